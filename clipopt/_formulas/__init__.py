@@ -1,0 +1,1 @@
+"""The scalar mathematics of a step. Nothing here imports torch."""

@@ -1,0 +1,102 @@
+"""``clip="auto"``: a level from the sizes of past gradients, a step from the distance travelled.
+
+docs/automatic.md gives the reasons for the constants.
+"""
+
+import math
+from typing import NamedTuple
+
+from .arithmetic import LARGEST, SMALLEST, Arithmetic, Scalar
+from .clipping import bounded_norm
+from .records import Clip, History, Settings, Sizes
+
+HEADROOM = 3.0  # the level over the typical size
+MEMORY = 100.0  # steps
+LOUD_PATIENCE = 100.0  # a longer run of clipped steps is a new scale, not a burst
+QUIET_RATIO = 30.0
+QUIET_PATIENCE = 20.0
+
+FIRST_RADIUS = 1e-3
+STRIDE = 3.0
+STRIDE_DECAY = 0.6  # above 1/2, or noise alone makes the radius and the step feed each other
+MIN_LOOKAHEAD = 0.2
+SURVEY_FIRST = 64
+SURVEY_EVERY = 16
+
+
+class Tracker(NamedTuple):
+    """A running mean of clipped sizes."""
+
+    typical: Scalar
+    seen: Scalar
+    streak: Scalar  # clipped steps in a row if positive, very small ones if negative
+
+
+class Levels(NamedTuple):
+    """The automatic levels for this step, and the history that includes it."""
+
+    norm: Scalar
+    peak: Scalar
+    history: History
+
+
+def track(
+    ops: Arithmetic, old: Tracker, size: Scalar, first_level: Scalar
+) -> tuple[Scalar, Tracker]:
+    """Return the level for a gradient of this size, and the tracker after it."""
+    quiet_run = ops.where(size * QUIET_RATIO < old.typical, 1.0 - ops.minimum(old.streak, 0.0), 0.0)
+    # A quiet run as long as all that came before it shows that the start was the outlier.
+    afresh = (quiet_run >= QUIET_PATIENCE) | (2.0 * quiet_run > old.seen) | (old.seen == 0.0)
+    afresh = afresh & (size > 0.0)
+    typical = ops.where(afresh, ops.minimum(size, first_level / HEADROOM), old.typical)
+    seen = ops.where(afresh, 1.0, ops.minimum(old.seen + 1.0, MEMORY))
+    level = ops.where(typical > 0.0, HEADROOM * typical, math.inf)
+    loud_run = ops.maximum(old.streak, 0.0) + 1.0
+    streak = ops.where(size > level, loud_run, ops.where(afresh, 0.0, -quiet_run))
+    rate = ops.where(streak > LOUD_PATIENCE, 0.5, 1.0 / seen)
+    typical = typical + rate * (ops.minimum(size, level) - typical)
+    # A zero gradient says nothing about scale.
+    return level, ops.choose(size > 0.0, Tracker(typical, seen, streak), old)
+
+
+def is_survey_due(stage_steps: Scalar) -> Scalar:
+    """Say whether this step measures the distance travelled, which costs a pass over the state."""
+    return (stage_steps < SURVEY_FIRST) | (stage_steps % SURVEY_EVERY == 0)
+
+
+def observe(
+    ops: Arithmetic, old: History, sizes: Sizes, first_level: Scalar, peaks: bool, surveyed: Scalar
+) -> Levels:
+    """Add one gradient to the history. ``peaks`` asks for value mode's level as well."""
+    norm_level, norms = track(ops, Tracker(*old[:3]), bounded_norm(ops, sizes), first_level)
+    peak_level, entries = math.inf, Tracker(*old[3:6])
+    if peaks:
+        peak_level, entries = track(ops, entries, ops.minimum(sizes.peak, LARGEST), first_level)
+    radius, result_norm = old[6:] if surveyed is False else _survey(ops, old, sizes, surveyed)
+    return Levels(norm_level, peak_level, History(*norms, *entries, radius, result_norm))
+
+
+def _survey(ops: Arithmetic, old: History, sizes: Sizes, due: Scalar) -> tuple[Scalar, Scalar]:
+    result_norm = ops.sqrt(sizes.extent)
+    distance = ops.sqrt(sizes.travel * (sizes.entries / ops.maximum(sizes.metric, SMALLEST)))
+    floor = ops.where(old.radius > 0.0, old.radius, FIRST_RADIUS * (1.0 + result_norm))
+    radius = ops.where(due, ops.maximum(floor, distance), old.radius)
+    return radius, ops.where(due, result_norm, old.result_norm)
+
+
+def stride(history: History, k: Scalar) -> Scalar:
+    """Return how far a typical gradient moves ``z`` at step ``k``: ``3·r̄/(k+1)^0.6``."""
+    return STRIDE * history.radius / (k + 1.0) ** STRIDE_DECAY
+
+
+def gradient_unit(
+    ops: Arithmetic, settings: Settings, sizes: Sizes, clip: Clip, history: History
+) -> Scalar:
+    """Return the typical norm of a clipped, decayed gradient; this one is at most 3 times it."""
+    norm = ops.maximum(bounded_norm(ops, sizes), SMALLEST)
+    largest = clip.level * ops.sqrt(sizes.entries) if settings.mode == "value" else clip.level
+    unit = ops.maximum(history.typical_norm, norm / HEADROOM)
+    unit = ops.where(norm > largest, largest * (unit / norm), unit)
+    if settings.decays:
+        unit = unit + settings.weight_decay * history.result_norm
+    return ops.maximum(unit, SMALLEST)

@@ -1,0 +1,87 @@
+"""The coefficients of each method at step ``k`` of a stage.
+
+Source: Gorbunov, Danilova and Gasnikov (2020), Algorithms 1 and 2.
+"""
+
+from collections.abc import Callable
+
+from . import automatic
+from .arithmetic import SMALLEST, Arithmetic, Scalar
+from .automatic import Levels
+from .clipping import decide_clip
+from .records import Clip, Settings, Sizes, Update
+
+PRECONDITIONER_FORGETTING = 1e-3
+
+Coefficients = Callable[[Arithmetic, Settings, Scalar, Sizes, Levels], tuple[Clip, Update]]
+
+
+def sstm_step_size(lr: Scalar, k: Scalar) -> Scalar:
+    """Return ``α_{k+1} = (k+2)/(2aL)``, where ``lr = 1/(aL)``."""
+    return lr * (k + 2.0) / 2.0
+
+
+def sstm_weight(k: Scalar) -> Scalar:
+    """Return ``w_k = α_{k+1}/A_{k+1}``, which does not depend on ``lr``."""
+    return 2.0 * (k + 2.0) / ((k + 1.0) * (k + 4.0))
+
+
+def scaling_coefficients(
+    ops: Arithmetic, settings: Settings, k: Scalar, sizes: Sizes, levels: Levels
+) -> tuple[Clip, Update]:
+    """Clip, and leave the step to another optimizer."""
+    clip = _clip(ops, settings, sizes, levels, settings.clip)
+    return clip, Update(clip.bound, clip.divisor, clip.factor)
+
+
+def sgd_coefficients(
+    ops: Arithmetic, settings: Settings, k: Scalar, sizes: Sizes, levels: Levels
+) -> tuple[Clip, Update]:
+    """``x ← x − γ·clip(g, λ)``, with the mean of the points before each step."""
+    clip = _clip(ops, settings, sizes, levels, settings.clip)
+    update = Update(
+        clip.bound,
+        clip.divisor,
+        -clip.factor if settings.maximize else clip.factor,
+        settings.weight_decay,
+        step=settings.lr,
+        weight=1.0 / (k + 1.0),
+        momentum=settings.momentum,
+        nesterov=float(settings.nesterov),
+    )
+    return clip, update
+
+
+def sstm_coefficients(
+    ops: Arithmetic, settings: Settings, k: Scalar, sizes: Sizes, levels: Levels
+) -> tuple[Clip, Update]:
+    """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
+    step, lookahead = sstm_step_size(settings.lr, k), sstm_weight(k + 1.0)
+    clip = _clip(ops, settings, sizes, levels, settings.clip / ops.maximum(step, SMALLEST))
+    unit, forgetting = 1.0, 0.0
+    if settings.auto or settings.precondition:
+        unit = automatic.gradient_unit(ops, settings, sizes, clip, levels.history)
+    if settings.auto:
+        step = ops.minimum(step, automatic.stride(levels.history, k) / unit)
+        lookahead = ops.maximum(lookahead, automatic.MIN_LOOKAHEAD)
+    if settings.precondition:
+        # Each entry's second moment is about 1/entries, so this keeps the step's typical length.
+        step = step / ops.sqrt(ops.maximum(sizes.entries, 1.0))
+        forgetting = ops.maximum(1.0 / (k + 1.0), PRECONDITIONER_FORGETTING)
+    update = Update(
+        clip.bound,
+        clip.divisor,
+        -clip.factor if settings.maximize else clip.factor,
+        settings.weight_decay,
+        step,
+        sstm_weight(k),
+        lookahead=lookahead,
+        unit=unit,
+        forgetting=forgetting,
+    )
+    return clip, update
+
+
+def _clip(ops: Arithmetic, settings: Settings, sizes: Sizes, levels: Levels, fixed: Scalar) -> Clip:
+    automatic_level = levels.peak if settings.mode == "value" else levels.norm
+    return decide_clip(ops, sizes, automatic_level if settings.auto else fixed, settings.mode)

@@ -1,0 +1,57 @@
+"""Arithmetic on scalars that stay on the device."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._formulas.arithmetic import Arithmetic, Scalar
+
+
+def arithmetic_like(like: Tensor) -> Arithmetic:
+    """Return the operations for scalars with the dtype and device of ``like``."""
+
+    def real(value: Scalar) -> Tensor:
+        return value.to(like.dtype) if isinstance(value, Tensor) else like.new_full((), value)
+
+    def where(condition: Tensor, chosen: Scalar, otherwise: Scalar) -> Tensor:
+        if not isinstance(chosen, Tensor) and not isinstance(otherwise, Tensor):
+            chosen = real(chosen)
+        return torch.where(condition, chosen, otherwise)
+
+    def choose(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
+        pairs = zip(chosen, otherwise, strict=True)
+        return type(chosen)(*[new if new is old else where(condition, new, old) for new, old in pairs])
+
+    def minimum(first: Scalar, second: Scalar) -> Tensor:
+        return real(first).clamp(max=second)
+
+    def maximum(first: Scalar, second: Scalar) -> Tensor:
+        return real(first).clamp(min=second)
+
+    return Arithmetic(
+        where, choose, minimum, maximum, torch.sqrt, torch.isfinite, real, torch.any, torch.min
+    )
+
+
+def place(value: Scalar, like: Tensor) -> Tensor:
+    """Return a scalar on the device of ``like``. Filling does not wait for it as a copy would."""
+    if isinstance(value, Tensor):
+        dtype = like.dtype if value.is_floating_point() else value.dtype
+        return value.to(like.device, dtype, non_blocking=value.is_cpu)
+    if isinstance(value, float):
+        # torch refuses to round a finite number up to infinity.
+        too_large = abs(value) > torch.finfo(like.dtype).max
+        return like.new_full((), value * torch.inf if too_large else value)
+    return like.new_full((), value, dtype=torch.bool if isinstance(value, bool) else torch.int64)
+
+
+def place_vector(values: Sequence[Scalar], like: Tensor) -> Tensor:
+    """Return the scalars as one vector on the device, in a fixed number of launches."""
+    if all(isinstance(value, Tensor) for value in values):
+        return place(torch.stack(list(values)), like)
+    if any(isinstance(value, Tensor) for value in values):
+        return torch.stack([place(value, like) for value in values])
+    zeros = like.new_zeros(len(values)).unbind()
+    return torch.stack(torch._foreach_add(zeros, [float(value) for value in values]))

@@ -1,0 +1,106 @@
+"""The gate to the C kernels. No address passes it without a check made in the same step."""
+
+from operator import attrgetter
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._formulas.records import Sizes, Update
+from .batch import Batch
+
+try:
+    from . import _native
+
+    AVAILABLE = True
+except ImportError:
+    AVAILABLE = False
+
+PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
+
+# For each dtype of parameters: its code in the C source, and the dtype of its state.
+_DTYPES = {
+    torch.float32: (0, torch.float32),
+    torch.float64: (1, torch.float64),
+    torch.bfloat16: (2, torch.float32),
+}
+# For each rule: its code, and the order of its columns.
+_RULES = {
+    "scale": (0, ("grad",)),
+    "sgd": (1, ("grad", "param", "momentum_buffer", "x", "mean_offset")),
+    "sstm": (2, ("grad", "param", "y", "z", "second_moment")),
+}
+_UNCLIPPED = (torch.inf, 1.0, 1.0)
+_SURVEYED = ("grad", "y", "origin", "second_moment")
+
+_dtype_of, _is_cpu = attrgetter("dtype"), attrgetter("is_cpu")
+
+
+class Unfit(Exception):
+    """The C kernels cannot take these tensors; the message says why."""
+
+
+class Table(NamedTuple):
+    """A batch as addresses."""
+
+    batch: Batch
+    dtype: int
+    lengths: list[int]
+    addresses: dict[str, list[int]]
+    grads: list[Tensor]  # keeps any copies alive
+
+
+def tabulate(batch: Batch) -> Table:
+    """Check the batch and return its addresses, or raise `Unfit`."""
+    if not AVAILABLE:
+        raise Unfit("the C extension was not built; reinstall clipopt with a C compiler")
+    dtype = batch.params[0].dtype
+    if dtype not in _DTYPES:
+        raise Unfit(f"it takes float32, float64 and bfloat16, not {dtype}")
+    code, state_dtype = _DTYPES[dtype]
+    lengths = list(map(Tensor.numel, batch.params))
+    addresses = {"param": _addresses("parameter", batch.params, dtype, None)}
+    grads = batch.grads
+    if any(map(Tensor.is_neg, grads)) or not all(map(Tensor.is_contiguous, grads)):
+        grads = [grad.resolve_neg().contiguous() for grad in grads]
+    addresses["grad"] = _addresses("gradient", grads, dtype, lengths)
+    for name, column in batch.state.items():
+        addresses[name] = _addresses(name, column, state_dtype, lengths)
+    return Table(batch, code, lengths, addresses, grads)
+
+
+def _addresses(
+    name: str, tensors: list[Tensor], dtype: torch.dtype, lengths: list[int] | None
+) -> list[int]:
+    if not PLAIN_TYPES.issuperset(map(type, tensors)) or not all(map(_is_cpu, tensors)):
+        raise Unfit(f"a {name} is not a plain CPU tensor")
+    if set(map(_dtype_of, tensors)) != {dtype}:
+        raise Unfit(f"a {name} is not {dtype}")
+    if not all(map(Tensor.is_contiguous, tensors)):
+        raise Unfit(f"a {name} has gaps in memory, or another layout than its parameter")
+    if lengths is not None and list(map(Tensor.numel, tensors)) != lengths:
+        raise Unfit(f"a {name} has another size than its parameter")
+    return list(map(Tensor.data_ptr, tensors))
+
+
+def measure(table: Table, survey: bool) -> list[Sizes]:
+    """Return the sizes of each tensor in tensor mode, and otherwise of all together."""
+    per_tensor = table.batch.settings.mode == "tensor"
+    columns = list(map(table.addresses.get, _SURVEYED if survey else _SURVEYED[:1]))
+    rows = _native.measure(table.dtype, table.lengths, columns, per_tensor, torch.get_num_threads())
+    return list(map(Sizes._make, rows))
+
+
+def apply(rule: str, table: Table, updates: list[Update]) -> None:
+    """Run an update rule, with one set of coefficients for all tensors or one for each."""
+    if rule == "scale" and all(update[:3] == _UNCLIPPED for update in updates):
+        return
+    code, names = _RULES[rule]
+    columns = list(map(table.addresses.get, names))
+    _native.update(code, table.dtype, table.lengths, columns, updates, torch.get_num_threads())
+    # Autograd cannot see writes through an address.
+    written = table.batch.params.copy()
+    for name, column in table.batch.state.items():
+        if name in names:
+            written += column
+    torch.autograd.graph.increment_version(written)

@@ -1,0 +1,124 @@
+"""The update rules in torch operations.
+
+A rule maps joined vectors to their new values, by name: "param", "grad" or a key of the state.
+`apply` keeps the new values only where a flag on the device says so.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._formulas.records import Settings, Update
+from . import flat
+from .batch import SECOND_MOMENT_FLOOR, Batch, state_dtype
+
+
+class Vectors:
+    """One bucket's tensors, each kind joined when it is first read."""
+
+    def __init__(self, batch: Batch, part: slice) -> None:
+        columns = {"param": batch.params, "grad": batch.grads, **batch.state}
+        self.tensors = {name: column[part] for name, column in columns.items()}
+        self._joined: dict[str, Tensor] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.tensors
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._joined:
+            self._joined[name] = flat.join(self.tensors[name])
+        return self._joined[name]
+
+
+Rule = Callable[[Vectors, Update, Settings], dict[str, Tensor]]
+Restart = Callable[[Vectors], dict[str, Tensor]]
+
+
+def apply(rule: Rule, batch: Batch, update: Update, applied: Tensor) -> None:
+    """Run an update rule on the batch; if ``applied`` is false, every bit stays as it was."""
+    device, dtype = batch.params[0].device, state_dtype(batch.params[0].dtype)
+    local = [value.to(device, dtype) if isinstance(value, Tensor) else value for value in update]
+    for part in flat.buckets(batch.params):
+        lengths = [param.numel() for param in batch.params[part]]
+        coefficients = Update(*[flat.spread(value, part, lengths) for value in local])
+        old = Vectors(batch, part)
+        _commit(old, rule(old, coefficients, batch.settings), applied.to(device))
+
+
+def apply_restart(restart: Restart, batch: Batch, due: Tensor) -> None:
+    """Start the batch again from its result, if ``due`` is true."""
+    for part in flat.buckets(batch.params):
+        old = Vectors(batch, part)
+        _commit(old, restart(old), due.to(batch.params[0].device))
+
+
+def _commit(old: Vectors, new: dict[str, Tensor], flag: Tensor) -> None:
+    # Choose all before writing any: an old vector may be a view of its tensor.
+    chosen = {name: torch.where(flag, vector, old[name]) for name, vector in new.items()}
+    for name, vector in chosen.items():
+        flat.write(old.tensors[name], vector)
+
+
+def _clipped(old: Vectors, update: Update, settings: Settings) -> Tensor:
+    if settings.mode == "value":
+        return old["grad"].clamp(-update.bound, update.bound).mul_(update.factor)
+    return (old["grad"] / update.divisor).mul_(update.factor)
+
+
+def scale(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
+    """Clip the gradients themselves."""
+    return {"grad": _clipped(old, update, settings)}
+
+
+def sgd(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
+    """Take a step of clipped-SGD."""
+    new = {}
+    x = old["x"] if "x" in old else old["param"]
+    direction = _clipped(old, update, settings).to(x.dtype)
+    if settings.decays:
+        direction.addcmul_(x, update.weight_decay)
+    if "momentum_buffer" in old:
+        velocity = torch.addcmul(direction, old["momentum_buffer"], update.momentum)
+        new["momentum_buffer"] = velocity
+        direction = direction.addcmul_(velocity, update.momentum) if update.nesterov else velocity
+    new["param"] = torch.addcmul(x, direction, update.step, value=-1)
+    if "x" in old:
+        new["x"] = new["param"]
+    if "mean_offset" in old:
+        offset = old["mean_offset"]
+        new["mean_offset"] = (x - new["x"]).addcmul_(offset, update.weight, value=-1).add_(offset)
+    return new
+
+
+def sstm(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
+    """Take a step of clipped-SSTM."""
+    new = {}
+    direction = _clipped(old, update, settings).to(old["y"].dtype)
+    if settings.decays:
+        direction.addcmul_(old["param"], update.weight_decay)
+    if "second_moment" in old:
+        moment = (direction / update.unit).square_().add_(SECOND_MOMENT_FLOOR)
+        moment.mul_(update.forgetting).addcmul_(old["second_moment"], 1 - update.forgetting)
+        new["second_moment"] = moment
+        direction.mul_(update.step).div_(moment.sqrt())
+    else:
+        direction.mul_(update.step)
+    new["z"] = old["z"] - direction
+    new["y"] = torch.lerp(old["y"], new["z"], update.weight)
+    new["param"] = torch.lerp(new["y"], new["z"], update.lookahead)
+    return new
+
+
+def restart_sgd(old: Vectors) -> dict[str, Tensor]:
+    """Move to the mean, and forget it and the momentum."""
+    cleared = [name for name in ("momentum_buffer", "mean_offset") if name in old]
+    new = {name: old[name].new_zeros(()) for name in cleared}
+    if "mean_offset" in old:
+        new["param"] = new["x"] = old["x"] + old["mean_offset"]
+    return new
+
+
+def restart_sstm(old: Vectors) -> dict[str, Tensor]:
+    """Move every point to ``y``."""
+    return {name: old["y"] for name in ("param", "z", "origin") if name in old}

@@ -1,0 +1,1 @@
+"""The optimizers and the clipper, which own all state."""

@@ -1,0 +1,289 @@
+"""What all four optimizers do alike."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from operator import attrgetter
+from typing import Any, ClassVar, overload
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from .._formulas.arithmetic import Scalar
+from .._formulas.records import Settings
+from .._formulas.stages import is_stage_over
+from .._kernels.torch_updates import Restart
+from . import checkpoint, restarts
+from .advance import Job, Outcome, keeps_history
+from .backends import Method
+from .checkpoint import StateDict
+from .engine import EMPTY_HISTORY, Engine, new_record
+from .options import Group, check_options, check_shared, read_settings
+from .parcels import Parcel, State, local_view, pack
+from .stats import Stats, make_stats
+from .upkeep import Stamps, fitted
+
+_grad_of = attrgetter("grad")
+
+
+class ClippedOptimizer(Optimizer):
+    """The base class of clipopt's optimizers, for type hints and ``isinstance``.
+
+    The parameters hold the point ``x`` where the next gradient is taken. The method's result may
+    be another point: `eval` puts it in the parameters and `train` puts ``x`` back.
+    """
+
+    _name: ClassVar[str]
+    _method: ClassVar[Method]
+    _restart_rule: ClassVar[Restart]
+    _first_move: ClassVar[float]
+    _tensor_names: ClassVar[frozenset[str]]
+    _inseparable: ClassVar[dict[str, tuple[str, ...]]]  # state that is useless without other state
+    _scalar_state: ClassVar[State] = {}
+
+    def __init__(self, params: ParamsT, defaults: Group, process_group: Any) -> None:
+        # Lightning's wrapper forwards reads but not writes, so these are never assigned again.
+        self._engine = Engine(process_group)
+        self._stamps = Stamps()
+        self._layouts: dict[int, tuple[Any, ...]] = {}
+        super().__init__(params, check_options(defaults, defaults))
+        restarts.warn_of_vanishing_level(self.param_groups)
+
+    def __getstate__(self) -> dict[str, Any]:
+        extras = {"_engine": self._engine, "_stamps": self._stamps, "_layouts": {}}
+        return {**super().__getstate__(), **extras}
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group. It joins the run at the current step, starting from its present values."""
+        if not isinstance(param_group, dict):
+            raise TypeError(f"param_group must be a dict, got {type(param_group).__name__}")
+        first = self.param_groups[0] if self.param_groups else None
+        options = check_options({**self.defaults, **param_group}, self.defaults)
+        check_shared(options, first or options)
+        self._check_group(options)
+        super().add_param_group(param_group)
+        if len(set(param_group["params"])) < len(param_group["params"]):
+            self.param_groups.pop()
+            raise ValueError("params holds the same tensor twice; list each parameter once")
+        record = first["progress"] if first else new_record()
+        param_group.update(options, method=self._name, progress=record)
+        param_group["format_version"] = checkpoint.FORMAT_VERSION
+
+    @property
+    def stats(self) -> Stats:
+        """The last step and the totals. Reading this waits for a GPU; a step does not."""
+        stats = self._engine.stats(self._record)
+        restarts.warn_of_floor(self.param_groups, stats.stage, self._engine)
+        return stats
+
+    @property
+    def stats_nowait(self) -> Stats:
+        """`stats` without the wait: on the torch backend its fields are tensors on the device."""
+        return make_stats(self._record, wait=False)
+
+    @property
+    def active_backend(self) -> str | None:
+        """``"fused"`` or ``"torch"``, whichever ran the last step; ``None`` before the first."""
+        return self._engine.last_backend
+
+    @property
+    def in_train_mode(self) -> bool:
+        """Whether the parameters hold ``x``, and not the result."""
+        return self._record["training"]
+
+    @overload
+    def step(self, closure: None = None) -> None: ...
+    @overload
+    def step(self, closure: Callable[[], Any]) -> Any: ...
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Clip the gradients and take a step. ``.grad`` is left as it is.
+
+        Args:
+            closure: Computes the loss and its gradients; its result is returned.
+        """
+        loss = None
+        if closure is not None:
+            self._require_train_mode()
+            with torch.enable_grad():
+                loss = closure()
+        job, parcels = self._begin_step()
+        if job is not None:
+            self._end_step(job, Engine.run(job), parcels)
+        return loss
+
+    def eval(self) -> None:
+        """Put the method's result in the parameters, to validate or save the model."""
+        self._switch(training=False)
+
+    def train(self, mode: bool = True) -> None:
+        """Put ``x`` back in the parameters, bit for bit."""
+        self._switch(training=mode)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Hold the result in the parameters for the length of a ``with`` block."""
+        was_training = self.in_train_mode
+        self.eval()
+        try:
+            yield
+        finally:
+            self.train(was_training)
+
+    def restart(self) -> None:
+        """Start the method again from its result, as a new optimizer would. Totals go on."""
+        was_training = self.in_train_mode
+        self.train()
+        self._begin_stage(True)
+        self._engine.scope.share_parameters()
+        self.train(was_training)
+
+    def state_dict(self) -> StateDict:
+        """Return the state, which ``torch.load(weights_only=True)`` can read back."""
+        self._engine.stats(self._record)  # warns of a skip that a GPU has kept to itself
+        export = partial(checkpoint.export, self._tensor_names)
+        with checkpoint.hooked(self.register_state_dict_post_hook(export, prepend=True)):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: StateDict) -> None:
+        """Load a copy of the state, or raise and change nothing. The backend stays as it is."""
+        # torch casts state to the parameters' dtype, so ours goes around it, inside users' hooks.
+        loader = checkpoint.Loader(self._name, self._tensor_names, self._inseparable)
+        before = self.register_load_state_dict_pre_hook(loader.set_aside)
+        after = self.register_load_state_dict_post_hook(loader.install, prepend=True)
+        with checkpoint.hooked(before, after):
+            super().load_state_dict(state_dict)
+        self._stamps.clear()
+
+    # What each method defines.
+
+    def _check_group(self, options: Group) -> None:
+        """Refuse options that this class cannot have."""
+
+    def _state_names(self, group: Group, dtype: torch.dtype) -> tuple[str, ...]:
+        """Return the tensors that a step keeps for a parameter."""
+        raise NotImplementedError
+
+    def _initial(self, name: str, param: Tensor, state: State) -> Tensor:
+        """Return the first value of a state tensor."""
+        raise NotImplementedError
+
+    def _adopt_edits(self, param: Tensor, state: State, training: bool) -> None:
+        """Start the entries that were edited again from their new values."""
+        raise NotImplementedError
+
+    def _show(self, param: Tensor, state: State, training: bool) -> None:
+        """Write ``x`` to the parameter if ``training``, and otherwise the result."""
+        raise NotImplementedError
+
+    def _note_updates(self, parcels: list[Parcel], outcome: Outcome) -> None:
+        """Keep whatever `_adopt_edits` needs to know about a step."""
+
+    # A step.
+
+    @property
+    def _record(self) -> State:
+        return self.param_groups[0]["progress"]
+
+    @torch._disable_dynamo
+    def _require_train_mode(self) -> None:
+        if not self.in_train_mode:
+            raise RuntimeError("step() was called in eval mode; call optimizer.train() first")
+
+    @torch._disable_dynamo
+    def _begin_step(self) -> tuple[Job | None, list[Parcel]]:
+        groups = self.param_groups
+        if not groups[0]["progress"]["training"]:
+            self._require_train_mode()
+        settings = [read_settings(group, self._first_move) for group in groups]
+        parcels = []
+        for index, group in enumerate(groups):
+            params = [param for param in group["params"] if param.grad is not None]
+            parcels += self._pack(index, settings[index], params, list(map(_grad_of, params)))
+        stages = restarts.stages_of(groups[0])
+        return self._engine.plan(self._method, groups, settings, parcels, stages), parcels
+
+    @torch._disable_dynamo
+    def _end_step(self, job: Job, outcome: Outcome, parcels: list[Parcel]) -> None:
+        self._note_writes(parcels)
+        self._engine.store(job, outcome, self.param_groups, parcels)
+        self._note_updates(parcels, outcome)
+        due = job.stages is not None and is_stage_over(job.stages, outcome.progress)
+        if due is not False:
+            self._begin_stage(due)
+
+    def _begin_stage(self, due: Scalar) -> None:
+        parcels = []
+        for index, group in enumerate(self.param_groups):
+            params = [param for param in group["params"] if param in self.state]
+            parcels += self._pack(index, read_settings(group, self._first_move), params, params)
+        restarts.begin_stage(type(self)._restart_rule, self.param_groups, parcels, due, self._engine)
+        self._note_writes(parcels)
+
+    def _pack(
+        self, index: int, settings: Settings, params: list[Tensor], grads: list[Tensor]
+    ) -> list[Parcel]:
+        """Bring the state of these parameters up to date, and sort them into parcels."""
+        if not params:
+            return []
+        group = self.param_groups[index]
+        names_for = partial(self._state_names, group)
+        own_history = settings.mode == "tensor" and keeps_history(settings)
+        layout = (names_for(torch.float32), own_history)
+        if self._layouts.get(index) != layout:
+            self._engine.scope.check(self._all_params(), settings.mode)
+            self._stamps.clear()
+            self._layouts[index] = layout
+        states = list(map(self.state.__getitem__, params))
+        # Plain SGD keeps no tensors, so an empty state is a sign of a reset only for the others.
+        stale = self._stamps.changed(params) if all(states) or not any(layout) else params
+        for param in stale:
+            self._refresh(param, names_for(param.dtype), own_history)
+        return pack(settings, params, grads, states, names_for)
+
+    @torch.no_grad()
+    def _refresh(self, param: Tensor, names: tuple[str, ...], own_history: bool) -> None:
+        state = self.state[param]
+        self._follow(param, state)
+        for name in state.keys() & self._tensor_names.difference(names):
+            del state[name]
+        for name in names:
+            if name not in state:
+                state[name] = self._initial(name, param, state)
+        for name, value in {**self._scalar_state, **(EMPTY_HISTORY if own_history else {})}.items():
+            state.setdefault(name, value)
+        self._stamps.record([param])
+
+    def _follow(self, param: Tensor, state: State) -> None:
+        """Make the state agree with a parameter that may have been moved, cast or edited."""
+        names = state.keys() & self._tensor_names
+        for name in names:
+            state[name] = fitted(param, state[name])
+        if names:
+            views = {**state, **{name: local_view(state[name]) for name in names}}
+            self._adopt_edits(local_view(param), views, self.in_train_mode)
+
+    def _note_writes(self, parcels: list[Parcel]) -> None:
+        for parcel in parcels:
+            if parcel.shard is not None:
+                # A DTensor has a version of its own, apart from its shard's.
+                torch.autograd.graph.increment_version(parcel.owners)
+            self._stamps.record(parcel.owners)
+
+    def _all_params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    @torch._disable_dynamo
+    def _switch(self, training: bool) -> None:
+        if training == self.in_train_mode:
+            return
+        params = [param for param in self._all_params() if self.state.get(param)]
+        # Lightning validates in inference mode, whose tensors training could not use later.
+        with torch.inference_mode(False), torch.no_grad():
+            for param in params:
+                self._follow(param, self.state[param])
+                self._show(param, self.state[param], training)
+        self._record["training"] = training
+        self._engine.scope.share_parameters()
+        self._stamps.record(params)

@@ -1,0 +1,160 @@
+"""clipped-SGD and its restarted form."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .. import _checks
+from .._formulas.methods import sgd_coefficients
+from .._kernels import torch_updates
+from .._kernels.batch import state_dtype
+from .backends import Method
+from .base import ClippedOptimizer
+from .options import BackendName, ClipLevel, ClipMode, Group, NonFinite, arguments
+from .parcels import State
+from .upkeep import copy_like
+
+
+class _SGD(ClippedOptimizer):
+    _method = Method(sgd_coefficients, torch_updates.sgd, "sgd")
+    _restart_rule = torch_updates.restart_sgd
+    _first_move = 0.1
+    # The mean is kept as its offset from x. Kept by itself in float32, it would stop following x
+    # once a step's share fell below its rounding error.
+    _tensor_names = frozenset({"momentum_buffer", "x", "mean_offset"})
+    _inseparable = {"mean_offset": ("x",)}  # noqa: RUF012
+
+    def _state_names(self, group: Group, dtype: torch.dtype) -> tuple[str, ...]:
+        names = ("momentum_buffer",) if group["momentum"] else ()
+        if group["average"]:
+            return (*names, "x", "mean_offset")
+        return (*names, "x") if dtype.itemsize < 4 else names
+
+    def _initial(self, name: str, param: Tensor, state: State) -> Tensor:
+        if name == "x":
+            return copy_like(param, param)
+        return torch.zeros_like(param, dtype=state_dtype(param.dtype))
+
+    def _adopt_edits(self, param: Tensor, state: State, training: bool) -> None:
+        if "x" not in state:
+            return
+        edited = param != _point(state, training).to(param.dtype)
+        state["x"].copy_(torch.where(edited, param, state["x"]))
+        if "mean_offset" in state:
+            state["mean_offset"].masked_fill_(edited, 0.0)
+
+    def _show(self, param: Tensor, state: State, training: bool) -> None:
+        if "mean_offset" in state:
+            param.copy_(_point(state, training))
+
+
+def _point(state: State, training: bool) -> Tensor:
+    return state["x"] if training or "mean_offset" not in state else state["x"] + state["mean_offset"]
+
+
+class ClippedSGD(_SGD):
+    """Clipped stochastic gradient descent: ``x ← x − lr·clip(g, λ)``.
+
+    Here ``clip(g, λ) = min(1, λ/‖g‖)·g``. With a numeric level this is ``clip_grad_norm_``
+    followed by ``torch.optim.SGD``, and Algorithm 2 of Gorbunov, Danilova and Gasnikov (2020).
+
+    Args:
+        params: Tensors, or groups of them with their own options.
+        lr: The step size ``γ``.
+        clip: The level ``λ``; ``"auto"`` for three times the typical norm; ``None`` for no level.
+        momentum: As in ``torch.optim.SGD``, applied to the clipped gradient.
+        nesterov: Use Nesterov's form of momentum.
+        average: Make the result the mean of the points at which gradients were taken, as the
+            paper's guarantee needs. Otherwise the result is the last point.
+        weight_decay: Adds ``weight_decay·x`` to the gradient after clipping.
+        maximize: Climb instead of descending.
+        clip_mode: ``"global"`` takes one norm over all groups, ``"tensor"`` one for each tensor,
+            and ``"value"`` clamps each entry.
+        nonfinite: ``"skip"`` drops a step whose gradient holds NaN or infinity; ``"raise"`` raises.
+        backend: ``"fused"`` (C, CPU), ``"torch"`` (any device), or ``"auto"`` for the first that
+            can run.
+        process_group: Ranks that hold other parts of the model, such as pipeline stages. DDP and
+            DTensors need none.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ClippedSGD([x], lr=1.0, clip=1.0)
+        >>> x.grad = torch.tensor([30.0, 40.0])
+        >>> optimizer.step()
+        >>> x.detach()
+        tensor([-0.6000, -0.8000])
+    """
+
+    _name = "ClippedSGD"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        *,
+        clip: ClipLevel = "auto",
+        momentum: float = 0.0,
+        nesterov: bool = False,
+        average: bool = False,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        clip_mode: ClipMode = "global",
+        nonfinite: NonFinite = "skip",
+        backend: BackendName = "auto",
+        process_group: Any = None,
+    ) -> None:
+        super().__init__(params, arguments(locals()), process_group)
+
+
+class RestartedClippedSGD(_SGD):
+    """`ClippedSGD`, started again from its mean every ``restart_every`` steps.
+
+    This is Algorithm 4 of the paper, for strongly convex problems. Stage ``t`` is a new
+    ``ClippedSGD(average=True)`` with the level ``clip·clip_decay^t``.
+
+    Args:
+        restart_every: The length ``N₀`` of a stage.
+        stages: The number ``τ`` of stages; the last goes on for as long as you step. With
+            ``None`` restarts never end, and the level stops, with a warning, at 1/1024 of ``clip``.
+        clip_decay: Each stage's level over the last one's. ``"auto"`` finds its own in each stage.
+
+    The other arguments are those of `ClippedSGD`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.ones(1, requires_grad=True)
+        >>> optimizer = RestartedClippedSGD([x], lr=0.5, clip=1.0, restart_every=2)
+        >>> for _ in range(2):
+        ...     x.grad = x.detach().clone()
+        ...     optimizer.step()
+        >>> x.item(), optimizer.stats.stage  # the mean of 1 and 0.5
+        (0.75, 1)
+    """
+
+    _name = "RestartedClippedSGD"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        *,
+        restart_every: int,
+        stages: int | None = None,
+        clip: ClipLevel = "auto",
+        clip_decay: float = 2**-0.5,
+        momentum: float = 0.0,
+        nesterov: bool = False,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        clip_mode: ClipMode = "global",
+        nonfinite: NonFinite = "skip",
+        backend: BackendName = "auto",
+        process_group: Any = None,
+    ) -> None:
+        super().__init__(params, {**arguments(locals()), "average": True}, process_group)
+
+    def _check_group(self, options: Group) -> None:
+        _checks.require(options["average"], "average", False, "True, since stages start at the mean")
