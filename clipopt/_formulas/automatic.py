@@ -96,7 +96,6 @@ def gradient_unit(
     norm = ops.maximum(bounded_norm(ops, sizes), SMALLEST)
     largest = clip.level * ops.sqrt(sizes.entries) if settings.mode == "value" else clip.level
     unit = ops.maximum(history.typical_norm, norm / HEADROOM)
-    unit = ops.where(norm > largest, largest * (unit / norm), unit)
     if settings.decays:
         unit = unit + settings.weight_decay * history.result_norm
-    return ops.maximum(unit, SMALLEST)
+    return ops.maximum(ops.where(norm > largest, largest * (unit / norm), unit), SMALLEST)

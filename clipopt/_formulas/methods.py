@@ -72,7 +72,7 @@ def sstm_coefficients(
         clip.bound,
         clip.divisor,
         -clip.factor if settings.maximize else clip.factor,
-        settings.weight_decay,
+        -settings.weight_decay if settings.maximize else settings.weight_decay,
         step,
         sstm_weight(k),
         lookahead=lookahead,

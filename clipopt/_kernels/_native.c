@@ -86,9 +86,8 @@ INLINE struct KERNEL(clip) KERNEL(prepare_clip)(const struct update *update)
     return (struct KERNEL(clip)){(REAL)update->bound, (REAL)first, (REAL)second};
 }
 
-INLINE REAL KERNEL(clipped)(PARAM entry, struct KERNEL(clip) clip)
+INLINE REAL KERNEL(clipped)(REAL g, struct KERNEL(clip) clip)
 {
-    REAL g = LOAD(entry);
     g = g > clip.bound ? clip.bound : g;
     g = g < -clip.bound ? -clip.bound : g;
     return g * clip.first * clip.second;
@@ -100,7 +99,7 @@ CLONES static void KERNEL(scale)(const struct chunk *chunk, const struct update 
     PARAM *g = COLUMN(PARAM, 0);
     struct KERNEL(clip) clip = KERNEL(prepare_clip)(update);
     int64_t n = chunk->length;
-    SIMD for (int64_t i = 0; i < n; i++) g[i] = STORE(KERNEL(clipped)(g[i], clip));
+    SIMD for (int64_t i = 0; i < n; i++) g[i] = STORE(KERNEL(clipped)(LOAD(g[i]), clip));
 }
 
 /* Columns: grad, param, momentum buffer, x, mean offset. Constant flags make a loop for each case. */
@@ -117,7 +116,7 @@ INLINE void KERNEL(sgd_loop)(const struct chunk *chunk, const struct update *upd
     int64_t n = chunk->length;
     SIMD for (int64_t i = 0; i < n; i++) {
         REAL x = keeps_x ? kept[i] : LOAD(param[i]);
-        REAL direction = KERNEL(clipped)(g[i], clip);
+        REAL direction = KERNEL(clipped)(LOAD(g[i]), clip);
         if (decays) direction += decay * x;
         if (accelerates) {
             REAL v = velocity[i] = momentum * velocity[i] + direction;
@@ -154,8 +153,8 @@ INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct update *up
     REAL per_unit = (REAL)(1 / update->unit), forgetting = (REAL)update->forgetting;
     int64_t n = chunk->length;
     SIMD for (int64_t i = 0; i < n; i++) {
-        REAL direction = KERNEL(clipped)(g[i], clip);
-        if (decays) direction += decay * LOAD(param[i]);
+        REAL gradient = decays ? LOAD(g[i]) + decay * LOAD(param[i]) : LOAD(g[i]);
+        REAL direction = KERNEL(clipped)(gradient, clip);
         REAL move = step * direction;
         if (preconditions) {
             REAL relative = direction * per_unit;

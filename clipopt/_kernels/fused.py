@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.records import Sizes, Update
-from .batch import Batch
+from .batch import Batch, state_dtype
 
 try:
     from . import _native
@@ -18,12 +18,8 @@ except ImportError:
 
 PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
 
-# For each dtype of parameters: its code in the C source, and the dtype of its state.
-_DTYPES = {
-    torch.float32: (0, torch.float32),
-    torch.float64: (1, torch.float64),
-    torch.bfloat16: (2, torch.float32),
-}
+# The codes of the C source.
+_DTYPES = {torch.float32: 0, torch.float64: 1, torch.bfloat16: 2}
 # For each rule: its code, and the order of its columns.
 _RULES = {
     "scale": (0, ("grad",)),
@@ -40,45 +36,78 @@ class Unfit(Exception):
     """The C kernels cannot take these tensors; the message says why."""
 
 
+class Vetted(NamedTuple):
+    """Parameters and state that passed every check.
+
+    Their memory is pinned, so no other tensor can turn up at these addresses, and a later step
+    that finds the same addresses can skip the other checks.
+    """
+
+    dtype: torch.dtype
+    lengths: list[int]
+    addresses: dict[str, list[int]]
+    pinned: list[Tensor]
+
+
 class Table(NamedTuple):
     """A batch as addresses."""
 
     batch: Batch
-    dtype: int
-    lengths: list[int]
+    vetted: Vetted
     addresses: dict[str, list[int]]
     grads: list[Tensor]  # keeps any copies alive
 
 
-def tabulate(batch: Batch) -> Table:
+def tabulate(batch: Batch, vetted: Vetted | None) -> Table:
     """Check the batch and return its addresses, or raise `Unfit`."""
+    if vetted is None or not _is_unchanged(batch, vetted):
+        vetted = _vet(batch)
+    grads = batch.grads
+    if grads is batch.params:
+        return Table(batch, vetted, {"grad": vetted.addresses["param"]}, grads)
+    if any(map(Tensor.is_neg, grads)) or not all(map(Tensor.is_contiguous, grads)):
+        grads = [grad.resolve_neg().contiguous() for grad in grads]
+    addresses = {"grad": _addresses("gradient", grads, vetted.dtype, vetted.lengths)}
+    return Table(batch, vetted, addresses | vetted.addresses, grads)
+
+
+def _is_unchanged(batch: Batch, vetted: Vetted) -> bool:
+    addresses = {"param": list(map(Tensor.data_ptr, batch.params))}
+    for name, column in batch.state.items():
+        addresses[name] = list(map(Tensor.data_ptr, column))
+    return (
+        addresses == vetted.addresses
+        and list(map(Tensor.numel, batch.params)) == vetted.lengths
+        and all(map(Tensor.is_contiguous, batch.params))
+    )
+
+
+def _vet(batch: Batch) -> Vetted:
     if not AVAILABLE:
         raise Unfit("the C extension was not built; reinstall clipopt with a C compiler")
     dtype = batch.params[0].dtype
     if dtype not in _DTYPES:
         raise Unfit(f"it takes float32, float64 and bfloat16, not {dtype}")
-    code, state_dtype = _DTYPES[dtype]
     lengths = list(map(Tensor.numel, batch.params))
-    addresses = {"param": _addresses("parameter", batch.params, dtype, None)}
-    grads = batch.grads
-    if any(map(Tensor.is_neg, grads)) or not all(map(Tensor.is_contiguous, grads)):
-        grads = [grad.resolve_neg().contiguous() for grad in grads]
-    addresses["grad"] = _addresses("gradient", grads, dtype, lengths)
-    for name, column in batch.state.items():
-        addresses[name] = _addresses(name, column, state_dtype, lengths)
-    return Table(batch, code, lengths, addresses, grads)
+    vetted = Vetted(dtype, lengths, {}, [])
+    for name, column in {"param": batch.params, **batch.state}.items():
+        wanted = dtype if name == "param" else state_dtype(dtype)
+        vetted.addresses[name] = _addresses(name, column, wanted, lengths)
+        if not all(map(Tensor.is_contiguous, column)):
+            raise Unfit(f"a {name} has gaps in memory, or another layout than its parameter")
+        if batch.grads is not batch.params:
+            vetted.pinned.extend(map(Tensor.detach, column))
+    return vetted
 
 
 def _addresses(
-    name: str, tensors: list[Tensor], dtype: torch.dtype, lengths: list[int] | None
+    name: str, tensors: list[Tensor], dtype: torch.dtype, lengths: list[int]
 ) -> list[int]:
     if not PLAIN_TYPES.issuperset(map(type, tensors)) or not all(map(_is_cpu, tensors)):
         raise Unfit(f"a {name} is not a plain CPU tensor")
     if set(map(_dtype_of, tensors)) != {dtype}:
         raise Unfit(f"a {name} is not {dtype}")
-    if not all(map(Tensor.is_contiguous, tensors)):
-        raise Unfit(f"a {name} has gaps in memory, or another layout than its parameter")
-    if lengths is not None and list(map(Tensor.numel, tensors)) != lengths:
+    if list(map(Tensor.numel, tensors)) != lengths:
         raise Unfit(f"a {name} has another size than its parameter")
     return list(map(Tensor.data_ptr, tensors))
 
@@ -87,7 +116,8 @@ def measure(table: Table, survey: bool) -> list[Sizes]:
     """Return the sizes of each tensor in tensor mode, and otherwise of all together."""
     per_tensor = table.batch.settings.mode == "tensor"
     columns = list(map(table.addresses.get, _SURVEYED if survey else _SURVEYED[:1]))
-    rows = _native.measure(table.dtype, table.lengths, columns, per_tensor, torch.get_num_threads())
+    dtype, lengths = _DTYPES[table.vetted.dtype], table.vetted.lengths
+    rows = _native.measure(dtype, lengths, columns, per_tensor, torch.get_num_threads())
     return list(map(Sizes._make, rows))
 
 
@@ -97,7 +127,8 @@ def apply(rule: str, table: Table, updates: list[Update]) -> None:
         return
     code, names = _RULES[rule]
     columns = list(map(table.addresses.get, names))
-    _native.update(code, table.dtype, table.lengths, columns, updates, torch.get_num_threads())
+    dtype, lengths = _DTYPES[table.vetted.dtype], table.vetted.lengths
+    _native.update(code, dtype, lengths, columns, updates, torch.get_num_threads())
     # Autograd cannot see writes through an address.
     written = table.batch.params.copy()
     for name, column in table.batch.state.items():

@@ -60,22 +60,22 @@ def _commit(old: Vectors, new: dict[str, Tensor], flag: Tensor) -> None:
         flat.write(old.tensors[name], vector)
 
 
-def _clipped(old: Vectors, update: Update, settings: Settings) -> Tensor:
+def _clipped(grad: Tensor, update: Update, settings: Settings) -> Tensor:
     if settings.mode == "value":
-        return old["grad"].clamp(-update.bound, update.bound).mul_(update.factor)
-    return (old["grad"] / update.divisor).mul_(update.factor)
+        return grad.clamp(-update.bound, update.bound).mul_(update.factor)
+    return (grad / update.divisor).mul_(update.factor)
 
 
 def scale(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
     """Clip the gradients themselves."""
-    return {"grad": _clipped(old, update, settings)}
+    return {"grad": _clipped(old["grad"], update, settings)}
 
 
 def sgd(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
     """Take a step of clipped-SGD."""
     new = {}
     x = old["x"] if "x" in old else old["param"]
-    direction = _clipped(old, update, settings).to(x.dtype)
+    direction = _clipped(old["grad"], update, settings).to(x.dtype)
     if settings.decays:
         direction.addcmul_(x, update.weight_decay)
     if "momentum_buffer" in old:
@@ -94,9 +94,11 @@ def sgd(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
 def sstm(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
     """Take a step of clipped-SSTM."""
     new = {}
-    direction = _clipped(old, update, settings).to(old["y"].dtype)
+    grad = old["grad"]
     if settings.decays:
-        direction.addcmul_(old["param"], update.weight_decay)
+        # The level B/α falls to 0, so decay that did not shrink with the gradient would win.
+        grad = torch.addcmul(grad, old["param"], update.weight_decay)
+    direction = _clipped(grad, update, settings).to(old["y"].dtype)
     if "second_moment" in old:
         moment = (direction / update.unit).square_().add_(SECOND_MOMENT_FLOOR)
         moment.mul_(update.forgetting).addcmul_(old["second_moment"], 1 - update.forgetting)

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from operator import itemgetter
+from itertools import chain, repeat
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -20,6 +21,7 @@ from .sharding import Scope
 
 _read_progress = itemgetter(*Progress._fields)
 _read_history = itemgetter(*History._fields)
+_batch_of, _shard_of = attrgetter("batch"), attrgetter("shard")
 _NUMBERS = Settings._fields[:5]
 
 
@@ -66,22 +68,28 @@ class Backend(Protocol):
         """Move the tensors of each batch, if ``applied``."""
 
 
-def choose_backend(wanted: str, parcels: list[Parcel], scope: Scope, example: Tensor) -> Backend:
-    """Return the fused backend if it is allowed and can take every tensor."""
+def choose_backend(
+    wanted: str, parcels: list[Parcel], scope: Scope, example: Tensor, vetted: list[fused.Vetted]
+) -> Backend:
+    """Return the fused backend if it is allowed and can take every tensor.
+
+    ``vetted`` is the caller's memory of earlier checks, which this brings up to date.
+    """
     if wanted != "torch":
         try:
             if not example.is_cpu:
                 raise fused.Unfit(f"it runs on the CPU, not on {example.device}")
-            return FusedBackend(parcels, scope)
+            return FusedBackend(parcels, scope, vetted)
         except fused.Unfit as reason:
             if wanted == "fused":
                 message = f'backend="fused" cannot run here: {reason}. Use backend="auto".'
                 raise RuntimeError(message) from None
+    vetted.clear()
     return TorchBackend(parcels, scope, example)
 
 
 def _spans_ranks(parcels: Sequence[Parcel], scope: Scope) -> bool:
-    return scope.process_group is not None or any([p.shard is not None for p in parcels])
+    return scope.process_group is not None or any(map(_shard_of, parcels))
 
 
 class FusedBackend:
@@ -89,9 +97,10 @@ class FusedBackend:
 
     name = "fused"
 
-    def __init__(self, parcels: list[Parcel], scope: Scope) -> None:
-        self.batches = [parcel.batch for parcel in parcels]
-        self._tables = list(map(fused.tabulate, self.batches))
+    def __init__(self, parcels: list[Parcel], scope: Scope, vetted: list[fused.Vetted]) -> None:
+        self.batches = list(map(_batch_of, parcels))
+        self._tables = list(map(fused.tabulate, self.batches, chain(vetted, repeat(None))))
+        vetted[:] = [table.vetted for table in self._tables if table.vetted.pinned]
         self._parcels, self._scope = parcels, scope
 
     def arithmetic(self) -> Arithmetic:
@@ -117,7 +126,7 @@ class FusedBackend:
     def measure(self, survey: Scalar) -> tuple[list[list[Sizes]], Sizes]:
         sizes = [fused.measure(table, survey) for table in self._tables]
         if not _spans_ranks(self._parcels, self._scope):
-            return sizes, reduce(merge_sizes, [row for rows in sizes for row in rows])
+            return sizes, reduce(merge_sizes, chain(*sizes))
         like = torch.empty((), dtype=torch.float64, device="cpu")
         shards = [parcel.shard for parcel in self._parcels]
         tables, total = self._scope.reduce(list(map(like.new_tensor, sizes)), shards, like)

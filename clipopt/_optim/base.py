@@ -1,9 +1,11 @@
 """What all four optimizers do alike."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from operator import attrgetter
+from types import NoneType
 from typing import Any, ClassVar, overload
 
 import torch
@@ -23,7 +25,7 @@ from .engine import EMPTY_HISTORY, Engine, new_record
 from .options import Group, check_options, check_shared, read_settings
 from .parcels import Parcel, State, local_view, pack
 from .stats import Stats, make_stats
-from .upkeep import Stamps, fitted
+from .upkeep import Watch, fitted, moved
 
 _grad_of = attrgetter("grad")
 
@@ -46,14 +48,12 @@ class ClippedOptimizer(Optimizer):
     def __init__(self, params: ParamsT, defaults: Group, process_group: Any) -> None:
         # Lightning's wrapper forwards reads but not writes, so these are never assigned again.
         self._engine = Engine(process_group)
-        self._stamps = Stamps()
-        self._layouts: dict[int, tuple[Any, ...]] = {}
+        self._watches: defaultdict[int, Watch] = defaultdict(Watch)
         super().__init__(params, check_options(defaults, defaults))
         restarts.warn_of_vanishing_level(self.param_groups)
 
     def __getstate__(self) -> dict[str, Any]:
-        extras = {"_engine": self._engine, "_stamps": self._stamps, "_layouts": {}}
-        return {**super().__getstate__(), **extras}
+        return {**super().__getstate__(), "_engine": self._engine, "_watches": defaultdict(Watch)}
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group. It joins the run at the current step, starting from its present values."""
@@ -154,7 +154,8 @@ class ClippedOptimizer(Optimizer):
         after = self.register_load_state_dict_post_hook(loader.install, prepend=True)
         with checkpoint.hooked(before, after):
             super().load_state_dict(state_dict)
-        self._stamps.clear()
+        self._watches.clear()
+        self._engine.vetted.clear()
 
     # What each method defines.
 
@@ -196,11 +197,15 @@ class ClippedOptimizer(Optimizer):
         groups = self.param_groups
         if not groups[0]["progress"]["training"]:
             self._require_train_mode()
-        settings = [read_settings(group, self._first_move) for group in groups]
-        parcels = []
+        settings, parcels = [], []
         for index, group in enumerate(groups):
-            params = [param for param in group["params"] if param.grad is not None]
-            parcels += self._pack(index, settings[index], params, list(map(_grad_of, params)))
+            settings.append(read_settings(group, self._first_move))
+            params = group["params"]
+            grads = list(map(_grad_of, params))
+            if NoneType in map(type, grads):
+                params = [param for param in params if param.grad is not None]
+                grads = list(map(_grad_of, params))
+            parcels += self._pack(index, settings[index], params, grads)
         stages = restarts.stages_of(groups[0])
         return self._engine.plan(self._method, groups, settings, parcels, stages), parcels
 
@@ -225,22 +230,21 @@ class ClippedOptimizer(Optimizer):
         self, index: int, settings: Settings, params: list[Tensor], grads: list[Tensor]
     ) -> list[Parcel]:
         """Bring the state of these parameters up to date, and sort them into parcels."""
-        if not params:
-            return []
-        group = self.param_groups[index]
+        group, watch = self.param_groups[index], self._watches[index]
         names_for = partial(self._state_names, group)
         own_history = settings.mode == "tensor" and keeps_history(settings)
         layout = (names_for(torch.float32), own_history)
-        if self._layouts.get(index) != layout:
-            self._engine.scope.check(self._all_params(), settings.mode)
-            self._stamps.clear()
-            self._layouts[index] = layout
+        stale = watch.changed(group["params"], layout)
         states = list(map(self.state.__getitem__, params))
-        # Plain SGD keeps no tensors, so an empty state is a sign of a reset only for the others.
-        stale = self._stamps.changed(params) if all(states) or not any(layout) else params
-        for param in stale:
-            self._refresh(param, names_for(param.dtype), own_history)
-        return pack(settings, params, grads, states, names_for)
+        if not all(states) and (any(layout) or not watch.ordinary or names_for(params[0].dtype)):
+            stale = [*stale, *(p for p, state in zip(params, states, strict=True) if not state)]
+        if stale:
+            del self._watches[index]  # if this raises, the next step must look again
+            self._engine.scope.check(self._all_params(), settings.mode)
+            for param in filter(self.state.__contains__, stale):
+                self._refresh(param, names_for(param.dtype), own_history)
+            self._watches[index] = watch
+        return pack(settings, params, grads, states, names_for, watch.ordinary) if params else []
 
     @torch.no_grad()
     def _refresh(self, param: Tensor, names: tuple[str, ...], own_history: bool) -> None:
@@ -253,23 +257,24 @@ class ClippedOptimizer(Optimizer):
                 state[name] = self._initial(name, param, state)
         for name, value in {**self._scalar_state, **(EMPTY_HISTORY if own_history else {})}.items():
             state.setdefault(name, value)
-        self._stamps.record([param])
 
     def _follow(self, param: Tensor, state: State) -> None:
         """Make the state agree with a parameter that may have been moved, cast or edited."""
         names = state.keys() & self._tensor_names
-        for name in names:
-            state[name] = fitted(param, state[name])
         if names:
+            # Compared at the old precision, a cast to a wider dtype is no edit.
+            state.update({name: moved(param, state[name]) for name in names})
             views = {**state, **{name: local_view(state[name]) for name in names}}
             self._adopt_edits(local_view(param), views, self.in_train_mode)
+            state.update({name: fitted(param, state[name]) for name in names})
 
     def _note_writes(self, parcels: list[Parcel]) -> None:
         for parcel in parcels:
             if parcel.shard is not None:
                 # A DTensor has a version of its own, apart from its shard's.
                 torch.autograd.graph.increment_version(parcel.owners)
-            self._stamps.record(parcel.owners)
+        for index, group in enumerate(self.param_groups):
+            self._watches[index].record(group["params"])
 
     def _all_params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -286,4 +291,3 @@ class ClippedOptimizer(Optimizer):
                 self._show(param, self.state[param], training)
         self._record["training"] = training
         self._engine.scope.share_parameters()
-        self._stamps.record(params)

@@ -28,7 +28,7 @@ from .options import (
     check_shared,
     read_level,
 )
-from .parcels import Parcel, aligned_grad, pack
+from .parcels import Parcel, aligned_grad, are_ordinary, pack
 from .stats import Stats, make_stats
 
 NAME = "GradientClipper"
@@ -274,7 +274,8 @@ def _pack_grads(group: Group, settings: Settings) -> list[Parcel]:
         return []
     grads = [_writable_grad(params[index]) for index in active]
     histories = group.get("histories") or [{}] * len(params)
-    return pack(settings, grads, grads, [histories[index] for index in active], lambda _: ())
+    states = [histories[index] for index in active]
+    return pack(settings, grads, grads, states, lambda _: (), are_ordinary(grads))
 
 
 def _writable_grad(param: Any) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._formulas.records import History, Progress, Settings
 from .._formulas.stages import Stages
+from .._kernels.fused import Vetted
 from .advance import Job, Outcome, advance, keeps_history
 from .backends import Method, choose_backend, to_number
 from .options import Group
@@ -40,7 +41,11 @@ class Engine:
     def __init__(self, process_group: Any) -> None:
         self.scope = Scope(process_group)
         self.last_backend: str | None = None
+        self.vetted: list[Vetted] = []
         self._warned: set[str] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "vetted": []}
 
     def plan(
         self,
@@ -61,7 +66,7 @@ class Engine:
         if moving is False or not (parcels or self.scope.process_group is not None):
             return None
         example = parcels[0].batch.params[0] if parcels else _any_parameter(groups)
-        backend = choose_backend(groups[0]["backend"], parcels, self.scope, example)
+        backend = choose_backend(groups[0]["backend"], parcels, self.scope, example, self.vetted)
         record = groups[0]["progress"]
         return Job(
             method,

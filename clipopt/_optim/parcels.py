@@ -49,9 +49,13 @@ def pack(
     grads: list[Tensor],
     states: list[State],
     names_for: Callable[[torch.dtype], Sequence[str]],
+    ordinary: bool,
 ) -> list[Parcel]:
-    """Return the parcels of one group. ``names_for`` gives the state that a dtype has."""
-    if _are_ordinary(params, grads):
+    """Return the parcels of one group.
+
+    ``names_for`` gives the state that a dtype has, and ``ordinary`` is `are_ordinary`'s answer.
+    """
+    if ordinary and set(map(_layout_of, grads)) == {torch.strided}:
         columns = {n: list(map(itemgetter(n), states)) for n in names_for(params[0].dtype)}
         return [Parcel(Batch(settings, params, grads, columns), params, states, None)]
     parcels: dict[tuple[Any, ...], Parcel] = {}
@@ -59,31 +63,34 @@ def pack(
         shard, names = shard_of(param), names_for(param.dtype)
         key = (_kind_of(param), shard)
         if key not in parcels:
-            batch = Batch(settings, [], [], {name: [] for name in names})
+            views: list[Tensor] = []
+            batch = Batch(settings, views, views if grads is params else [], {n: [] for n in names})
             parcels[key] = Parcel(batch, [], [], shard)
         dense = aligned_grad(param, grad if grad.layout == torch.strided else grad.to_dense())
         _append(parcels[key], param, dense, state)
     return list(parcels.values())
 
 
-def _are_ordinary(params: list[Tensor], grads: list[Tensor]) -> bool:
+def are_ordinary(params: list[Tensor]) -> bool:
+    """Say whether the tensors can form one batch just as they are."""
     return (
         PLAIN_TYPES.issuperset(map(type, params))
         and len(set(map(_kind_of, params))) == 1
         and not params[0].is_complex()
         and all(map(Tensor.is_contiguous, params))
-        and set(map(_layout_of, grads)) == {torch.strided}
     )
 
 
 def _append(parcel: Parcel, param: Tensor, grad: Tensor, state: State) -> None:
     batch = parcel.batch
-    views = [local_view(t) for t in (param, grad, *(state[name] for name in batch.state))]
+    views = [local_view(t) for t in (param, *(state[name] for name in batch.state), grad)]
     if not views[0].is_contiguous():
         # Ordered as they lie in memory, channels_last and transposed tensors are contiguous.
         order = sorted(range(views[0].dim()), key=views[0].stride, reverse=True)
         views = [view.permute(order) for view in views]
-    for column, view in zip((batch.params, batch.grads, *batch.state.values()), views, strict=True):
+    for column, view in zip((batch.params, *batch.state.values()), views, strict=False):
         column.append(view)
+    if batch.grads is not batch.params:
+        batch.grads.append(views[-1])
     parcel.owners.append(param)
     parcel.states.append(state)

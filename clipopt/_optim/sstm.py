@@ -45,6 +45,7 @@ class _SSTM(ClippedOptimizer):
 
     def _adopt_edits(self, param: Tensor, state: State, training: bool) -> None:
         y, z = state["y"], state["z"]
+        param = param if param.itemsize <= y.itemsize else param.to(y.dtype)
         if training:
             x = _iterate(state)
             slack = (y.abs() + z.abs()) * (ROUNDING_SLACK * torch.finfo(y.dtype).eps)
@@ -115,8 +116,8 @@ class ClippedSSTM(_SSTM):
             find the level and the step from the run itself, with momentum capped.
         precondition: Divide each entry of the step by the running RMS of its clipped gradient.
             Use it for unscaled features and for transformers.
-        weight_decay: Adds ``weight_decay·x`` to the gradient after clipping, so the method
-            minimises ``f + weight_decay·‖x‖²/2``. This is not AdamW's decoupled decay.
+        weight_decay: Minimise ``f + weight_decay·‖x‖²/2``. The decay is left out of the norm, but
+            is scaled down with the gradient. This is not AdamW's decoupled decay.
 
     The other arguments are those of `ClippedSGD`.
 

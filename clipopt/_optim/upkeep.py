@@ -8,51 +8,51 @@ from torch import Tensor
 
 from .._kernels.batch import state_dtype
 from .._kernels.fused import PLAIN_TYPES
-from .parcels import local_view
+from .parcels import are_ordinary, local_view
 from .sharding import is_dtensor
 
 _version_of = attrgetter("_version")
 
 
-class Stamps:
-    """The version and address that each parameter had when the optimizer last wrote to it.
+class Watch:
+    """The versions and addresses of one group's parameters when the optimizer last wrote to them.
 
-    A stamp that differs only prompts a comparison of values, so a false alarm is harmless.
+    A difference only prompts a comparison of values, so a false alarm is harmless.
     """
 
     def __init__(self) -> None:
-        self._seen: dict[int, tuple[Any, ...]] = {}
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        # Identities mean nothing in a copy.
-        return Stamps, ()
+        self.ordinary = False
+        self._options: Any = None
+        self._versions: list[Any] = []
+        self._addresses: list[Any] = []
 
     def record(self, params: list[Tensor]) -> None:
-        """Take the parameters as they are now."""
-        self._seen.update(zip(map(id, params), _stamp(params), strict=True))
+        """Note the optimizer's own writes."""
+        self._versions = list(map(_version_of if self.ordinary else _any_version, params))
 
-    def changed(self, params: list[Tensor]) -> list[Tensor]:
-        """Return the parameters that may have changed since they were recorded."""
-        seen, now = list(map(self._seen.get, map(id, params))), _stamp(params)
-        if seen == now:
+    def changed(self, params: list[Tensor], options: Any) -> list[Tensor]:
+        """Return the parameters that may have changed: all of them, if the options have."""
+        before = self._versions, self._addresses
+        plain = PLAIN_TYPES.issuperset(map(type, params))
+        self._versions = list(map(_version_of if plain else _any_version, params))
+        self._addresses = list(map(Tensor.data_ptr if plain else _any_address, params))
+        if options == self._options and before == (self._versions, self._addresses):
             return []
-        return [param for param, old, new in zip(params, seen, now, strict=True) if old != new]
-
-    def clear(self) -> None:
-        """Distrust every parameter."""
-        self._seen.clear()
-
-
-def _stamp(params: list[Tensor]) -> list[tuple[Any, ...]]:
-    if PLAIN_TYPES.issuperset(map(type, params)):
-        return list(zip(map(_version_of, params), map(Tensor.data_ptr, params), strict=True))
-    return list(map(_stamp_any, params))
+        self.ordinary = are_ordinary(params)
+        if options != self._options or len(before[1]) != len(params):
+            self._options = options
+            return params
+        stamps = zip(params, *before, self._versions, self._addresses, strict=True)
+        return [param for param, *stamp in stamps if stamp[:2] != stamp[2:]]
 
 
-def _stamp_any(param: Tensor) -> tuple[Any, ...]:
-    if is_dtensor(param):
-        return param._version, _stamp_any(local_view(param))
-    return param._version, param.data_ptr() if type(param) in PLAIN_TYPES else param.device
+def _any_version(param: Tensor) -> int:
+    return param._version + (local_view(param)._version if is_dtensor(param) else 0)
+
+
+def _any_address(param: Tensor) -> Any:
+    local = local_view(param) if is_dtensor(param) else param
+    return local.data_ptr() if type(local) in PLAIN_TYPES else (local.device, local.dtype)
 
 
 def copy_like(param: Tensor, values: Tensor) -> Tensor:
@@ -60,12 +60,17 @@ def copy_like(param: Tensor, values: Tensor) -> Tensor:
     return torch.empty_like(param, dtype=state_dtype(param.dtype)).copy_(values.detach())
 
 
-def fitted(param: Tensor, state: Tensor) -> Tensor:
-    """Return the state tensor itself, or a copy that suits its parameter's new form."""
+def moved(param: Tensor, state: Tensor) -> Tensor:
+    """Return the state tensor on its parameter's device."""
     if state.shape != param.shape:
         raise RuntimeError(
             f"a parameter changed shape from {tuple(state.shape)} to {tuple(param.shape)}; "
             "delete optimizer.state[parameter], or build a new optimizer"
         )
-    same_kind = (state.dtype, state.device) == (state_dtype(param.dtype), param.device)
-    return state if same_kind and state.stride() == param.stride() else copy_like(param, state)
+    return state if state.device == param.device else state.to(param.device)
+
+
+def fitted(param: Tensor, state: Tensor) -> Tensor:
+    """Return the state tensor itself, or a copy with its parameter's new precision and layout."""
+    suits = state.dtype == state_dtype(param.dtype) and state.stride() == param.stride()
+    return state if suits else copy_like(param, state)

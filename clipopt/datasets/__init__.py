@@ -1,0 +1,14 @@
+"""Reading and downloading LIBSVM files. Needs the ``datasets`` extra."""
+
+from ._fetch import NAMES, DownloadError, fetch_libsvm
+from ._libsvm import load_libsvm, load_libsvm_files
+from ._text import LibsvmError
+
+__all__ = [
+    "NAMES",
+    "DownloadError",
+    "LibsvmError",
+    "fetch_libsvm",
+    "load_libsvm",
+    "load_libsvm_files",
+]

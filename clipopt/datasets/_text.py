@@ -1,0 +1,53 @@
+"""From a file as someone saved it to lines of text."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+# By their first bytes, since downloads are often renamed.
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class LibsvmError(ValueError):
+    """A file is not valid LIBSVM data. The message names the file, the line and the cause."""
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """Yield the lines, whatever the compression, Unicode encoding and line ends."""
+    with ExitStack() as stack:
+        stream = stack.enter_context(path.open("rb"))
+        head = stream.peek(8)
+        if head.startswith(b"PK\x03\x04"):
+            raise LibsvmError(f"{path}: this is a zip archive or a spreadsheet; unpack or export it")
+        for magic, module in _COMPRESSIONS.items():
+            if head.startswith(magic):
+                stream = stack.enter_context(module.open(stream))
+        try:
+            # Comments may be in any code page; a stray byte among the numbers is refused later.
+            encoding = _encoding(stream.peek(4)[:4])
+            yield from stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
+        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            raise LibsvmError(f"{path}: the file is damaged or cut short ({error})") from error
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero byte beside each ASCII character.
+    if head[1::2] == b"\0\0":
+        return "utf-16-le"
+    return "utf-16-be" if head[::2] == b"\0\0" else "utf-8-sig"

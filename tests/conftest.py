@@ -1,0 +1,48 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from tests.support import AUTOMATIC, CONFIGURATIONS, FIXED, PLACES, Maker
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=PLACES, ids="-".join)
+def place(request):
+    return request.param
+
+
+@pytest.fixture
+def maker(place):
+    """`Maker`, on each device and backend in turn."""
+    return lambda cls, **options: Maker(cls, options).on(*place)
+
+
+@pytest.fixture(params=CONFIGURATIONS)
+def make(request, place):
+    """Every optimizer, on every device and backend: the common suite."""
+    return CONFIGURATIONS[request.param].on(*place)
+
+
+@pytest.fixture(params=FIXED)
+def make_fixed(request, place):
+    return FIXED[request.param].on(*place)
+
+
+@pytest.fixture(params=AUTOMATIC)
+def make_automatic(request, place):
+    return AUTOMATIC[request.param].on(*place)

@@ -1,0 +1,246 @@
+"""The common suite: modes, edits, late parameters, closures, hooks and schedulers."""
+
+import pytest
+import torch
+
+from clipopt import ClippedSGD, ClippedSSTM
+from tests.support import (
+    assert_close,
+    assert_identical,
+    flatten,
+    result,
+    run,
+    set_grads,
+    snapshot,
+    values,
+)
+
+
+def test_modes_are_idempotent_and_exact(make):
+    params = make.params()
+    optimizer = make(params)
+    assert optimizer.in_train_mode
+    run(optimizer, params, 7)
+    iterate = values(params)
+    optimizer.eval()
+    shown = values(params)
+    optimizer.eval()
+    with optimizer.evaluating():
+        pass
+    assert_identical(values(params), shown)
+    optimizer.train()
+    optimizer.train()
+    assert_identical(values(params), iterate)
+
+
+def test_evaluating_restores_after_an_error_and_inside_inference_mode(make):
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 3)
+    iterate = values(params)
+    with pytest.raises(KeyError), torch.inference_mode(), optimizer.evaluating():
+        raise KeyError
+    assert_identical(values(params), iterate)
+    run(optimizer, params, 1)
+
+
+def test_a_step_in_eval_mode_raises_and_changes_nothing(make):
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 3)
+    optimizer.eval()
+    before = [values(params), snapshot(optimizer)]
+    for closure in (None, lambda: pytest.fail("the closure ran")):
+        with pytest.raises(RuntimeError, match=r"train\(\)"):
+            optimizer.step(closure)
+    assert_identical([values(params), snapshot(optimizer)], before)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("then", ["step", "eval", "train"])
+@pytest.mark.parametrize("how", ["load", "replace"])
+def test_weights_loaded_mid_run_are_kept(make, how, then, dtype):
+    params = make.params(dtype)
+    optimizer = make(params)
+    run(optimizer, params, 6)
+    optimizer.train(then != "train")
+    for param in params:
+        if how == "load":
+            param.detach().fill_(50.0)
+        else:
+            param.data = torch.full_like(param, 50.0)
+        param.grad = torch.zeros_like(param)
+    getattr(optimizer, then)()
+    for point in (values(params), result(optimizer, params)):
+        assert (flatten(point) - 50).abs().max() <= (0.5 if then == "step" else 0)
+
+
+def test_a_clamp_restarts_only_the_entries_that_it_moved(make):
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 6)
+    iterate, before = flatten(params).clone(), flatten(result(optimizer, params))
+    for param in params:
+        param.detach().clamp_(-0.5, 0.5)
+    moved = iterate.abs() > 0.5
+    assert 0 < moved.sum() < len(moved)
+    expected = torch.where(moved, iterate.clamp(-0.5, 0.5), before)
+    assert_identical(flatten(result(optimizer, params)), expected)
+
+
+def test_an_edit_through_data_is_seen_by_a_change_of_mode(make):
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 3)
+    params[0].data.fill_(7.0)
+    assert result(optimizer, params)[0].eq(7).all()
+
+
+def test_a_model_cast_mid_run_takes_its_state_along(make):
+    params, reference = make.params(), make.params()
+    optimizer = make(params)
+    run(optimizer, params, 3)
+    for param in params:
+        param.data, param.grad = make.tensor(param.detach(), torch.float64), None
+    run(optimizer, params, range(3, 7))
+    run(make(reference), reference, 7)
+    assert_close(values(params), values(reference))
+
+
+def test_a_parameter_that_changed_shape_is_refused_every_time(maker):
+    make = maker(ClippedSSTM)
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 1)
+    params[1].data = make.tensor([1.0] * 9)
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match="changed shape"):
+            run(optimizer, params, 1)
+
+
+@pytest.mark.parametrize("how", ["add_param_group", "unfreeze", "sometimes"])
+def test_late_and_occasional_parameters_train(make, how):
+    early, late = make.params(shapes=[(4,), (4,)])
+    optimizer = make([early] if how == "add_param_group" else [early, late])
+    start = late.detach().clone()
+    for step in range(150):
+        if step == 5 and how == "add_param_group":
+            optimizer.add_param_group({"params": [late]})
+        early.grad = early.detach().clone()
+        idle = step < 5 or (how == "sometimes" and step % 3 == 0)
+        late.grad = None if idle else late.detach().clone()
+        optimizer.step()
+        if step == 4:
+            assert_identical(late.detach(), start)
+    assert result(optimizer, [late])[0].norm() < 0.5 * start.norm()
+
+
+def test_a_parameter_without_a_gradient_rests(make):
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 1)
+    before = values(params[:1]), result(optimizer, params[:1])
+    params[0].grad = None
+    run(optimizer, params[1:], range(1, 3))
+    assert_identical([values(params[:1]), result(optimizer, params[:1])], before)
+
+
+def test_a_step_at_zero_lr_only_allocates(make):
+    params, reference = make.params(), make.params()
+    optimizer, unbroken = make(params), make(reference)
+    group, lr = optimizer.param_groups[0], optimizer.param_groups[0]["lr"]
+    run(unbroken, reference, 6)
+    for step in range(6):
+        group["lr"] = 0.0
+        run(optimizer, params, [99])
+        assert optimizer.state[params[0]].keys() == unbroken.state[reference[0]].keys()
+        group["lr"] = lr
+        run(optimizer, params, [step])
+    assert_identical([values(params), snapshot(optimizer)], [values(reference), snapshot(unbroken)])
+
+
+def test_the_closure_runs_first_and_its_loss_comes_back(make):
+    (param,) = make.params(shapes=[(4,)])
+    optimizer, norm = make([param]), param.norm().item()
+
+    def closure():
+        optimizer.zero_grad()
+        loss = param.square().sum() / 2
+        loss.backward()
+        return loss
+
+    with torch.no_grad():
+        assert optimizer.step(closure).item() == pytest.approx(norm**2 / 2)
+    assert optimizer.stats.grad_norm == pytest.approx(norm)
+
+
+def test_step_hooks_run_once_around_the_step(make):
+    params, seen = make.params(), []
+    optimizer = make(params)
+    optimizer.register_step_pre_hook(lambda it, *_: seen.append(it.stats.steps))
+    optimizer.register_step_post_hook(lambda it, *_: seen.append(it.stats.steps))
+    run(optimizer, params, 2)
+    assert seen == [0, 1, 1, 2]
+
+
+def test_an_lr_scheduler_sets_the_rate(make_fixed):
+    params, by_hand = make_fixed.params(), make_fixed.params()
+    optimizer, reference = make_fixed(params, lr=0.1), make_fixed(by_hand, lr=0.1)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    for step in range(6):
+        reference.param_groups[0]["lr"] = 0.1 * 0.5**step
+        run(optimizer, params, [step])
+        run(reference, by_hand, [step])
+        scheduler.step()
+    assert_identical(values(params), values(by_hand))
+
+
+def test_autograd_notices_a_step(make):
+    params = make.params()
+    loss = params[0].square().sum()
+    run(make(params), params, 1)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
+def test_clearing_the_state_does_not_break_the_next_step(make):
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 2)
+    keys = optimizer.state[params[0]].keys()
+    optimizer.state.clear()
+    run(optimizer, params, 1)
+    assert optimizer.state[params[0]].keys() == keys
+
+
+@pytest.mark.parametrize("cls", [ClippedSGD, ClippedSSTM])
+def test_the_result_still_moves_after_a_million_float32_steps(maker, cls):
+    """The counter is set ahead, and the float64 run shows where the result should go."""
+    options = {"average": True, "lr": 1e-2} if cls is ClippedSGD else {"lr": 1e-6}
+    make, moved = maker(cls, clip=None, **options), []
+    for dtype in (torch.float32, torch.float64):
+        param = make.tensor([1.0], dtype)
+        optimizer = make([param])
+        saved = optimizer.state_dict()
+        saved["param_groups"][0]["progress"].update(steps=10**6, stage_steps=10**6)
+        optimizer.load_state_dict(saved)
+        for _ in range(600):
+            param.grad = param.detach() - 1.01
+            optimizer.step()
+        moved.append(result(optimizer, [param])[0].item() - 1)
+    assert moved[1] > 4e-6
+    assert moved[0] == pytest.approx(moved[1], rel=0.05)
+
+
+def test_stats_count_what_happened(make_fixed):
+    params = make_fixed.params()
+    optimizer, clipped = make_fixed(params), 0
+    for step in range(10):
+        set_grads(params, step)
+        optimizer.step()
+        stats = optimizer.stats
+        assert stats.grad_norm == pytest.approx(flatten(p.grad for p in params).norm().item())
+        assert stats.clipped == (stats.grad_norm > stats.clip_level)
+        clipped += stats.clipped
+    assert (stats.steps, stats.clipped_steps, stats.skipped_steps) == (10, clipped, 0)
+    assert optimizer.active_backend == make_fixed.backend

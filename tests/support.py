@@ -1,0 +1,146 @@
+"""What the tests share: the optimizers under test, a small noisy problem, and comparisons."""
+
+import copy
+import io
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import pytest
+import torch
+
+import clipopt
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(
+    not (SHARED / "data").is_dir(), reason="the reference data in ../shared is absent"
+)
+
+DEVICES = ["cpu"]
+DEVICES += ["cuda"] if torch.cuda.is_available() else []
+DEVICES += ["mps"] if torch.backends.mps.is_available() else []
+PLACES = [(device, "torch") for device in DEVICES]
+PLACES += [("cpu", "fused")] if clipopt.fused_available() else []
+
+# Relative and absolute, for some tens of steps on numbers of order 1.
+TOLERANCE = {torch.float64: 1e-11, torch.float32: 2e-5, torch.bfloat16: 2e-2, torch.float16: 2e-3}
+
+
+@dataclass(frozen=True)
+class Maker:
+    """Builds one configuration of an optimizer, and tensors for it."""
+
+    cls: type
+    options: dict = field(default_factory=dict)
+    device: str = "cpu"
+    backend: str = "auto"
+
+    def __call__(self, params, **overrides):
+        return self.cls(params, **{"backend": self.backend, **self.options, **overrides})
+
+    def on(self, device, backend):
+        return replace(self, device=device, backend=backend)
+
+    def tensor(self, values, dtype=torch.float32):
+        if self.device == "mps" and dtype in (torch.float64, torch.complex128):
+            pytest.skip("MPS has no float64")
+        return torch.as_tensor(values, dtype=dtype).clone().to(self.device)
+
+    def params(self, dtype=torch.float32, shapes=((3, 4), (5,), ()), seed=0):
+        generator = torch.Generator().manual_seed(seed)
+        values = [torch.randn(shape, generator=generator) for shape in shapes]
+        return [self.tensor(value, dtype).requires_grad_() for value in values]
+
+
+FIXED = {
+    "sgd": Maker(clipopt.ClippedSGD, {"lr": 0.05, "clip": 2.0}),
+    "sgd-momentum-mean": Maker(
+        clipopt.ClippedSGD,
+        {"lr": 0.02, "clip": 2.0, "momentum": 0.9, "nesterov": True, "average": True},
+    ),
+    "sstm": Maker(clipopt.ClippedSSTM, {"lr": 0.05, "clip": 0.5}),
+    "restarted-sgd": Maker(
+        clipopt.RestartedClippedSGD, {"lr": 0.1, "clip": 2.0, "restart_every": 4, "stages": 5}
+    ),
+    "restarted-sstm": Maker(
+        clipopt.RestartedClippedSSTM, {"lr": 0.05, "clip": 0.5, "restart_every": 4, "stages": 5}
+    ),
+}
+AUTOMATIC = {
+    "sgd-auto": Maker(clipopt.ClippedSGD, {"lr": 0.05, "momentum": 0.5}),
+    "sstm-auto": Maker(clipopt.ClippedSSTM),
+    "sstm-preconditioned": Maker(clipopt.ClippedSSTM, {"precondition": True, "weight_decay": 0.01}),
+    "sstm-tensor": Maker(clipopt.ClippedSSTM, {"clip_mode": "tensor"}),
+    "restarted-sgd-value": Maker(
+        clipopt.RestartedClippedSGD, {"lr": 0.1, "restart_every": 4, "clip_mode": "value"}
+    ),
+    "restarted-sstm-auto": Maker(
+        clipopt.RestartedClippedSSTM, {"restart_every": 4, "stages": 3, "precondition": True}
+    ),
+}
+CONFIGURATIONS = FIXED | AUTOMATIC
+
+
+def noise(step, index, shape):
+    """Heavy-tailed noise that depends only on its arguments."""
+    generator = torch.Generator().manual_seed(1000 * step + index)
+    spike = 30.0 if step % 5 == 3 else 0.3
+    return spike * torch.randn(shape, generator=generator)
+
+
+def set_grads(params, step):
+    """Gradients of ½‖x‖², with noise."""
+    for index, param in enumerate(params):
+        param.grad = param.detach() + noise(step, index, param.shape).to(param.device, param.dtype)
+
+
+def run(optimizer, params, steps):
+    for step in range(steps) if isinstance(steps, int) else steps:
+        set_grads(params, step)
+        optimizer.step()
+
+
+def values(params):
+    return [param.detach().clone() for param in params]
+
+
+def result(optimizer, params):
+    with optimizer.evaluating():
+        return values(params)
+
+
+def snapshot(optimizer):
+    return copy.deepcopy(optimizer.state_dict())
+
+
+def through_file(content):
+    file = io.BytesIO()
+    torch.save(content, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def assert_identical(actual, expected):
+    """The same structure, dtypes and bits."""
+    if isinstance(expected, torch.Tensor):
+        torch.testing.assert_close(actual, expected, rtol=0, atol=0)
+    elif isinstance(expected, dict):
+        assert actual.keys() == expected.keys()
+        for key in expected:
+            assert_identical(actual[key], expected[key])
+    elif isinstance(expected, list | tuple):
+        for one, other in zip(actual, expected, strict=True):
+            assert_identical(one, other)
+    else:
+        assert actual == expected
+
+
+def assert_close(actual, expected, dtype=torch.float32):
+    tolerance = TOLERANCE[dtype]
+    torch.testing.assert_close(
+        actual, expected, rtol=tolerance, atol=tolerance, check_dtype=False, check_device=False,
+    )
+
+
+def flatten(tensors):
+    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
