@@ -16,11 +16,12 @@ LOUD_PATIENCE = 100.0  # a longer run of clipped steps is a new scale, not a bur
 QUIET_RATIO = 30.0
 QUIET_PATIENCE = 20.0
 
-FIRST_RADIUS = 1e-3
+FIRST_RADIUS = 2e-3
 STRIDE = 3.0
 STRIDE_DECAY = 0.6  # above 1/2, or noise alone makes the radius and the step feed each other
 MIN_LOOKAHEAD = 0.2
-SURVEY_FIRST = 64
+EARLY_STEPS = 128
+EARLY_SURVEY_EVERY = 4
 SURVEY_EVERY = 16
 
 
@@ -61,7 +62,8 @@ def track(
 
 def is_survey_due(stage_steps: Scalar) -> Scalar:
     """Say whether this step measures the distance travelled, which costs a pass over the state."""
-    return (stage_steps < SURVEY_FIRST) | (stage_steps % SURVEY_EVERY == 0)
+    early = (stage_steps < EARLY_STEPS) & (stage_steps % EARLY_SURVEY_EVERY == 0)
+    return early | (stage_steps % SURVEY_EVERY == 0)
 
 
 def observe(

@@ -14,7 +14,8 @@ INLINE void KERNEL(sum_squares)(const PARAM *g, int64_t n, double scale, double 
 {
     REAL peaks[LANES] = {0};
     double sums[LANES] = {0};
-    int64_t whole = n - n % LANES;
+    /* One core reads memory faster from several places at once than from one. */
+    int64_t span = n / (STREAMS * LANES) * LANES, whole = n - n % LANES;
 #define ADD_SQUARE(lane, entry)                                                                    \
     do {                                                                                           \
         REAL size = ABS(LOAD(entry));                                                              \
@@ -22,7 +23,11 @@ INLINE void KERNEL(sum_squares)(const PARAM *g, int64_t n, double scale, double 
         peaks[lane] = size > peaks[lane] ? size : peaks[lane];                                     \
         sums[lane] += scaled * scaled;                                                             \
     } while (0)
-    for (int64_t i = 0; i < whole; i += LANES) {
+    for (int64_t i = 0; i < span; i += LANES)
+        for (int stream = 0; stream < STREAMS; stream++) {
+            SIMD for (int lane = 0; lane < LANES; lane++) ADD_SQUARE(lane, g[stream * span + i + lane]);
+        }
+    for (int64_t i = STREAMS * span; i < whole; i += LANES) {
         SIMD for (int lane = 0; lane < LANES; lane++) ADD_SQUARE(lane, g[i + lane]);
     }
     for (int lane = 0; lane < n - whole; lane++) ADD_SQUARE(lane, g[whole + lane]);
@@ -140,18 +145,17 @@ CLONES static void KERNEL(sgd)(const struct chunk *chunk, const struct update *u
     else KERNEL(sgd_loop)(chunk, update, false, false, false);
 }
 
-/* Columns: grad, param, y, z, second moment. */
-INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct update *update, bool decays,
-                              bool preconditions)
+/* Columns: grad, param, y, z, second moment. The new x of n entries from `start` goes to `out`. */
+INLINE void KERNEL(sstm_span)(const struct chunk *chunk, const struct update *update,
+                              struct KERNEL(clip) clip, int64_t start, int64_t n, PARAM *out,
+                              bool decays, bool preconditions)
 {
-    const PARAM *g = COLUMN(PARAM, 0);
-    PARAM *param = COLUMN(PARAM, 1);
-    REAL *y = COLUMN(REAL, 2), *z = COLUMN(REAL, 3), *moment = COLUMN(REAL, 4);
-    struct KERNEL(clip) clip = KERNEL(prepare_clip)(update);
+    const PARAM *g = COLUMN(PARAM, 0) + start, *param = COLUMN(PARAM, 1) + start;
+    REAL *y = COLUMN(REAL, 2) + start, *z = COLUMN(REAL, 3) + start;
+    REAL *moment = preconditions ? COLUMN(REAL, 4) + start : NULL;
     REAL decay = (REAL)update->weight_decay, step = (REAL)update->step;
     REAL weight = (REAL)update->weight, lookahead = (REAL)update->lookahead;
     REAL per_unit = (REAL)(1 / update->unit), forgetting = (REAL)update->forgetting;
-    int64_t n = chunk->length;
     SIMD for (int64_t i = 0; i < n; i++) {
         REAL gradient = decays ? LOAD(g[i]) + decay * LOAD(param[i]) : LOAD(g[i]);
         REAL direction = KERNEL(clipped)(gradient, clip);
@@ -165,17 +169,39 @@ INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct update *up
         REAL new_z = z[i] - move, new_y = y[i] + weight * (new_z - y[i]);
         z[i] = new_z;
         y[i] = new_y;
-        param[i] = STORE(new_y + lookahead * (new_z - new_y));
+        out[i] = STORE(new_y + lookahead * (new_z - new_y));
     }
+}
+
+INLINE void KERNEL(sstm_loop)(struct chunk own_chunk, struct update update, bool decays,
+                              bool preconditions)
+{
+    const struct chunk *chunk = &own_chunk; /* copies, which no store can be feared to change */
+    struct KERNEL(clip) clip = KERNEL(prepare_clip)(&update);
+    PARAM *param = COLUMN(PARAM, 1);
+    int64_t at = 0, n = chunk->length;
+    /* x is only written. Storing it past the cache saves fetching the old one. */
+    if (chunk->outgrows_cache && !decays && can_stream(param)) {
+        for (; at + BLOCK <= n; at += BLOCK) {
+            PARAM block[BLOCK];
+            prefetch(COLUMN(PARAM, 0) + at, BLOCK * sizeof(PARAM));
+            for (int column = 2; column < 4 + preconditions; column++)
+                prefetch(COLUMN(REAL, column) + at, BLOCK * sizeof(REAL));
+            KERNEL(sstm_span)(chunk, &update, clip, at, BLOCK, block, false, preconditions);
+            stream(param + at, block, sizeof block);
+        }
+        end_streaming();
+    }
+    KERNEL(sstm_span)(chunk, &update, clip, at, n - at, param + at, decays, preconditions);
 }
 
 CLONES static void KERNEL(sstm)(const struct chunk *chunk, const struct update *update)
 {
     bool decays = update->weight_decay != 0, preconditions = chunk->columns[4];
-    if (decays && preconditions) KERNEL(sstm_loop)(chunk, update, true, true);
-    else if (decays) KERNEL(sstm_loop)(chunk, update, true, false);
-    else if (preconditions) KERNEL(sstm_loop)(chunk, update, false, true);
-    else KERNEL(sstm_loop)(chunk, update, false, false);
+    if (decays && preconditions) KERNEL(sstm_loop)(*chunk, *update, true, true);
+    else if (decays) KERNEL(sstm_loop)(*chunk, *update, true, false);
+    else if (preconditions) KERNEL(sstm_loop)(*chunk, *update, false, true);
+    else KERNEL(sstm_loop)(*chunk, *update, false, false);
 }
 
 #undef KERNEL
@@ -198,7 +224,11 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const struct update *
 
 #define CHUNK 65536
 #define PARALLEL_FROM 32768 /* entries; below it, waking a thread costs more than it saves */
+#define CACHE_ENTRIES (1 << 22) /* a larger model will not be in the cache for its next forward pass */
 #define LANES 32
+#define STREAMS 4
+#define BLOCK 32
+#define PREFETCH_BYTES 2048
 #define MAX_COLUMNS 5
 #define SECOND_MOMENT_FLOOR 1e-16 /* as in batch.py */
 
@@ -218,10 +248,32 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const struct update *
 #define SIMD
 #endif
 
+#ifdef __SSE2__
+#include <emmintrin.h>
+INLINE bool can_stream(const void *to) { return (uintptr_t)to % 16 == 0; }
+INLINE void end_streaming(void) { _mm_sfence(); }
+INLINE void stream(void *to, const void *from, size_t bytes)
+{
+    for (size_t i = 0; i < bytes / 16; i++)
+        _mm_stream_si128((__m128i *)to + i, _mm_loadu_si128((const __m128i *)from + i));
+}
+INLINE void prefetch(const void *at, size_t bytes)
+{
+    for (size_t line = 0; line < bytes; line += 64)
+        _mm_prefetch((const char *)((uintptr_t)at + PREFETCH_BYTES + line), _MM_HINT_T1);
+}
+#else
+INLINE bool can_stream(const void *to) { return false; }
+INLINE void end_streaming(void) {}
+INLINE void stream(void *to, const void *from, size_t bytes) {}
+INLINE void prefetch(const void *at, size_t bytes) {}
+#endif
+
 struct chunk {
     void *columns[MAX_COLUMNS]; /* where the tensors begin; NULL for state that is not kept */
     int64_t start, length;
     Py_ssize_t tensor;
+    bool outgrows_cache;
 };
 #define COLUMN(type, index) (chunk->columns[index] ? (type *)chunk->columns[index] + chunk->start : NULL)
 
@@ -321,7 +373,7 @@ static bool cut_into_chunks(PyObject *lengths, PyObject *columns, struct work *w
     if (!work->chunks) return PyErr_NoMemory();
     for (Py_ssize_t tensor = 0; tensor < work->tensors; tensor++) {
         int64_t length = PyLong_AsLongLong(PyList_GetItem(lengths, tensor));
-        struct chunk chunk = {.tensor = tensor};
+        struct chunk chunk = {.tensor = tensor, .outgrows_cache = work->entries > CACHE_ENTRIES};
         if (length > 0 && !read_addresses(columns, &chunk)) return false;
         for (; chunk.start < length; chunk.start += CHUNK) {
             chunk.length = length - chunk.start < CHUNK ? length - chunk.start : CHUNK;
@@ -359,9 +411,26 @@ static PyObject *list_sizes(const struct work *work, const struct sizes *parts, 
     return list;
 }
 
-#define FOR_EACH_CHUNK(index)                                                                      \
-    _Pragma("omp parallel for schedule(guided) num_threads(threads) if (work.entries >= PARALLEL_FROM && work.count > 1)") \
-    for (Py_ssize_t index = 0; index < work.count; index++)
+/* The first chunk of a thread's share. Fixed shares find their data in the same core's cache. */
+static Py_ssize_t share_start(const struct work *work, int share, int shares)
+{
+    Py_ssize_t index = 0;
+    for (int64_t passed = 0; index < work->count && passed * shares < work->entries * share; index++)
+        passed += work->chunks[index].length;
+    return index;
+}
+
+/* Even a parallel region of one thread costs microseconds, so small work goes around it. */
+#define FOR_EACH_CHUNK(statement)                                                                  \
+    if (threads == 1 || work.count == 1 || work.entries < PARALLEL_FROM) {                         \
+        for (Py_ssize_t i = 0; i < work.count; i++) statement;                                     \
+    } else {                                                                                       \
+        _Pragma("omp parallel for schedule(static) num_threads(threads)")                          \
+        for (int share = 0; share < threads; share++) {                                            \
+            Py_ssize_t end = share_start(&work, share + 1, threads);                               \
+            for (Py_ssize_t i = share_start(&work, share, threads); i < end; i++) statement;       \
+        }                                                                                          \
+    }
 
 static PyObject *measure(PyObject *module, PyObject *args)
 {
@@ -377,7 +446,7 @@ static PyObject *measure(PyObject *module, PyObject *args)
         if (!(parts = malloc((work.count + 1) * sizeof *parts))) PyErr_NoMemory();
         else {
             Py_BEGIN_ALLOW_THREADS
-            FOR_EACH_CHUNK(i) MEASURES[dtype](&work.chunks[i], &parts[i]);
+            FOR_EACH_CHUNK(MEASURES[dtype](&work.chunks[i], &parts[i]))
             Py_END_ALLOW_THREADS
             result = list_sizes(&work, parts, per_tensor);
         }
@@ -420,8 +489,8 @@ static PyObject *update(PyObject *module, PyObject *args)
         fail("give one update, or one for each tensor");
     else if (cut_into_chunks(lengths, columns, &work) && (updates = read_updates(rows))) {
         Py_BEGIN_ALLOW_THREADS
-        FOR_EACH_CHUNK(i)
-            UPDATES[rule][dtype](&work.chunks[i], &updates[shared ? 0 : work.chunks[i].tensor]);
+        FOR_EACH_CHUNK(
+            UPDATES[rule][dtype](&work.chunks[i], &updates[shared ? 0 : work.chunks[i].tensor]))
         Py_END_ALLOW_THREADS
     }
     free(updates);

@@ -30,6 +30,8 @@ _UNCLIPPED = (torch.inf, 1.0, 1.0)
 _SURVEYED = ("grad", "y", "origin", "second_moment")
 
 _dtype_of, _is_cpu = attrgetter("dtype"), attrgetter("is_cpu")
+_address_of, _length_of = Tensor.data_ptr, Tensor.numel
+_is_contiguous, _is_negated = Tensor.is_contiguous, Tensor.is_neg
 
 
 class Unfit(Exception):
@@ -65,20 +67,20 @@ def tabulate(batch: Batch, vetted: Vetted | None) -> Table:
     grads = batch.grads
     if grads is batch.params:
         return Table(batch, vetted, {"grad": vetted.addresses["param"]}, grads)
-    if any(map(Tensor.is_neg, grads)) or not all(map(Tensor.is_contiguous, grads)):
+    if any(map(_is_negated, grads)) or not all(map(_is_contiguous, grads)):
         grads = [grad.resolve_neg().contiguous() for grad in grads]
     addresses = {"grad": _addresses("gradient", grads, vetted.dtype, vetted.lengths)}
     return Table(batch, vetted, addresses | vetted.addresses, grads)
 
 
 def _is_unchanged(batch: Batch, vetted: Vetted) -> bool:
-    addresses = {"param": list(map(Tensor.data_ptr, batch.params))}
-    for name, column in batch.state.items():
-        addresses[name] = list(map(Tensor.data_ptr, column))
+    for name, column in (("param", batch.params), *batch.state.items()):
+        if list(map(_address_of, column)) != vetted.addresses.get(name):
+            return False
     return (
-        addresses == vetted.addresses
-        and list(map(Tensor.numel, batch.params)) == vetted.lengths
-        and all(map(Tensor.is_contiguous, batch.params))
+        len(vetted.addresses) == 1 + len(batch.state)
+        and list(map(_length_of, batch.params)) == vetted.lengths
+        and all(map(_is_contiguous, batch.params))
     )
 
 
@@ -88,12 +90,12 @@ def _vet(batch: Batch) -> Vetted:
     dtype = batch.params[0].dtype
     if dtype not in _DTYPES:
         raise Unfit(f"it takes float32, float64 and bfloat16, not {dtype}")
-    lengths = list(map(Tensor.numel, batch.params))
+    lengths = list(map(_length_of, batch.params))
     vetted = Vetted(dtype, lengths, {}, [])
     for name, column in {"param": batch.params, **batch.state}.items():
         wanted = dtype if name == "param" else state_dtype(dtype)
         vetted.addresses[name] = _addresses(name, column, wanted, lengths)
-        if not all(map(Tensor.is_contiguous, column)):
+        if not all(map(_is_contiguous, column)):
             raise Unfit(f"a {name} has gaps in memory, or another layout than its parameter")
         if batch.grads is not batch.params:
             vetted.pinned.extend(map(Tensor.detach, column))
@@ -107,9 +109,9 @@ def _addresses(
         raise Unfit(f"a {name} is not a plain CPU tensor")
     if set(map(_dtype_of, tensors)) != {dtype}:
         raise Unfit(f"a {name} is not {dtype}")
-    if list(map(Tensor.numel, tensors)) != lengths:
+    if list(map(_length_of, tensors)) != lengths:
         raise Unfit(f"a {name} has another size than its parameter")
-    return list(map(Tensor.data_ptr, tensors))
+    return list(map(_address_of, tensors))
 
 
 def measure(table: Table, survey: bool) -> list[Sizes]:

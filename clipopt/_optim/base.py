@@ -18,10 +18,11 @@ from .._formulas.records import Settings
 from .._formulas.stages import is_stage_over
 from .._kernels.torch_updates import Restart
 from . import checkpoint, restarts
-from .advance import Job, Outcome, keeps_history
+from .advance import Job, Outcome, advance, keeps_history
 from .backends import Method
 from .checkpoint import StateDict
 from .engine import EMPTY_HISTORY, Engine, new_record
+from .hooks import wrap_step
 from .options import Group, check_options, check_shared, read_settings
 from .parcels import Parcel, State, local_view, pack
 from .stats import Stats, make_stats
@@ -44,6 +45,8 @@ class ClippedOptimizer(Optimizer):
     _tensor_names: ClassVar[frozenset[str]]
     _inseparable: ClassVar[dict[str, tuple[str, ...]]]  # state that is useless without other state
     _scalar_state: ClassVar[State] = {}
+
+    profile_hook_step = staticmethod(wrap_step)
 
     def __init__(self, params: ParamsT, defaults: Group, process_group: Any) -> None:
         # Lightning's wrapper forwards reads but not writes, so these are never assigned again.
@@ -110,7 +113,9 @@ class ClippedOptimizer(Optimizer):
                 loss = closure()
         job, parcels = self._begin_step()
         if job is not None:
-            self._end_step(job, Engine.run(job), parcels)
+            with torch.no_grad():
+                outcome = advance(job)
+            self._end_step_eagerly(job, outcome, parcels)
         return loss
 
     def eval(self) -> None:
@@ -194,6 +199,7 @@ class ClippedOptimizer(Optimizer):
 
     @torch._disable_dynamo
     def _begin_step(self) -> tuple[Job | None, list[Parcel]]:
+        """Return the job that is left for a compiler to trace; a fused one is simply done."""
         groups = self.param_groups
         if not groups[0]["progress"]["training"]:
             self._require_train_mode()
@@ -207,9 +213,12 @@ class ClippedOptimizer(Optimizer):
                 grads = list(map(_grad_of, params))
             parcels += self._pack(index, settings[index], params, grads)
         stages = restarts.stages_of(groups[0])
-        return self._engine.plan(self._method, groups, settings, parcels, stages), parcels
+        job = self._engine.plan(self._method, groups, settings, parcels, stages)
+        if job is None or job.backend.name != "fused":
+            return job, parcels
+        self._end_step(job, advance(job), parcels)
+        return None, parcels
 
-    @torch._disable_dynamo
     def _end_step(self, job: Job, outcome: Outcome, parcels: list[Parcel]) -> None:
         self._note_writes(parcels)
         self._engine.store(job, outcome, self.param_groups, parcels)
@@ -217,6 +226,8 @@ class ClippedOptimizer(Optimizer):
         due = job.stages is not None and is_stage_over(job.stages, outcome.progress)
         if due is not False:
             self._begin_stage(due)
+
+    _end_step_eagerly = torch._disable_dynamo(_end_step)
 
     def _begin_stage(self, due: Scalar) -> None:
         parcels = []

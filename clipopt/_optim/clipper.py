@@ -13,6 +13,7 @@ from .._formulas.methods import scaling_coefficients
 from .._formulas.records import Settings
 from .._kernels import torch_updates
 from . import checkpoint
+from .advance import advance
 from .backends import Method, to_number
 from .base import ClippedOptimizer
 from .checkpoint import StateDict
@@ -251,7 +252,8 @@ class GradientClipper(Optimizer):
         job = self._engine.plan(_SCALING, groups, settings, parcels)
         if job is None:
             return True
-        outcome = Engine.run(job)
+        with torch.no_grad():
+            outcome = advance(job)
         self._engine.store(job, outcome, groups, parcels)
         return outcome.applied
 

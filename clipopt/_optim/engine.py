@@ -9,7 +9,7 @@ from torch import Tensor
 from .._formulas.records import History, Progress, Settings
 from .._formulas.stages import Stages
 from .._kernels.fused import Vetted
-from .advance import Job, Outcome, advance, keeps_history
+from .advance import Job, Outcome, keeps_history
 from .backends import Method, choose_backend, to_number
 from .options import Group
 from .parcels import Parcel, State
@@ -17,8 +17,6 @@ from .sharding import Scope
 from .stats import NonFiniteGradientError, Stats, make_stats
 
 EMPTY_HISTORY = History()._asdict()
-
-_advance_eagerly = torch._disable_dynamo(advance)
 
 
 def new_record() -> State:
@@ -80,14 +78,6 @@ class Engine:
             [backend.read_histories(p.states) if has_own_history(p) else None for p in parcels],
         )
 
-    @staticmethod
-    def run(job: Job) -> Outcome:
-        """Carry out the job. Only the torch backend gives a compiler anything to trace."""
-        if job.backend.name == "fused":
-            return _advance_eagerly(job)
-        with torch.no_grad():
-            return advance(job)
-
     def store(self, job: Job, outcome: Outcome, groups: list[Group], parcels: list[Parcel]) -> None:
         """Record the outcome, or raise if the user asked to hear of a bad gradient."""
         if groups[0]["nonfinite"] == "raise" and to_number(job.moving ^ outcome.applied):
@@ -100,9 +90,9 @@ class Engine:
         record.update(zip(Progress._fields, outcome.progress, strict=True))
         if outcome.history is not None:
             record.update(zip(History._fields, outcome.history, strict=True))
-        for parcel, histories in zip(parcels, outcome.own_histories, strict=True):
+        for index, histories in enumerate(outcome.own_histories):
             if histories is not None:
-                job.backend.write_histories(parcel.states, histories)
+                job.backend.write_histories(parcels[index].states, histories)
         skipped = outcome.progress.skipped
         if skipped is not False and is_readable_at_once(skipped) and to_number(skipped):
             self._warn_of_skips()
