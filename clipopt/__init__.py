@@ -4,13 +4,40 @@ The methods are from Gorbunov, Danilova and Gasnikov, "Stochastic Optimization w
 Noise via Accelerated Gradient Clipping", NeurIPS 2020, arXiv:2005.10785.
 """
 
+from . import schedules
+from ._batch_norm import refresh_batch_norm
 from ._kernels import fused as _fused
 from ._optim.base import ClippedOptimizer
 from ._optim.clipper import GradientClipper
+from ._optim.finding import find_clipping
 from ._optim.sgd import ClippedSGD, RestartedClippedSGD
 from ._optim.sstm import ClippedSSTM, RestartedClippedSSTM
 from ._optim.stats import NonFiniteGradientError, Stats
+from ._scheduling.batch_size import BatchSizeScheduler, accumulate_gradients
+from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepClip
+from ._scheduling.sampler import ScheduledBatchSampler
 
+__all__ = [
+    "BatchSizeScheduler",
+    "ClipScheduler",
+    "ClippedOptimizer",
+    "ClippedSGD",
+    "ClippedSSTM",
+    "ExponentialClip",
+    "GradientClipper",
+    "LambdaClip",
+    "NonFiniteGradientError",
+    "RestartedClippedSGD",
+    "RestartedClippedSSTM",
+    "ScheduledBatchSampler",
+    "Stats",
+    "StepClip",
+    "accumulate_gradients",
+    "find_clipping",
+    "fused_available",
+    "refresh_batch_norm",
+    "schedules",
+]
 __version__ = "0.1.0"
 
 

@@ -138,7 +138,12 @@ def assert_identical(actual, expected):
 def assert_close(actual, expected, dtype=torch.float32):
     tolerance = TOLERANCE[dtype]
     torch.testing.assert_close(
-        actual, expected, rtol=tolerance, atol=tolerance, check_dtype=False, check_device=False,
+        actual,
+        expected,
+        rtol=tolerance,
+        atol=tolerance,
+        check_dtype=False,
+        check_device=False,
     )
 
 

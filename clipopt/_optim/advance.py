@@ -70,7 +70,9 @@ def advance(job: Job) -> Outcome:
         own_histories.append(old)
     job.backend.update(job.method, updates, applied)
     history = None if job.history is None else ops.choose(applied, shared.history, job.history)
-    return Outcome(applied, _count(ops, job, total, clips, applied), history, own_histories, updates)
+    return Outcome(
+        applied, _count(ops, job, total, clips, applied), history, own_histories, updates
+    )
 
 
 def _for_stage(ops: Arithmetic, job: Job, settings: Settings) -> Settings:

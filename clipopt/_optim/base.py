@@ -17,14 +17,15 @@ from .._formulas.arithmetic import Scalar
 from .._formulas.records import Settings
 from .._formulas.stages import is_stage_over
 from .._kernels.torch_updates import Restart
+from .._versions import StateDict, marks
 from . import checkpoint, restarts
 from .advance import Job, Outcome, advance, keeps_history
 from .backends import Method
-from .checkpoint import StateDict
 from .engine import EMPTY_HISTORY, Engine, new_record
 from .hooks import wrap_step
 from .options import Group, check_options, check_shared, read_settings
 from .parcels import Parcel, State, local_view, pack
+from .sharding import drop_gathered_copies
 from .stats import Stats, make_stats
 from .upkeep import Watch, fitted, moved
 
@@ -71,8 +72,7 @@ class ClippedOptimizer(Optimizer):
             self.param_groups.pop()
             raise ValueError("params holds the same tensor twice; list each parameter once")
         record = first["progress"] if first else new_record()
-        param_group.update(options, method=self._name, progress=record)
-        param_group["format_version"] = checkpoint.FORMAT_VERSION
+        param_group.update(options, progress=record, **marks(self._name))
 
     @property
     def stats(self) -> Stats:
@@ -234,7 +234,9 @@ class ClippedOptimizer(Optimizer):
         for index, group in enumerate(self.param_groups):
             params = [param for param in group["params"] if param in self.state]
             parcels += self._pack(index, read_settings(group, self._first_move), params, params)
-        restarts.begin_stage(type(self)._restart_rule, self.param_groups, parcels, due, self._engine)
+        restarts.begin_stage(
+            type(self)._restart_rule, self.param_groups, parcels, due, self._engine
+        )
         self._note_writes(parcels)
 
     def _pack(
@@ -295,6 +297,7 @@ class ClippedOptimizer(Optimizer):
         if training == self.in_train_mode:
             return
         params = [param for param in self._all_params() if self.state.get(param)]
+        drop_gathered_copies(params)
         # Lightning validates in inference mode, whose tensors training could not use later.
         with torch.inference_mode(False), torch.no_grad():
             for param in params:

@@ -7,26 +7,12 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._versions import StateDict, check_keys, check_marks
 from .backends import to_number
 from .engine import new_record
 from .options import Group, check_options, check_shared
 from .parcels import State
 from .upkeep import copy_like
-
-FORMAT_VERSION = 1
-
-StateDict = dict[str, Any]
-
-
-def check_version(version: Any, newest: int, what: str) -> None:
-    """Refuse a state dict of a format that this release does not know."""
-    if not isinstance(version, int) or version < 1:
-        raise ValueError(f"this is not the state dict of a {what}: it has no format_version")
-    if version > newest:
-        raise ValueError(
-            f"this {what} state dict has format version {version}, and this release reads up to "
-            f"{newest}; upgrade clipopt"
-        )
 
 
 def with_numbers(record: State, tensors: Collection[str] = ()) -> State:
@@ -39,10 +25,7 @@ def check_groups(saved: Any, live: list[Group], method: str, options: Collection
     if not isinstance(saved, list) or not saved or not all(isinstance(g, dict) for g in saved):
         raise ValueError(f"this is not the state dict of a {method}: it has no param_groups")
     for group in saved:
-        check_version(group.get("format_version"), FORMAT_VERSION, method)
-        if group.get("method") != method:
-            raise ValueError(f"this state dict is of a {group.get('method')}, not of a {method}")
-        check_keys(group, [*options, "params", "progress"], "a parameter group")
+        check_marks(group, method, [*options, "params", "progress"])
         check_keys(group["progress"], new_record(), "the progress record")
         check_shared(check_options(group, options), saved[0])
     saved_sizes, live_sizes = ([len(g["params"]) for g in groups] for groups in (saved, live))
@@ -55,15 +38,8 @@ def check_groups(saved: Any, live: list[Group], method: str, options: Collection
             _check_shape(shape, param)
 
 
-def check_keys(record: Any, names: Collection[str], what: str) -> None:
-    """Raise unless the record holds all the names."""
-    missing = [name for name in names if not isinstance(record, dict) or name not in record]
-    if missing:
-        raise ValueError(f"the state dict is incomplete: {what} lacks {', '.join(missing)}")
-
-
 def export(tensors: Collection[str], optimizer: Optimizer, packed: StateDict) -> None:
-    """Finish the state dict that torch has packed. ``tensors`` names the state that is no scalar."""
+    """Finish the state dict that torch has packed. ``tensors`` names its non-scalar state."""
     packed["state"] = {key: with_numbers(state, tensors) for key, state in packed["state"].items()}
     record = with_numbers(optimizer.param_groups[0]["progress"])
     for saved, group in zip(packed["param_groups"], optimizer.param_groups, strict=True):

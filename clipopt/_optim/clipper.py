@@ -12,11 +12,11 @@ from .._formulas.arithmetic import Scalar
 from .._formulas.methods import scaling_coefficients
 from .._formulas.records import Settings
 from .._kernels import torch_updates
+from .._versions import StateDict, marks
 from . import checkpoint
 from .advance import advance
 from .backends import Method, to_number
 from .base import ClippedOptimizer
-from .checkpoint import StateDict
 from .engine import EMPTY_HISTORY, Engine, new_record
 from .options import (
     BackendName,
@@ -99,7 +99,7 @@ class GradientClipper(Optimizer):
         self._attach()
 
     @property
-    def param_groups(self) -> list[Group]:  # type: ignore[override]
+    def param_groups(self) -> list[Group]:
         """The optimizer's groups, each with its ``"clip"``."""
         return self.optimizer.param_groups
 
@@ -152,7 +152,7 @@ class GradientClipper(Optimizer):
             vars(self.optimizer).pop(name, None)
         vars(self.optimizer).update(self._overridden)
         for group in self.param_groups:
-            for name in (*self._options, "progress", "histories", "method", "format_version"):
+            for name in (*self._options, "progress", "histories", *marks(NAME)):
                 group.pop(name, None)
 
     def _attach(self) -> None:
@@ -179,8 +179,7 @@ class GradientClipper(Optimizer):
         options = [self._options_for(group) for group in self.param_groups]
         record = self.param_groups[0].get("progress") or new_record()
         for group, checked in zip(self.param_groups, options, strict=True):
-            group.update(checked, progress=record, method=NAME)
-            group["format_version"] = checkpoint.FORMAT_VERSION
+            group.update(checked, progress=record, **marks(NAME))
             if group["clip_mode"] == "tensor":
                 group.setdefault("histories", [dict(EMPTY_HISTORY) for _ in group["params"]])
         self._checked = False

@@ -18,11 +18,11 @@ _GLOBAL_AFTER = _TORCH.get("_global_optimizer_post_hooks", True)
 _is_profiling = getattr(torch.autograd, "_profiler_enabled", lambda: True)
 
 
-def wrap_step(step: Callable[..., Any]) -> Callable[..., Any]:
-    """Return ``step`` with torch's hooks and profiler range, at no cost while there are none."""
-    observed = Optimizer.profile_hook_step(step)
+def wrap_step(func: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the step with torch's hooks and profiler range, at no cost while there are none."""
+    observed = Optimizer.profile_hook_step(func)
 
-    @wraps(step)
+    @wraps(func)
     def wrapper(optimizer: Any, *args: Any, **kwargs: Any) -> Any:
         if (
             torch.compiler.is_compiling()
@@ -33,6 +33,6 @@ def wrap_step(step: Callable[..., Any]) -> Callable[..., Any]:
             or _is_profiling()
         ):
             return observed(optimizer, *args, **kwargs)
-        return step(optimizer, *args, **kwargs)
+        return func(optimizer, *args, **kwargs)
 
     return wrapper

@@ -33,7 +33,9 @@ def check_clip(name: str, value: Any) -> Any:
     """Return a valid clip level."""
     if value is None or (isinstance(value, str) and value == "auto"):
         return value
-    _checks.require(_checks.is_real(value) and value > 0, name, value, 'a number > 0, "auto" or None')
+    _checks.require(
+        _checks.is_real(value) and value > 0, name, value, 'a number > 0, "auto" or None'
+    )
     return float(value)
 
 
@@ -92,7 +94,7 @@ def read_scalar(group: Group, name: str) -> Scalar:
 def read_level(group: Group) -> tuple[Scalar, bool]:
     """Return the fixed level, infinite if there is none, and whether the level is automatic."""
     clip = group["clip"]
-    if clip is None or clip.__class__ is str and clip == "auto":
+    if clip is None or (clip.__class__ is str and clip == "auto"):
         return math.inf, clip is not None
     return read_scalar(group, "clip"), False
 

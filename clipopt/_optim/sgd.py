@@ -51,7 +51,9 @@ class _SGD(ClippedOptimizer):
 
 
 def _point(state: State, training: bool) -> Tensor:
-    return state["x"] if training or "mean_offset" not in state else state["x"] + state["mean_offset"]
+    return (
+        state["x"] if training or "mean_offset" not in state else state["x"] + state["mean_offset"]
+    )
 
 
 class ClippedSGD(_SGD):
@@ -157,4 +159,6 @@ class RestartedClippedSGD(_SGD):
         super().__init__(params, {**arguments(locals()), "average": True}, process_group)
 
     def _check_group(self, options: Group) -> None:
-        _checks.require(options["average"], "average", False, "True, since stages start at the mean")
+        _checks.require(
+            options["average"], "average", False, "True, since stages start at the mean"
+        )

@@ -39,6 +39,22 @@ def shard_of(param: Any) -> Shard | None:
     return Shard(param.device_mesh, all(at == 0 for at, how in places if how.is_replicate()))
 
 
+def drop_gathered_copies(params: Sequence[Tensor]) -> None:
+    """Make FSDP2 gather its parameters again, before they change outside a step.
+
+    After a forward pass with no backward, its root module keeps what it gathered, and would go
+    on computing with ``x`` in eval mode, or with the result in train mode.
+    """
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp is not None and any(map(is_dtensor, params)):
+        # An optimizer is not told its modules; torch keeps a list of all that it has sharded.
+        for module in list(
+            sys.modules["torch.distributed._composable_state"]._module_state_mapping
+        ):
+            if isinstance(module, fsdp.FSDPModule):
+                module.reshard()
+
+
 class Scope:
     """The ranks that hold the rest of the model: other pipeline stages, or other shards."""
 
@@ -56,7 +72,7 @@ class Scope:
 
     def share_parameters(self) -> None:
         """Under ``ZeroRedundancyOptimizer``, send each rank's parameters to the others."""
-        owner = self._zero and self._zero()
+        owner = None if self._zero is None else self._zero()
         if owner is not None:
             with torch.no_grad():
                 owner._sync_params()

@@ -1,6 +1,6 @@
 """Reading and downloading LIBSVM files. Needs the ``datasets`` extra."""
 
-from ._fetch import NAMES, DownloadError, fetch_libsvm
+from ._fetch import NAMES, DownloadError, download_libsvm, fetch_libsvm
 from ._libsvm import load_libsvm, load_libsvm_files
 from ._text import LibsvmError
 
@@ -8,6 +8,7 @@ __all__ = [
     "NAMES",
     "DownloadError",
     "LibsvmError",
+    "download_libsvm",
     "fetch_libsvm",
     "load_libsvm",
     "load_libsvm_files",

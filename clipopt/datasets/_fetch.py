@@ -29,15 +29,24 @@ class DownloadError(OSError):
 
 
 def fetch_libsvm(
+    name: str, *, dtype: torch.dtype | None = None, **options: Any
+) -> tuple[Tensor, Tensor]:
+    """Return the features and ±1 labels of one of the paper's data sets, downloading it once.
+
+    ``dtype`` is as in `load_libsvm`, and the other arguments are those of `download_libsvm`.
+    """
+    return load_libsvm(download_libsvm(name, **options), dtype=dtype)
+
+
+def download_libsvm(
     name: str,
     *,
     cache_dir: PathLike | None = None,
     base_url: str = SITE,
     timeout: float = 30.0,
     progress: bool = True,
-    dtype: torch.dtype | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Return the features and ±1 labels of one of the paper's data sets, downloading it once.
+) -> Path:
+    """Return the path of one of the paper's data sets, downloading it if it is not in the cache.
 
     Args:
         name: ``"heart"``, ``"diabetes"``, ``"australian"``, ``"a9a"`` or ``"w8a"``.
@@ -46,7 +55,6 @@ def fetch_libsvm(
         base_url: The folder on the LIBSVM site, or a mirror of it.
         timeout: Seconds to wait for the server at a time. The whole may take 20 times as long.
         progress: Show a progress bar.
-        dtype: As in `load_libsvm`.
 
     Raises:
         DownloadError: The file is not in the cache and could not be fetched whole.
@@ -63,7 +71,7 @@ def fetch_libsvm(
             raise DownloadError(
                 f"could not fetch {name} ({cause}); download {url} yourself and save it as {path}"
             ) from error
-    return load_libsvm(path, dtype=dtype)
+    return path
 
 
 def _default_cache() -> str:

@@ -101,7 +101,11 @@ def _tensor(matrix: Any, first: int, dtype: torch.dtype, sparse: bool, path: Pat
     values = _narrowed(torch.from_numpy(entries.data), dtype, path)
     shape = (matrix.shape[0], matrix.shape[1] - first)
     features = torch.sparse_coo_tensor(
-        torch.stack([rows, columns - first]), values, shape, is_coalesced=True, check_invariants=False
+        torch.stack([rows, columns - first]),
+        values,
+        shape,
+        is_coalesced=True,
+        check_invariants=False,
     )
     return features if sparse else features.to_dense()
 
@@ -114,7 +118,9 @@ def _narrowed(values: Tensor, dtype: torch.dtype, path: Path) -> Tensor:
     return narrowed
 
 
-def _encoded(labels: list[Tensor], task: str, dtype: torch.dtype, files: list[Path]) -> list[Tensor]:
+def _encoded(
+    labels: list[Tensor], task: str, dtype: torch.dtype, files: list[Path]
+) -> list[Tensor]:
     if task == "regression":
         return [_narrowed(column, dtype, file) for column, file in zip(labels, files, strict=True)]
     classes, names = torch.cat(labels).unique(), " and ".join(map(str, files))

@@ -31,7 +31,9 @@ def read_lines(path: Path) -> Iterator[str]:
         stream = stack.enter_context(path.open("rb"))
         head = stream.peek(8)
         if head.startswith(b"PK\x03\x04"):
-            raise LibsvmError(f"{path}: this is a zip archive or a spreadsheet; unpack or export it")
+            raise LibsvmError(
+                f"{path}: this is a zip archive or a spreadsheet; unpack or export it"
+            )
         for magic, module in _COMPRESSIONS.items():
             if head.startswith(magic):
                 stream = stack.enter_context(module.open(stream))

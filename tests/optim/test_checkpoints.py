@@ -45,7 +45,9 @@ def test_a_resumed_run_continues_bit_for_bit(make, training, model_first, dtype)
         assert optimizer.in_train_mode == training
         optimizer.train()
         run(optimizer, resumed, range(step, 6))
-        assert_identical([values(resumed), snapshot(optimizer)], [values(params), snapshot(unbroken)])
+        assert_identical(
+            [values(resumed), snapshot(optimizer)], [values(params), snapshot(unbroken)]
+        )
 
 
 def test_evaluating_and_saving_do_not_disturb_a_run(make):
@@ -95,7 +97,9 @@ def test_a_copy_continues_identically(make, clone):
     twins = twin.param_groups[0]["params"]
     run(optimizer, params, range(3, 9))
     run(twin, twins, range(3, 9))
-    assert_identical([result(twin, twins), twin.stats], [result(optimizer, params), optimizer.stats])
+    assert_identical(
+        [result(twin, twins), twin.stats], [result(optimizer, params), optimizer.stats]
+    )
 
 
 def trained(build, params):

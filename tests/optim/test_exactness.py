@@ -46,7 +46,9 @@ def test_the_plain_methods_are_the_papers(maker, cls, options, method, level):
 
 
 @pytest.mark.parametrize("decay", [2**-0.5, 0.5])
-@pytest.mark.parametrize(("cls", "method"), [(RestartedClippedSSTM, sstm), (RestartedClippedSGD, sgd)])
+@pytest.mark.parametrize(
+    ("cls", "method"), [(RestartedClippedSSTM, sstm), (RestartedClippedSGD, sgd)]
+)
 def test_the_restarted_methods_are_the_papers(maker, cls, method, decay):
     make = maker(cls, lr=0.02, clip=2.0, restart_every=30, stages=4, clip_decay=decay)
     expected = reference.restarted(method, START, gradient, 30, 2.0 * decay ** np.arange(4))
@@ -109,7 +111,14 @@ def test_sgd_is_torchs_clipping_and_sgd(maker, options, mode):
 
 @pytest.mark.parametrize(
     "options",
-    [{"lr": 0.3, "clip": None}, {"lr": 0.3, "clip": 0.5}, {"lr": 0.3, "clip": 0.5, "clip_mode": "value"}, {}, {"precondition": True}, {"precondition": True, "lr": 0.01, "clip": 0.5}],
+    [
+        {"lr": 0.3, "clip": None},
+        {"lr": 0.3, "clip": 0.5},
+        {"lr": 0.3, "clip": 0.5, "clip_mode": "value"},
+        {},
+        {"precondition": True},
+        {"precondition": True, "lr": 0.01, "clip": 0.5},
+    ],
 )
 def test_sstm_with_weight_decay_finds_the_regularised_optimum(maker, options):
     curvature, centre = np.linspace(0.5, 2, 6), START

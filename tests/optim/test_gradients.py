@@ -198,7 +198,9 @@ def test_memory_layout_changes_nothing(make, lay_param, lay_grad):
 
 def test_mixed_dtypes_share_one_norm(make):
     dtypes = [torch.float64, torch.bfloat16, torch.float32]
-    mixed = [make.tensor(p, d) for p, d in zip(values(make.params(torch.bfloat16)), dtypes, strict=True)]
+    mixed = [
+        make.tensor(p, d) for p, d in zip(values(make.params(torch.bfloat16)), dtypes, strict=True)
+    ]
     plain = [make.tensor(param, torch.float64) for param in mixed]
     optimizer, reference = make(mixed), make(plain)
     for step in range(7):
@@ -219,7 +221,12 @@ def test_small_updates_add_up_in_half_precision(make_fixed, dtype):
     for kind in (dtype, torch.float32):
         param = make_fixed.tensor([1.0], kind)
         backend = "auto" if make_fixed.backend == "fused" else "torch"
-        optimizer = make_fixed([param], lr=1e-4, clip=1.0 if "SGD" in make_fixed.cls.__name__ else 1e-4, backend=backend)
+        optimizer = make_fixed(
+            [param],
+            lr=1e-4,
+            clip=1.0 if "SGD" in make_fixed.cls.__name__ else 1e-4,
+            backend=backend,
+        )
         for _ in range(300):
             param.grad = torch.ones_like(param)
             optimizer.step()
