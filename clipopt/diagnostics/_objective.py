@@ -1,0 +1,119 @@
+"""A model, a loss and data, seen as a pure function of the parameters."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from .. import _checks
+
+Data = Dataset[Any] | Iterable[Any]
+Loss = Callable[[Any, Any], Tensor]
+Params = dict[str, Tensor]
+
+
+class Objective:
+    """Evaluates the loss with copies of the buffers, over the same samples at every pass."""
+
+    def __init__(
+        self, model: nn.Module, loss_fn: Loss, data: Data, batch_size: int, max_samples: int | None
+    ) -> None:
+        self.params = {name: p.detach() for name, p in model.named_parameters() if p.requires_grad}
+        if not self.params:
+            raise ValueError("the model has no parameters that require gradients")
+        self._model, self._loss_fn = model, loss_fn
+        self._device = next(iter(self.params.values())).device
+        self._limit = None if max_samples is None else _checks.integer("max_samples", max_samples)
+        self._source = _as_batches(data, _checks.integer("batch_size", batch_size))
+        if isinstance(self._source, Iterator):
+            self._source = list(self.batches())
+
+    def batches(self) -> Iterator[Any]:
+        """Yield batches on the model's device. Shuffles and dropout repeat from pass to pass."""
+        devices = [self._device] if self._device.type == "cuda" else []
+        with torch.random.fork_rng(devices):
+            torch.default_generator.manual_seed(0)
+            for device in devices:
+                torch.cuda.default_generators[device.index].manual_seed(0)
+            seen = 0
+            for batch in self._source:
+                is_pair = isinstance(batch, list | tuple) and len(batch) >= 2
+                _checks.require(is_pair, "each batch", type(batch), "a pair (inputs, targets)")
+                yield tree_map_only(Tensor, lambda tensor: tensor.to(self._device), tuple(batch))
+                seen += size_of(batch)
+                if self._limit is not None and seen >= self._limit:
+                    return
+        if not seen:
+            raise ValueError("data has no samples")
+
+    def loss(self, params: Params, batch: Any) -> Tensor:
+        """Return the mean loss of a batch."""
+        *inputs, targets = batch
+        by_name = dict(inputs.pop()) if isinstance(inputs[-1], Mapping) else {}
+        state = {name: buffer.clone() for name, buffer in self._model.named_buffers()} | params
+        outputs = torch.func.functional_call(self._model, state, tuple(inputs), by_name)
+        return self._loss_fn(outputs, targets).mean()
+
+    @torch.enable_grad()
+    def gradient(self, batch: Any, along: Tensor | None = None) -> Tensor:
+        """Return a batch's gradient as a vector, or its Hessian times the vector ``along``."""
+        params = {name: param.detach().requires_grad_() for name, param in self.params.items()}
+        leaves = list(params.values())
+        gradient = _differentiate(self.loss(params, batch), leaves, along is not None)
+        return gradient if along is None else _differentiate(gradient @ along.to(gradient), leaves)
+
+    def mean_gradient(self, along: Tensor | None = None) -> Tensor:
+        """Return `gradient` over all the data, in float64 on the CPU."""
+        total, samples = torch.zeros((), dtype=torch.float64), 0
+        for batch in self.batches():
+            total = total + self.gradient(batch, along).cpu().double() * size_of(batch)
+            samples += size_of(batch)
+        if not total.isfinite().all():
+            raise ValueError("a gradient is not finite at these parameters")
+        return total / samples
+
+
+def _differentiate(output: Tensor, leaves: list[Tensor], again: bool = False) -> Tensor:
+    grads = [torch.zeros_like(leaf) for leaf in leaves] if not output.requires_grad else None
+    found = grads or torch.autograd.grad(output, leaves, create_graph=again, materialize_grads=True)
+    dense = [grad.to_dense().reshape(-1) for grad in found]
+    return torch.cat(dense).to(torch.promote_types(dense[0].dtype, torch.float32))
+
+
+def size_of(batch: Any) -> int:
+    """Return the number of samples in a batch."""
+    return len(tree_leaves(batch[-1])[0])
+
+
+def _as_batches(data: Data, batch_size: int) -> Iterable[Any]:
+    if isinstance(data, Dataset):
+        return DataLoader(data, batch_size, shuffle=not isinstance(data, IterableDataset))
+    if isinstance(data, tuple | list) and data and all(isinstance(it, Tensor) for it in data):
+        lengths = [len(tensor) for tensor in data]
+        _checks.require(len(set(lengths)) == 1, "the lengths of data", lengths, "equal")
+        order = torch.randperm(lengths[0], generator=torch.Generator().manual_seed(0))
+        slices = order.split(batch_size) if lengths[0] else ()
+
+        def take(rows: Tensor) -> list[Tensor]:
+            return [tensor.index_select(0, rows.to(tensor.device)).to_dense() for tensor in data]
+
+        return DataLoader(slices, batch_size=None, collate_fn=take)  # type: ignore[arg-type]
+    return data
+
+
+@contextmanager
+def frozen_batch_norm(model: nn.Module) -> Iterator[None]:
+    """Make BatchNorm use its running statistics, since one sample has none of its own."""
+    kind = nn.modules.batchnorm._BatchNorm
+    layers = [module for module in model.modules() if isinstance(module, kind) and module.training]
+    try:
+        for layer in layers:
+            layer.eval()
+        yield
+    finally:
+        for layer in layers:
+            layer.train()
