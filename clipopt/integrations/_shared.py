@@ -1,0 +1,24 @@
+"""What the trainers' callbacks share."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from .. import ClippedOptimizer, find_clipping
+
+
+def with_modes(optimizers: Iterable[Any]) -> list[ClippedOptimizer]:
+    """Return those of the optimizers, unwrapped, that have a result apart from their iterate."""
+    found = (find_clipping(optimizer) for optimizer in optimizers if optimizer is not None)
+    return [optimizer for optimizer in found if isinstance(optimizer, ClippedOptimizer)]
+
+
+def warn_if_stacked(optimizers: Iterable[Any], setting: str, level: float | None, off: str) -> None:
+    """Warn if a framework clips the gradients before clipopt does."""
+    clippings = filter(None, map(find_clipping, optimizers))
+    if level and any(group["clip"] is not None for it in clippings for group in it.param_groups):
+        warnings.warn(
+            f"{setting}={level} clips the gradients before clipopt sees them, which hides spikes "
+            f"from its level and its stats; set {setting}={off}",
+            stacklevel=3,
+        )
