@@ -1,0 +1,22 @@
+"""The problems and the training loop that the examples and the benchmarks share.
+
+Needs the ``examples`` extra.
+"""
+
+from ._images import load_mnist_sample
+from ._logistic import LogisticRegression
+from ._methods import METHODS, Tuning, build_method, paper_tuning
+from ._quadratic import NOISES, NoisyQuadratic
+from ._training import train
+
+__all__ = [
+    "METHODS",
+    "NOISES",
+    "LogisticRegression",
+    "NoisyQuadratic",
+    "Tuning",
+    "build_method",
+    "load_mnist_sample",
+    "paper_tuning",
+    "train",
+]

@@ -1,0 +1,131 @@
+"""Logistic regression, with the constants that the paper's experiments need."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+
+np = _checks.import_extra("numpy", "examples")
+linalg = _checks.import_extra("scipy.sparse.linalg", "examples")
+optimize = _checks.import_extra("scipy.optimize", "examples")
+sparse = _checks.import_extra("scipy.sparse", "examples")
+special = _checks.import_extra("scipy.special", "examples")
+
+MAX_DIMENSION = 5_000_000
+NEWTON_DIMENSION = 1000  # up to here the Hessian is formed
+DENSE_FROM = 0.1  # the share of nonzeros at which dense batches become faster
+
+
+class LogisticRegression:
+    """``f(x) = mean_i ln(1 + exp(−y_i⟨a_i, x⟩)) + l2·‖x‖²/2``, in float64 on the CPU, with no bias.
+
+    Args:
+        features: The rows ``a_i``, dense or sparse, at most 5,000,000 wide.
+        labels: The ``y_i``, each −1 or +1.
+        l2: The weight of the regulariser.
+
+    Example:
+        >>> problem = LogisticRegression(torch.ones(3, 1), torch.tensor([1.0, 1.0, -1.0]))
+        >>> round(problem.smoothness, 4), round(problem.minimizer.item(), 4)  # 1/4 and ln 2
+        (0.25, 0.6931)
+    """
+
+    def __init__(self, features: Tensor, labels: Tensor, l2: float = 0.0) -> None:
+        self.rows, self.dimension = features.shape
+        allowed = f"at most {MAX_DIMENSION}"
+        _checks.require(self.dimension <= MAX_DIMENSION, "the width", self.dimension, allowed)
+        _checks.require(bool(labels.abs().eq(1).all()), "labels", labels, "-1 or +1")
+        self.l2 = _checks.nonnegative("l2", l2)
+        entries = features.double().to_sparse().coalesce()
+        places = entries.indices()
+        signed = (entries.values() * labels[places[0]]).numpy()
+        self._sparse = sparse.csr_array((signed, tuple(places.numpy())), shape=features.shape)
+        is_dense = len(signed) >= DENSE_FROM * self.rows * self.dimension
+        self._signed = self._sparse.toarray() if is_dense else self._sparse
+
+    def loss(self, x: Tensor) -> float:
+        """Return ``f(x)``."""
+        return self._loss(_array(x))
+
+    def gap(self, x: Tensor) -> float:
+        """Return ``f(x) − f*``."""
+        return self.loss(x) - self.optimal_value
+
+    def accuracy(self, x: Tensor) -> float:
+        """Return the share of rows on the right side of ``x``; a tie counts as half."""
+        return float(np.mean(np.sign(self._signed @ _array(x)) + 1) / 2)
+
+    def oracle(self, x: Tensor, batch_size: int, seed: int) -> Callable[[], None]:
+        """Return a function that sets ``x.grad`` from a new batch, drawn with replacement."""
+        uniform, point = np.random.default_rng(seed).random, _array(x)
+
+        def backward() -> None:
+            batch = self._signed[(uniform(batch_size) * self.rows).astype(np.intp)]
+            x.grad = torch.from_numpy(self._gradient(point, batch))
+
+        return backward
+
+    def sample_norms(self, x: Tensor, centred: bool) -> Tensor:
+        """Return each ``‖∇f_i(x)‖``, or each ``‖∇f_i(x) − ∇f(x)‖`` if ``centred``."""
+        point = _array(x)
+        shift = self.l2 * point - (self._gradient(point, self._signed) if centred else 0)
+        slopes = -special.expit(-(self._signed @ point))
+        squares = slopes**2 * self._sparse.power(2).sum(1) + 2 * slopes * (self._signed @ shift)
+        return torch.from_numpy(squares + shift @ shift).clamp_min(0).sqrt()
+
+    @cached_property
+    def smoothness(self) -> float:
+        """``L = λ_max(AᵀA)/(4r) + l2``."""
+        if min(self._sparse.shape) == 1 or not self._sparse.count_nonzero():
+            largest = linalg.norm(self._sparse)
+        else:
+            start = np.random.default_rng(0).random(min(self._sparse.shape))
+            (largest,) = linalg.svds(self._sparse, k=1, v0=start, return_singular_vectors=False)
+        return float(largest**2 / (4 * self.rows) + self.l2)
+
+    @cached_property
+    def minimizer(self) -> Tensor:
+        """``x*``. Where the least value is only approached, a point very close to it in value."""
+        # In columns of equal size, one tolerance suits unscaled features.
+        scale = np.sqrt(self._sparse.power(2).sum(0) / self.rows + self.l2)
+        scale[scale == 0] = 1
+        solver: dict[str, Any] = {"method": "L-BFGS-B", "options": {"ftol": 1e-14, "gtol": 1e-10}}
+        if self.dimension <= NEWTON_DIMENSION:
+            solver = {"method": "trust-exact", "options": {"gtol": 1e-9, "maxiter": 200}}
+            solver["hess"] = lambda u: self._hessian(u / scale) / np.outer(scale, scale)
+        found = optimize.minimize(
+            lambda u: self._loss(u / scale),
+            np.zeros(self.dimension),
+            jac=lambda u: self._gradient(u / scale, self._signed) / scale,
+            **solver,
+        )
+        return torch.from_numpy(found.x / scale)
+
+    @cached_property
+    def optimal_value(self) -> float:
+        """``f*``."""
+        return self.loss(self.minimizer)
+
+    def _loss(self, x: Any) -> float:
+        penalty = self.l2 * (x @ x) / 2 if self.l2 else 0.0
+        return float(np.logaddexp(0, -(self._signed @ x)).mean() + penalty)
+
+    def _gradient(self, x: Any, batch: Any) -> Any:
+        gradient = special.expit(-(batch @ x)) @ batch / -batch.shape[0]
+        return gradient + self.l2 * x if self.l2 else gradient
+
+    def _hessian(self, x: Any) -> Any:
+        chance = special.expit(self._signed @ x)
+        weighted = self._sparse.T * (chance * (1 - chance) / self.rows)
+        # The small ridge keeps steps out of directions in which f is constant.
+        curvature = (weighted @ self._sparse).toarray()
+        return curvature + np.diag(self.l2 + 1e-10 * curvature.diagonal() + 1e-14)
+
+
+def _array(x: Tensor) -> Any:
+    _checks.require(x.dtype == torch.float64, "x", x.dtype, "float64")
+    return x.detach().numpy()

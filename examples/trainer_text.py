@@ -1,0 +1,43 @@
+"""ClippedSSTM in Hugging Face's Trainer: a tiny GPT-2 learns Python, a byte at a time."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments, set_seed
+
+from clipopt import ClippedSSTM
+from clipopt.integrations.transformers import prepare_trainer
+
+
+def main() -> None:
+    """Train for 200 steps, and keep the best checkpoint."""
+    set_seed(0)
+    text = torch.tensor(list(Path(argparse.__file__).read_bytes()))
+    rows = [{"input_ids": row, "labels": row} for row in text.unfold(0, 32, 32)]
+    sizes = {"vocab_size": 256, "n_positions": 32, "n_embd": 32, "n_layer": 2, "n_head": 2}
+    model = GPT2LMHeadModel(GPT2Config.from_dict({**sizes, "bos_token_id": 0, "eos_token_id": 0}))
+    arguments = TrainingArguments(
+        "runs/trainer",
+        max_steps=200,
+        max_grad_norm=0,  # the optimizer clips
+        lr_scheduler_type="constant",  # and needs no decay
+        eval_strategy="steps",
+        eval_steps=100,
+        save_steps=100,
+        load_best_model_at_end=True,
+        report_to="none",
+    )
+    trainer = Trainer(
+        model,
+        arguments,
+        train_dataset=rows[200:],
+        eval_dataset=rows[:200],
+        optimizers=(ClippedSSTM(model.parameters(), precondition=True), None),
+    )
+    prepare_trainer(trainer).train()
+    print(f"test loss {trainer.evaluate()['eval_loss']:.2f}")
+
+
+if __name__ == "__main__":
+    main()
