@@ -1,0 +1,1 @@
+"""The defaults against tuned peers, at equal sample budgets."""
