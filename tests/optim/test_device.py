@@ -1,0 +1,121 @@
+"""What can be shown of a GPU step without a GPU: meta tensors have no values to wait for."""
+
+from collections import Counter
+
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from clipopt import ClippedSSTM, GradientClipper
+from tests.support import CONFIGURATIONS, assert_close, run, set_grads, values
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.launches, self.kinds = Counter(), set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **(kwargs or {}))
+        tensors = [it for it in tree_leaves((args, kwargs, output)) if torch.is_tensor(it)]
+        self.kinds |= {(tensor.device.type, tensor.dtype) for tensor in tensors}
+        self.launches[func] += not func.is_view and func.namespace == "aten"
+        return output
+
+
+def record_steps(build, count, dtype=torch.float32, layout=torch.contiguous_format):
+    params = [torch.empty(2, 3, 4, 5, device="meta", dtype=dtype) for _ in range(count)]
+    params = [param.contiguous(memory_format=layout) for param in params]
+    optimizer = build(params)
+    for param in params:
+        param.grad = torch.empty_like(param)
+    optimizer.step()
+    with Recorder() as recorder:
+        optimizer.step()
+    return recorder
+
+
+@pytest.mark.parametrize(
+    "kind", [{}, {"dtype": torch.float16}, {"layout": torch.channels_last}], ids=str
+)
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_a_step_stays_on_the_device_in_a_fixed_number_of_launches(name, kind):
+    few, many = (record_steps(CONFIGURATIONS[name], count, **kind) for count in (3, 30))
+    assert +few.launches == +many.launches
+    assert {device for device, _ in many.kinds} == {"meta"}
+    assert ("meta", torch.float64) not in many.kinds
+
+
+def test_the_recorder_would_notice_a_wait_and_a_loop():
+    def per_tensor(params):
+        return torch.optim.SGD(params, foreach=False)
+
+    assert +record_steps(per_tensor, 3).launches != +record_steps(per_tensor, 30).launches
+    with pytest.raises((RuntimeError, NotImplementedError), match="meta"):
+        record_steps(lambda params: ClippedSSTM(params, nonfinite="raise"), 1)
+
+
+def test_options_held_in_device_tensors_are_not_read():
+    def build(params):
+        return ClippedSSTM(params, torch.ones((), device="meta"), clip=torch.ones(1, device="meta"))
+
+    assert {device for device, _ in record_steps(build, 3).kinds} == {"meta"}
+
+
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_fake_tensors_step_too(name):
+    with FakeTensorMode():
+        params = [torch.empty(5), torch.empty(2, 2)]
+        optimizer = CONFIGURATIONS[name](params)
+        for _ in range(2):
+            for param in params:
+                param.grad = torch.empty_like(param)
+            optimizer.step()
+    assert optimizer.active_backend == "torch"
+
+
+def test_the_clipper_leaves_skipping_to_fused_adam():
+    params = [torch.ones(3)]
+    optimizer = torch.optim.AdamW(params, fused=True)
+    GradientClipper(optimizer, backend="torch")
+    seen = []
+    optimizer.register_step_pre_hook(lambda it, *_: seen.append(it.found_inf.item()))
+    run(optimizer, params, 1)
+    assert seen == [0.0]
+
+
+@pytest.mark.filterwarnings("ignore:clipopt skipped a step")
+@pytest.mark.parametrize(
+    ("name", "backend", "compiler"),
+    [
+        ("sstm", "torch", "inductor"),
+        ("sgd-momentum-mean", "torch", "aot_eager"),
+        ("restarted-sstm", "torch", "aot_eager"),
+        ("sstm-preconditioned", "torch", "aot_eager"),
+        ("sstm-tensor", "torch", "aot_eager"),
+        ("sstm", "auto", "aot_eager"),
+    ],
+)
+def test_a_compiled_step_matches_and_stops_recompiling(name, backend, compiler):
+    torch.compiler.reset()
+    make, counter = CONFIGURATIONS[name].on("cpu", backend), CompileCounterWithBackend(compiler)
+    params, eager = make.params(), make.params()
+    optimizers = make(params), make(eager)
+    steps, counts = (torch.compile(optimizers[0].step, backend=counter), optimizers[1].step), []
+    for k in range(12):
+        for optimizer, step, own in zip(optimizers, steps, (params, eager), strict=True):
+            group = optimizer.param_groups[0]
+            group["lr"] *= 0.9
+            if group["clip"] != "auto":
+                group["clip"] *= 0.9
+            set_grads(own, k)
+            own[0].grad *= torch.nan if k == 6 else 1
+            step()
+        counts.append(torch._dynamo.utils.counters["frames"]["total"] + counter.frame_count)
+    assert_close(values(params), values(eager))
+    assert optimizers[0].stats.skipped_steps == 1
+    assert counts[2] == counts[-1]
+    assert (counter.op_count > 20) == (optimizers[0].active_backend == "torch")

@@ -1,0 +1,179 @@
+"""The C kernels and the checks in front of them."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.optim.optimizer import register_optimizer_step_post_hook
+
+import clipopt
+from clipopt import ClippedSGD, ClippedSSTM
+from tests.support import CONFIGURATIONS, assert_close, assert_identical, result, run, values
+
+needs_fused = pytest.mark.skipif(not clipopt.fused_available(), reason="built without a compiler")
+AWKWARD = [(1,), (31,), (33,), (129,), (65_537,), (3, 70_001)]
+
+
+@pytest.mark.skipif(not os.environ.get("CI"), reason="only CI must have a compiler")
+def test_ci_has_the_fused_backend():
+    assert clipopt.fused_available()
+
+
+@pytest.fixture
+def _threads():
+    yield
+    torch.set_num_threads(1)
+
+
+@needs_fused
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_both_backends_agree_across_chunk_and_vector_edges(name, dtype):
+    ends = []
+    for backend in ("fused", "torch"):
+        make = CONFIGURATIONS[name].on("cpu", backend)
+        params = make.params(dtype, AWKWARD)
+        optimizer = make(params)
+        run(optimizer, params, 6)
+        ends.append(values(params) + result(optimizer, params))
+    assert_close(*ends, dtype)
+
+
+@needs_fused
+@pytest.mark.usefixtures("_threads")
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_the_number_of_threads_changes_no_bit(name):
+    make, ends = CONFIGURATIONS[name].on("cpu", "fused"), []
+    for threads in (1, 2, 5):
+        torch.set_num_threads(threads)
+        params = make.params(shapes=AWKWARD)
+        optimizer = make(params)
+        run(optimizer, params, 5)
+        ends.append([values(params), optimizer.stats])
+    assert_identical(ends[1:], ends[:2])
+
+
+@needs_fused
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("precondition", [False, True])
+def test_models_larger_than_the_cache_take_the_same_step(dtype, precondition):
+    """Their x is streamed out where it is aligned; the second tensor is not."""
+    ends = []
+    for backend in ("fused", "torch"):
+        torch.manual_seed(0)
+        params = [torch.randn(2**22 + 45).to(dtype), torch.randn(1001).to(dtype)[1:]]
+        optimizer = ClippedSSTM(params, precondition=precondition, backend=backend)
+        run(optimizer, params, 2)
+        ends.append(params)
+    assert_close(*ends, dtype)
+
+
+@needs_fused
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_a_run_can_change_backend(name):
+    make = CONFIGURATIONS[name]
+    params, reference = make.params(), make.params()
+    optimizer = make(params)
+    for step in range(9):
+        optimizer.param_groups[0]["backend"] = ("fused", "torch")[step % 2]
+        run(optimizer, params, [step])
+    run(make(reference), reference, 9)
+    assert_close(values(params), values(reference))
+
+
+@needs_fused
+def test_replaced_storage_is_followed_and_the_old_is_left_alone():
+    params, reference = [torch.ones(100)], [torch.ones(100)]
+    optimizer = ClippedSSTM(params, backend="fused")
+    run(optimizer, params, 2)
+    state = optimizer.state[params[0]]
+    old = [params[0].data, state["y"], state["z"].data]
+    before = values(old)
+    params[0].data, state["y"], state["z"].data = values(old)
+    run(optimizer, params, [2])
+    run(ClippedSSTM(reference), reference, 3)
+    assert_identical([params, old], [reference, before])
+
+
+@needs_fused
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda p, state: state.update(z=torch.zeros(3)), "another size"),
+        (lambda p, state: state.update(z=torch.zeros(100).double()), "not torch.float32"),
+        (lambda p, state: state.update(z=torch.zeros(200)[::2]), "gaps in memory"),
+        (lambda p, state: state.update(z=torch.zeros(100, device="meta")), "not a plain CPU"),
+        (lambda p, state: setattr(p.grad, "data", torch.zeros(3)), "another size"),
+        (lambda p, state: setattr(p.grad, "data", torch.zeros(100).half()), "not torch.float32"),
+        (lambda p, state: setattr(p, "data", p.data[:3]), "another size"),
+        (lambda p, state: state["z"].untyped_storage().resize_(0), "no storage"),
+        (lambda p, state: p.grad.untyped_storage().resize_(0), "no storage"),
+    ],
+)
+def test_tensors_that_do_not_fit_never_reach_the_kernel(spoil, reason):
+    params = [torch.ones(100)]
+    optimizer = ClippedSSTM(params, backend="fused")
+    run(optimizer, params, 2)
+    y = optimizer.state[params[0]]["y"]
+    before = y.clone()
+    spoil(params[0], optimizer.state[params[0]])
+    with pytest.raises((RuntimeError, ValueError), match=reason):
+        optimizer.step()
+    assert_identical(y, before)
+
+
+@needs_fused
+@pytest.mark.parametrize(
+    ("options", "reason"), [({"dtype": torch.float16}, "float16"), ({"device": "meta"}, "CPU")]
+)
+def test_auto_falls_back_where_fused_says_why_not(options, reason):
+    param = torch.ones(3, **options)
+    param.grad = torch.ones_like(param)
+    with pytest.raises(RuntimeError, match=f'backend="fused" cannot run here: .*{reason}'):
+        ClippedSGD([param], backend="fused").step()
+    optimizer = ClippedSGD([param])
+    optimizer.step()
+    assert optimizer.active_backend == "torch"
+
+
+@needs_fused
+@pytest.mark.parametrize("name", [name for name in CONFIGURATIONS if "restarted" not in name])
+def test_a_fused_step_allocates_nothing(name):
+    make = CONFIGURATIONS[name].on("cpu", "fused")
+    params = make.params(shapes=[(100_000,)])
+    optimizer = make(params)
+    run(optimizer, params, 1)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        for _ in range(5):
+            optimizer.step()
+    events = profile.key_averages()
+    assert any("Optimizer.step" in event.key for event in events)
+    assert sum(max(event.self_cpu_memory_usage, 0) for event in events) == 0
+
+
+def test_global_hooks_are_still_called():
+    params, calls = [torch.ones(1)], []
+    with register_optimizer_step_post_hook(lambda *_: calls.append(1)):
+        run(ClippedSGD(params), params, 2)
+    assert len(calls) == 2
+
+
+def test_torch_alone_is_enough():
+    script = """
+import sys
+blocked = "clipopt._kernels._native numpy scipy sklearn matplotlib tqdm tensorboard platformdirs"
+sys.modules.update(dict.fromkeys(blocked.split()))
+import torch, clipopt, clipopt.theory, clipopt.datasets, clipopt.diagnostics
+x = torch.ones(1); x.grad = torch.ones(1)
+optimizer = clipopt.ClippedSSTM([x]); optimizer.step()
+print(clipopt.fused_available(), optimizer.active_backend, x.item() < 1)
+try:
+    clipopt.datasets.load_libsvm("file")
+except ImportError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.startswith("False torch True\nthis needs sklearn"), done.stderr
+    assert 'pip install ".[datasets]"' in done.stdout
