@@ -13,8 +13,12 @@ from .records import Clip, History, Settings, Sizes
 HEADROOM = 3.0  # the level over the typical size
 MEMORY = 100.0  # steps
 LOUD_PATIENCE = 100.0  # a longer run of clipped steps is a new scale, not a burst
-QUIET_RATIO = 30.0
 QUIET_PATIENCE = 20.0
+OTHER_SCALE = 30.0  # a size this many times off the typical one is of another scale
+
+PRECONDITIONER_MEMORY = 1000.0
+OUTLIER_RATIO = 10.0
+ENTRY_HEADROOM = 100.0  # wide, because an entry that is rarely nonzero is far above its RMS
 
 FIRST_RADIUS = 2e-3
 STRIDE = 3.0
@@ -45,16 +49,18 @@ def track(
     ops: Arithmetic, old: Tracker, size: Scalar, first_level: Scalar
 ) -> tuple[Scalar, Tracker]:
     """Return the level for a gradient of this size, and the tracker after it."""
-    quiet_run = ops.where(size * QUIET_RATIO < old.typical, 1.0 - ops.minimum(old.streak, 0.0), 0.0)
-    # A quiet run as long as all that came before it shows that the start was the outlier.
+    quiet_run = ops.where(size * OTHER_SCALE < old.typical, 1.0 - ops.minimum(old.streak, 0.0), 0.0)
+    loud_run = ops.maximum(old.streak, 0.0) + 1.0
+    # A run of another scale that outlasts all before it shows that the start was the outlier.
     afresh = (quiet_run >= QUIET_PATIENCE) | (2.0 * quiet_run > old.seen) | (old.seen == 0.0)
     afresh = afresh & (size > 0.0)
-    typical = ops.where(afresh, ops.minimum(size, first_level / HEADROOM), old.typical)
-    seen = ops.where(afresh, 1.0, ops.minimum(old.seen + 1.0, MEMORY))
+    began_low = (size > OTHER_SCALE * old.typical) & (2.0 * loud_run > old.seen + 1.0)
+    trusted = ops.minimum(size, first_level / HEADROOM)
+    typical = ops.where(afresh | (began_low & (trusted > old.typical)), trusted, old.typical)
+    seen = ops.where(afresh, 1.0, ops.minimum(old.seen + 1.0, PRECONDITIONER_MEMORY))
     level = ops.where(typical > 0.0, HEADROOM * typical, math.inf)
-    loud_run = ops.maximum(old.streak, 0.0) + 1.0
     streak = ops.where(size > level, loud_run, ops.where(afresh, 0.0, -quiet_run))
-    rate = ops.where(streak > LOUD_PATIENCE, 0.5, 1.0 / seen)
+    rate = ops.where(streak > LOUD_PATIENCE, 0.5, 1.0 / ops.minimum(seen, MEMORY))
     typical = typical + rate * (ops.minimum(size, level) - typical)
     # A zero gradient says nothing about scale.
     return level, ops.choose(size > 0.0, Tracker(typical, seen, streak), old)
@@ -89,6 +95,17 @@ def _survey(ops: Arithmetic, old: History, sizes: Sizes, due: Scalar) -> tuple[S
 def stride(history: History, k: Scalar) -> Scalar:
     """Return how far a typical gradient moves ``z`` at step ``k``: ``3·r̄/(k+1)^0.6``."""
     return STRIDE * history.radius / (k + 1.0) ** STRIDE_DECAY
+
+
+def preconditioner_terms(ops: Arithmetic, sizes: Sizes, history: History) -> tuple[Scalar, Scalar]:
+    """Return this gradient's share of the second moments, and the most RMS that an entry may be.
+
+    Clipping the norm is not enough: what is left of an outlier still dwarfs the small entries.
+    """
+    is_outlier = bounded_norm(ops, sizes) > OUTLIER_RATIO * history.typical_norm
+    limit = ops.where(is_outlier, HEADROOM, ENTRY_HEADROOM)
+    forgetting = 1.0 / ops.maximum(history.norm_count, 1.0)
+    return forgetting, ops.where(history.norm_count > 1.0, limit, math.inf)
 
 
 def gradient_unit(

@@ -11,8 +11,6 @@ from .automatic import Levels
 from .clipping import decide_clip
 from .records import Clip, Settings, Sizes, Update
 
-PRECONDITIONER_FORGETTING = 1e-3
-
 Coefficients = Callable[[Arithmetic, Settings, Scalar, Sizes, Levels], tuple[Clip, Update]]
 
 
@@ -58,7 +56,7 @@ def sstm_coefficients(
     """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
     step, lookahead = sstm_step_size(settings.lr, k), sstm_weight(k + 1.0)
     clip = _clip(ops, settings, sizes, levels, settings.clip / ops.maximum(step, SMALLEST))
-    unit, forgetting = 1.0, 0.0
+    unit, forgetting, entry_limit = 1.0, 0.0, 0.0
     if settings.auto or settings.precondition:
         unit = automatic.gradient_unit(ops, settings, sizes, clip, levels.history)
     if settings.auto:
@@ -67,7 +65,7 @@ def sstm_coefficients(
     if settings.precondition:
         # Each entry's second moment is about 1/entries, so this keeps the step's typical length.
         step = step / ops.sqrt(ops.maximum(sizes.entries, 1.0))
-        forgetting = ops.maximum(1.0 / (k + 1.0), PRECONDITIONER_FORGETTING)
+        forgetting, entry_limit = automatic.preconditioner_terms(ops, sizes, levels.history)
     update = Update(
         clip.bound,
         clip.divisor,
@@ -78,6 +76,7 @@ def sstm_coefficients(
         lookahead=lookahead,
         unit=unit,
         forgetting=forgetting,
+        entry_limit=entry_limit,
     )
     return clip, update
 

@@ -91,3 +91,4 @@ class Update(NamedTuple):
     lookahead: Scalar = 0.0  # z's share of x
     unit: Scalar = 1.0  # the gradient norm that counts as 1 in the preconditioner
     forgetting: Scalar = 0.0
+    entry_limit: Scalar = 0.0  # in multiples of the entry's running RMS

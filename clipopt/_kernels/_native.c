@@ -91,11 +91,15 @@ INLINE struct KERNEL(clip) KERNEL(prepare_clip)(const struct update *update)
     return (struct KERNEL(clip)){(REAL)update->bound, (REAL)first, (REAL)second};
 }
 
+INLINE REAL KERNEL(clamped)(REAL value, REAL bound)
+{
+    value = value > bound ? bound : value;
+    return value < -bound ? -bound : value;
+}
+
 INLINE REAL KERNEL(clipped)(REAL g, struct KERNEL(clip) clip)
 {
-    g = g > clip.bound ? clip.bound : g;
-    g = g < -clip.bound ? -clip.bound : g;
-    return g * clip.first * clip.second;
+    return KERNEL(clamped)(g, clip.bound) * clip.first * clip.second;
 }
 
 /* Columns: grad. */
@@ -156,9 +160,11 @@ INLINE void KERNEL(sstm_span)(const struct chunk *chunk, const struct update *up
     REAL decay = (REAL)update->weight_decay, step = (REAL)update->step;
     REAL weight = (REAL)update->weight, lookahead = (REAL)update->lookahead;
     REAL per_unit = (REAL)(1 / update->unit), forgetting = (REAL)update->forgetting;
+    REAL entry_limit = (REAL)(update->entry_limit * update->unit);
     SIMD for (int64_t i = 0; i < n; i++) {
         REAL gradient = decays ? LOAD(g[i]) + decay * LOAD(param[i]) : LOAD(g[i]);
         REAL direction = KERNEL(clipped)(gradient, clip);
+        if (preconditions) direction = KERNEL(clamped)(direction, SQRT(moment[i]) * entry_limit);
         REAL move = step * direction;
         if (preconditions) {
             REAL relative = direction * per_unit;
@@ -283,7 +289,7 @@ struct sizes {
 };
 struct update {
     double bound, divisor, factor, weight_decay, step, weight, momentum, nesterov, lookahead, unit,
-        forgetting;
+        forgetting, entry_limit;
 };
 
 INLINE float from_bfloat16(uint16_t half)
@@ -463,9 +469,10 @@ static struct update *read_updates(PyObject *list)
     if (!updates) return (void *)PyErr_NoMemory();
     for (Py_ssize_t row = 0; row < PyList_Size(list); row++) {
         struct update *u = &updates[row];
-        if (!PyArg_ParseTuple(PyList_GetItem(list, row), "ddddddddddd", &u->bound, &u->divisor,
+        if (!PyArg_ParseTuple(PyList_GetItem(list, row), "dddddddddddd", &u->bound, &u->divisor,
                               &u->factor, &u->weight_decay, &u->step, &u->weight, &u->momentum,
-                              &u->nesterov, &u->lookahead, &u->unit, &u->forgetting)) {
+                              &u->nesterov, &u->lookahead, &u->unit, &u->forgetting,
+                              &u->entry_limit)) {
             free(updates);
             return NULL;
         }

@@ -100,6 +100,8 @@ def sstm(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
         grad = torch.addcmul(grad, old["param"], update.weight_decay)
     direction = _clipped(grad, update, settings).to(old["y"].dtype)
     if "second_moment" in old:
+        limit = old["second_moment"].sqrt().mul_(update.entry_limit).mul_(update.unit)
+        direction.clamp_(-limit, limit)
         moment = (direction / update.unit).square_().add_(SECOND_MOMENT_FLOOR)
         moment.mul_(update.forgetting).addcmul_(old["second_moment"], 1 - update.forgetting)
         new["second_moment"] = moment

@@ -103,7 +103,8 @@ def test_preconditioning_solves_a_badly_scaled_problem_despite_outliers():
             x.grad = (
                 1e25 * torch.randn(10) if step == 0 else curvature * (x + 0.1 * torch.randn(10))
             )
-            x.grad[-1] *= 1e20 if step % 100 == 50 else 1
+            x.grad += 1e20 * torch.randn(10) * (step % 100 == 50)
+            x.grad[0] *= 1e4 if step == 600 else 1  # too small to show in the norm
             optimizer.step()
         errors.append(result(optimizer, [x])[0].abs().max())
     assert errors[0] > 0.9
