@@ -17,6 +17,7 @@ class Shard(NamedTuple):
     """How a DTensor lies on its mesh, as far as the norm cares."""
 
     mesh: Any
+    placements: tuple[Any, ...]  # so that all ranks sort tensors into the same batches
     counts_here: bool  # false on all but one copy of a replicated piece
 
 
@@ -36,7 +37,8 @@ def shard_of(param: Any) -> Shard | None:
             "optimizer its own sharded or replicated parameters, and pass process_group="
         )
     places = zip(coordinate, param.placements, strict=True)
-    return Shard(param.device_mesh, all(at == 0 for at, how in places if how.is_replicate()))
+    counts_here = all(at == 0 for at, how in places if how.is_replicate())
+    return Shard(param.device_mesh, tuple(param.placements), counts_here)
 
 
 def drop_gathered_copies(params: Sequence[Tensor]) -> None:

@@ -1,0 +1,135 @@
+"""Time the steps, and print the tables of docs/speed.md."""
+
+import argparse
+import random
+import tempfile
+import tracemalloc
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+import clipopt
+from benchmarks.harness import markdown_table
+from benchmarks.speed.contenders import FAMILIES, MODELS, make_params, past_the_start
+from benchmarks.speed.timing import interleaved
+from clipopt.datasets import load_libsvm
+from clipopt.integrations.tensorboard import TensorBoardMonitor
+
+A9A_ROWS = 32_561
+
+
+def step_times(options: argparse.Namespace) -> str:
+    """Return each step's time over its family's baseline."""
+    cells: dict[str, list[str]] = {name: [] for family in FAMILIES for name in family}
+    for model in tqdm(options.models, "steps"):
+        shapes, repeats = MODELS[model]
+        for family in FAMILIES:
+            params = partial(make_params, shapes(), options.device, getattr(torch, options.dtype))
+            steps = {name: build(params()) for name, build in family.items()}
+            found = interleaved(steps, repeats, options.rounds, options.device)
+            for index, (name, (seconds, ratio)) in enumerate(found.items()):
+                cells[name].append(f"{ratio:.2f}" if index else f"**{1000 * seconds:.3g} ms**")
+    return markdown_table(["step", *options.models], ([name, *row] for name, row in cells.items()))
+
+
+def state_bytes(options: argparse.Namespace) -> str:
+    """Return the bytes of state for each parameter."""
+    configurations: dict[str, Any] = {
+        "ClippedSGD": clipopt.ClippedSGD,
+        "ClippedSGD, momentum": partial(clipopt.ClippedSGD, momentum=0.9),
+        "ClippedSGD, average; RestartedClippedSGD": partial(clipopt.ClippedSGD, average=True),
+        "either SSTM, fixed": partial(clipopt.ClippedSSTM, clip=1.0),
+        "either SSTM, auto": clipopt.ClippedSSTM,
+        "either SSTM, precondition": partial(clipopt.ClippedSSTM, precondition=True),
+        "AdamW": torch.optim.AdamW,
+    }
+
+    def measure(build: Any, dtype: torch.dtype) -> int:
+        params = make_params([(10_000,)], options.device, dtype)
+        optimizer = build(params)
+        optimizer.step()
+        held = optimizer.state[params[0]].values()
+        return round(sum(it.nbytes for it in held if torch.is_tensor(it)) / 10_000)
+
+    dtypes = torch.float32, torch.bfloat16
+    rows = [
+        [name, *(measure(it, dtype) for dtype in dtypes)] for name, it in configurations.items()
+    ]
+    return markdown_table(["bytes of state for each parameter", "float32", "bfloat16"], rows)
+
+
+def monitor_cost(options: argparse.Namespace) -> str:
+    """Return the step of a ResNet-50 with the monitor, over the step without."""
+    params = make_params(MODELS["ResNet-50"][0](), options.device)
+    optimizer = past_the_start(clipopt.ClippedSSTM(params))
+    with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+
+        def bare() -> None:
+            for _ in range(48):
+                optimizer.step()
+
+        def monitored() -> None:
+            with TensorBoardMonitor(optimizer, writer):
+                bare()
+
+        found = interleaved(
+            {"bare": bare, "monitored": monitored}, 1, options.rounds, options.device
+        )
+    return (
+        f"ResNet-50's step with the monitor, over the step without: {found['monitored'][1]:.3f}\n"
+    )
+
+
+def reading_cost(options: argparse.Namespace) -> str:
+    """Return the cost of reading a file shaped like a9a, and of one ten times as long."""
+    draw = random.Random(0).sample
+    rows = (sorted(draw(range(1, 124), 14)) for _ in range(A9A_ROWS))
+    text = "".join(f"{row[0] % 2} {' '.join(f'{i}:1' for i in row)}\n" for row in rows)
+    with tempfile.TemporaryDirectory() as folder:
+        loads, peaks = {}, []
+        for copies in (1, 10):
+            Path(folder, str(copies)).write_text(text * copies)
+            loads[str(copies)] = partial(load_libsvm, Path(folder, str(copies)))
+        found = interleaved(dict(loads), 1, 1)
+        for load in loads.values():
+            tracemalloc.start()
+            features, _ = load()
+            peaks.append(tracemalloc.get_traced_memory()[1] + features.nbytes)
+            tracemalloc.stop()
+    return (
+        f"Reading {A9A_ROWS:,} rows takes {found['1'][0]:.2f} s. Ten times the rows take "
+        f"{found['10'][1]:.1f} times the time and {peaks[1] / peaks[0]:.1f} times the memory.\n"
+    )
+
+
+PARTS = {
+    "steps": step_times,
+    "state": state_bytes,
+    "monitor": monitor_cost,
+    "reading": reading_cost,
+}
+
+
+def main() -> None:
+    """Run the chosen parts."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--dtype", choices=["float32", "float64", "bfloat16"], default="float32")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    if options.device.startswith("cuda") and not torch.cuda.is_available():
+        parser.error("torch sees no CUDA device")
+    fused = "built" if clipopt.fused_available() else "missing"
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, fused backend {fused}\n")
+    for part in options.only:
+        print(PARTS[part](options), flush=True)
+
+
+if __name__ == "__main__":
+    main()

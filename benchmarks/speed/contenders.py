@@ -1,0 +1,114 @@
+"""The models, and the steps that are timed on them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from clipopt import ClippedSGD, ClippedSSTM, GradientClipper
+
+Params = list[Tensor]
+Step = Callable[[], Any]
+
+
+def _resnet50() -> list[tuple[int, ...]]:
+    import torchvision
+
+    with torch.device("meta"):
+        return [tuple(param.shape) for param in torchvision.models.resnet50().parameters()]
+
+
+def _gpt2_small(width: int = 768) -> list[tuple[int, ...]]:
+    layers = [(width, 3 * width), (width, width), (width, 4 * width), (4 * width, width)]
+    block = [*layers, *((outputs,) for _, outputs in layers), *[(width,)] * 4]
+    return [(50257, width), (1024, width), *block * 12, (width,), (width,)]
+
+
+# Each model's shapes, and the steps in one timing. Multiples of 16 take in their share of surveys.
+MODELS: dict[str, tuple[Callable[[], list[Any]], int]] = {
+    "one tensor": (lambda: [(123,)], 512),
+    "400 small": (lambda: [(32, 32), (32,)] * 200, 32),
+    "ResNet-50": (_resnet50, 16),
+    "GPT-2 small": (_gpt2_small, 16),
+}
+
+
+def past_the_start(optimizer: Any) -> Any:
+    """Set the step count beyond the first steps, in which ``"auto"`` surveys more often."""
+    optimizer.step()
+    optimizer.param_groups[0]["progress"]["stage_steps"] += 1000
+    return optimizer
+
+
+def _ours(cls: type, params: Params, **options: Any) -> Step:
+    return past_the_start(cls(params, **options)).step
+
+
+def _clipped(build: Callable[[Params], Any], params: Params) -> Step:
+    optimizer = build(params)
+    getattr(optimizer, "train", lambda: None)()
+
+    def step() -> None:
+        torch.nn.utils.clip_grad_norm_(params, 1.0)
+        optimizer.step()
+
+    return step
+
+
+def _schedule_free(params: Params) -> Any:
+    from schedulefree import AdamWScheduleFree
+
+    return AdamWScheduleFree(params)
+
+
+def _streaming(updated: int, params: Params) -> Step:
+    """Read the gradient twice, and read and write ``updated`` vectors, with no mathematics."""
+    grad, *others = (
+        params[0].new_ones(sum(param.numel() for param in params)) for _ in range(1 + updated)
+    )
+
+    def step() -> None:
+        grad.sum()
+        others[0].add_(grad)
+        for other in others[1:]:
+            other.neg_()
+
+    return step
+
+
+_SGD = partial(torch.optim.SGD, fused=True)
+_ADAMW = partial(torch.optim.AdamW, fused=True)
+
+# Each family is timed together. Its first member is the baseline.
+FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
+    {
+        "clip + fused SGD": partial(_clipped, _SGD),
+        "ClippedSGD, fixed": partial(_ours, ClippedSGD, clip=1.0),
+        "ClippedSGD, auto": partial(_ours, ClippedSGD),
+        "streaming SGD's bytes": partial(_streaming, 1),
+    },
+    {
+        "clip + fused Nesterov SGD": partial(_clipped, partial(_SGD, momentum=0.9, nesterov=True)),
+        "ClippedSSTM, fixed": partial(_ours, ClippedSSTM, clip=1.0),
+        "ClippedSSTM, auto": partial(_ours, ClippedSSTM),
+        "streaming SSTM's bytes": partial(_streaming, 3),
+        "ClippedSSTM, fixed, torch backend": partial(_ours, ClippedSSTM, clip=1.0, backend="torch"),
+    },
+    {
+        "clip + fused AdamW": partial(_clipped, _ADAMW),
+        "ClippedSSTM, precondition": partial(_ours, ClippedSSTM, precondition=True),
+        "streaming its bytes": partial(_streaming, 4),
+        "GradientClipper + fused AdamW": lambda params: GradientClipper(_ADAMW(params)).step,
+        "clip + schedulefree AdamW": partial(_clipped, _schedule_free),
+    },
+]
+
+
+def make_params(shapes: list[Any], device: str, dtype: torch.dtype = torch.float32) -> Params:
+    """Return parameters with gradients."""
+    params = [torch.rand(shape, device=device, dtype=dtype, requires_grad=True) for shape in shapes]
+    for param in params:
+        param.grad = torch.rand_like(param)
+    return params

@@ -1,0 +1,33 @@
+"""Timing contenders in turns, so that they all see the same machine."""
+
+import time
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import torch
+
+
+def interleaved(
+    steps: dict[str, Callable[[], Any]], repeats: int, rounds: int, device: str = "cpu"
+) -> dict[str, tuple[float, float]]:
+    """Return each one's median seconds per call, and its median ratio to the first in a round."""
+    seconds: dict[str, list[float]] = {name: [] for name in steps}
+    for _ in range(rounds):
+        for name, step in steps.items():
+            step()
+            began = _now(device)
+            for _ in range(repeats):
+                step()
+            seconds[name].append((_now(device) - began) / repeats)
+    first = next(iter(seconds.values()))
+    return {
+        name: (median(own), median(a / b for a, b in zip(own, first, strict=True)))
+        for name, own in seconds.items()
+    }
+
+
+def _now(device: str) -> float:
+    if device != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()

@@ -1,0 +1,270 @@
+"""The distributed checks, as each rank runs them."""
+
+import math
+import warnings
+from collections import Counter
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import clipopt
+from tests.frameworks.support import (
+    RECIPES,
+    STEPS,
+    assert_same_weights,
+    batch_at,
+    build_model,
+    build_optimizer,
+    fit,
+    plain_result,
+    show_result,
+)
+
+
+def my_share():
+    return {"rank": dist.get_rank(), "ranks": dist.get_world_size()}
+
+
+def world_mesh():
+    return init_device_mesh("cpu", (dist.get_world_size(),))
+
+
+def sharded_model():
+    model, mesh = build_model(), world_mesh()
+    fully_shard(model[0], mesh=mesh)
+    return fully_shard(model, mesh=mesh)
+
+
+class Collectives(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.seen["c10d" in func.namespace] += 1
+        return func(*args, **(kwargs or {}))
+
+
+def ddp(name):
+    model = nn.parallel.DistributedDataParallel(build_model())
+    optimizer = build_optimizer(name, model.parameters())
+    fit(model, optimizer, **my_share())
+    show_result(optimizer)
+    assert_same_weights(model.state_dict(), plain_result(name))
+
+
+def fsdp2(name, mode, backend):
+    model = sharded_model()
+    optimizer = build_optimizer(name, model.parameters(), clip_mode=mode, backend=backend)
+    fit(model, optimizer, **my_share())
+    if backend == "auto" and clipopt.fused_available():
+        assert clipopt.find_clipping(optimizer).active_backend == "fused"
+    show_result(optimizer)
+    assert_same_weights(model.state_dict(), plain_result(name, clip_mode=mode))
+
+
+def fsdp2_validates_the_result_and_trains_at_x():
+    outputs = []
+    for model, share in ((sharded_model(), my_share()), (build_model(), {})):
+        optimizer, seen = build_optimizer("sstm-auto", model.parameters()), []
+        for step in range(5):
+            fit(model, optimizer, [step], **share)
+            with torch.no_grad():
+                seen.append(model(batch_at(0)[0]))
+                with optimizer.evaluating():
+                    seen.append(model(batch_at(0)[0]))
+        outputs.append(seen)
+    torch.testing.assert_close(*outputs, rtol=0, atol=1e-12)
+
+
+def different_meshes(name, mode):
+    size = dist.get_world_size()
+    line, grid = world_mesh(), init_device_mesh("cpu", (1, size))
+    places = [(line, [Shard(0)]), (line, [Replicate()]), (grid, [Replicate(), Shard(1)]), None]
+
+    def spread(tensors):
+        pairs = zip(tensors, places, strict=True)
+        return [distribute_tensor(it.clone(), *at) if at else it.clone() for it, at in pairs]
+
+    def draw():
+        return [torch.randn(5, 7, dtype=torch.float64) for _ in places]
+
+    torch.manual_seed(0)
+    plain = draw()
+    params = spread(plain)
+    optimizers = [build_optimizer(name, it, clip_mode=mode) for it in (plain, params)]
+    for step in range(STEPS):
+        grads = [grad * (50 if step == 6 else 1) for grad in draw()]
+        for param, grad in zip(plain + params, grads + spread(grads), strict=True):
+            param.grad = grad
+        optimizers[0].step()
+        with Collectives() as collectives:
+            optimizers[1].step()
+        assert collectives.seen[True] == 2
+    assert_same_weights(dict(enumerate(params)), dict(enumerate(plain)))
+
+
+def partial_gradients():
+    mesh = world_mesh()
+    param = distribute_tensor(torch.zeros(1), mesh, [Replicate()])
+    optimizer = clipopt.ClippedSGD([param], 1.0, clip=None)
+    param.grad = DTensor.from_local(torch.ones(1), mesh, [Partial()])
+    optimizer.step()
+    assert optimizer.stats.grad_norm == -param.to_local().item() == mesh.size()
+
+
+def one_nan_stops_all(name, backend):
+    model, extra = sharded_model(), torch.zeros(2, dtype=torch.float64)
+    optimizer = build_optimizer(name, [*model.parameters(), extra], backend=backend)
+    for spoil_shard in (True, False):
+        fit(model, optimizer, range(2), **my_share())
+        before = {key: it.full_tensor() for key, it in model.state_dict().items()}
+        extra.grad = torch.zeros_like(extra)
+        if dist.get_rank() == 1:
+            (model[0].bias.grad.to_local() if spoil_shard else extra.grad)[0] = math.nan
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            optimizer.step()
+        assert_same_weights(model.state_dict(), before, tolerance=0)
+    stats = clipopt.find_clipping(optimizer).stats
+    assert (stats.steps, stats.skipped_steps) == (4, 2)
+
+
+def pipeline_stages(backend, scale):
+    """Ranks hold [3] and [4], and a third has no gradient at all."""
+    param, rank = torch.zeros(1), dist.get_rank()
+    group = dist.group.WORLD
+    optimizer = clipopt.ClippedSGD([param], 1.0, clip=1.0, backend=backend, process_group=group)
+    param.grad = torch.tensor([(3.0 + rank) * scale]) if rank < 2 else None
+    optimizer.step()
+    assert -param.item() == pytest.approx([0.6, 0.8, 0][rank])
+    assert (optimizer.stats.steps, optimizer.stats.grad_norm) == (1, pytest.approx(5 * scale))
+
+
+def pipeline_of_meshes():
+    rank = dist.get_rank()
+    stages = init_device_mesh("cpu", (dist.get_world_size(), 1), mesh_dim_names=("stage", "shard"))
+    param = distribute_tensor(torch.zeros(1), stages["shard"], [Shard(0)])
+    optimizer = clipopt.ClippedSGD([param], 1.0, clip=1.0, process_group=stages.get_group("stage"))
+    param.grad = torch.full_like(param, [3.0, 4.0, 0.0][rank])
+    optimizer.step()
+    assert -param.to_local().item() == pytest.approx([0.6, 0.8, 0][rank])
+
+
+def zero_redundancy(name):
+    model = nn.parallel.DistributedDataParallel(build_model())
+    build, options = RECIPES[name]
+    if "clipper" in name:
+        optimizer = ZeroRedundancyOptimizer(model.parameters(), torch.optim.AdamW, lr=0.02)
+        clipopt.GradientClipper(optimizer, **options)
+    else:
+        optimizer = ZeroRedundancyOptimizer(model.parameters(), build, **options)
+    fit(model, optimizer, **my_share())
+    show_result(optimizer)
+    assert_same_weights(model.state_dict(), plain_result(name))
+
+
+def fsdp1_model(original):
+    cpu = torch.device("cpu")
+    return FullyShardedDataParallel(build_model(), device_id=cpu, use_orig_params=original)
+
+
+def fsdp1(name, original):
+    model = fsdp1_model(original)
+    optimizer = build_optimizer(name, model.parameters(), process_group=model.process_group)
+    fit(model, optimizer, **my_share())
+    show_result(optimizer)
+    plain = build_model()
+    plain.load_state_dict(plain_result(name))
+    # The preconditioned step depends on the number of entries, and padding makes 43 of them 44.
+    tolerance = 1e-2 if "restarted-sstm" in name and not original else 1e-10
+    inputs = batch_at(0)[0]
+    torch.testing.assert_close(model(inputs), plain(inputs), rtol=0, atol=tolerance)
+
+
+def wrong_norms_are_refused(name):
+    world = {"process_group": dist.group.WORLD}
+    for model, options, message in [
+        (fsdp1_model(False), {}, "pass process_group"),
+        (fsdp1_model(True), {}, "pass process_group"),
+        (fsdp1_model(True), {**world, "clip_mode": "tensor"}, 'clip_mode="tensor"'),
+        (sharded_model(), world, "count twice"),
+    ]:
+        optimizer = build_optimizer(name, model.parameters(), **options)
+        for _ in range(2):
+            with pytest.raises(ValueError, match=message):
+                fit(model, optimizer, [0], **my_share())
+
+
+def save_half_way(name, folder, training, flat, mode):
+    model = sharded_model()
+    optimizer = build_optimizer(name, model.parameters(), clip_mode=mode)
+    fit(model, optimizer, range(4), **my_share())
+    if not training:
+        show_result(optimizer)
+    options = StateDictOptions(flatten_optimizer_state_dict=flat)
+    weights, state = get_state_dict(model, optimizer, options=options)
+    dcp.save({"model": weights, "optimizer": state}, checkpoint_id=folder)
+
+
+def resume(name, folder, flat, mode):
+    model, share = (sharded_model(), my_share()) if dist.is_initialized() else (build_model(), {})
+    optimizer = build_optimizer(name, model.parameters(), clip_mode=mode)
+    options = StateDictOptions(flatten_optimizer_state_dict=flat)
+    saved = dict(
+        zip(("model", "optimizer"), get_state_dict(model, optimizer, options=options), strict=True)
+    )
+    dcp.load(saved, checkpoint_id=folder)
+    set_state_dict(
+        model,
+        optimizer,
+        model_state_dict=saved["model"],
+        optim_state_dict=saved["optimizer"],
+        options=options,
+    )
+    getattr(optimizer, "train", lambda: None)()
+    fit(model, optimizer, range(4, STEPS), **share)
+    show_result(optimizer)
+    assert_same_weights(model.state_dict(), plain_result(name, clip_mode=mode))
+    assert clipopt.find_clipping(optimizer).stats.steps == STEPS
+
+
+def only_rank_zero_writes(folder):
+    from torch.utils.tensorboard import SummaryWriter
+
+    from clipopt.integrations.tensorboard import TensorBoardMonitor
+
+    model = sharded_model()
+    optimizer = build_optimizer("sstm-fixed", model.parameters())
+    with SummaryWriter(folder / str(dist.get_rank())) as writer:
+        TensorBoardMonitor(optimizer, writer, model=model)
+        fit(model, optimizer, **my_share())
+
+
+def accelerate_with_shards(name):
+    from accelerate import Accelerator
+    from torch.utils.data import DataLoader
+
+    accelerator, model = Accelerator(cpu=True), build_model()
+    assert accelerator.num_processes == dist.get_world_size()
+    model, optimizer = accelerator.prepare(model, build_optimizer(name, model.parameters()))
+    fit(model, optimizer, **my_share())
+    show_result(optimizer)
+    assert_same_weights(model.state_dict(), plain_result(name))
+
+    def new_sampler():
+        return clipopt.ScheduledBatchSampler(105, lambda step: step + 1)
+
+    accelerator.even_batches = False
+    loader = accelerator.prepare(DataLoader(range(105), batch_sampler=new_sampler()))
+    mine = list(new_sampler())[dist.get_rank() :: dist.get_world_size()]
+    assert [batch.tolist() for batch in loader] == mine

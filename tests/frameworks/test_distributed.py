@@ -1,0 +1,114 @@
+"""Several ranks against one process. The checks themselves are in on_ranks.py."""
+
+import pytest
+import torch.distributed as dist
+
+from tests.frameworks.ranks import Ranks
+from tests.frameworks.support import RECIPES
+from tests.test_monitor import read_events
+
+if not dist.is_available():
+    pytest.skip("this torch has no distributed package", allow_module_level=True)
+
+from tests.frameworks import on_ranks
+
+each_recipe = pytest.mark.parametrize("name", RECIPES)
+each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
+pytestmark = pytest.mark.xdist_group("ranks")
+
+
+@pytest.fixture(scope="module")
+def pools(tmp_path_factory):
+    pools = {size: Ranks(size, tmp_path_factory.mktemp("ranks")) for size in (2, 3)}
+    yield pools
+    for pool in pools.values():
+        pool.close()
+
+
+@pytest.fixture(params=[2, 3])
+def ranks(request, pools):
+    return pools[request.param]
+
+
+@each_recipe
+def test_ddp(ranks, name):
+    ranks.run(on_ranks.ddp, name)
+
+
+@each_recipe
+@pytest.mark.parametrize(
+    ("mode", "backend"),
+    [("global", "auto"), ("tensor", "auto"), ("tensor", "torch"), ("value", "torch")],
+)
+def test_fsdp2_with_uneven_shards(ranks, name, mode, backend):
+    ranks.run(on_ranks.fsdp2, name, mode, backend)
+
+
+def test_fsdp2_validates_the_result_and_trains_at_x(ranks):
+    ranks.run(on_ranks.fsdp2_validates_the_result_and_trains_at_x)
+
+
+@each_recipe
+@pytest.mark.parametrize("mode", ["global", "tensor"])
+def test_replicas_count_once_and_each_mesh_costs_one_collective(ranks, name, mode):
+    ranks.run(on_ranks.different_meshes, name, mode)
+
+
+def test_partial_gradients_are_summed_first(ranks):
+    ranks.run(on_ranks.partial_gradients)
+
+
+@each_backend
+@pytest.mark.parametrize("name", ["sgd-fixed", "restarted-sstm-auto", "clipper-auto"])
+def test_a_nan_on_one_rank_makes_all_skip(ranks, name, backend):
+    ranks.run(on_ranks.one_nan_stops_all, name, backend)
+
+
+@each_backend
+@pytest.mark.parametrize("scale", [1.0, 1e30])
+def test_pipeline_stages_share_a_norm(ranks, backend, scale):
+    ranks.run(on_ranks.pipeline_stages, backend, scale)
+
+
+def test_pipeline_stages_may_hold_dtensors(ranks):
+    ranks.run(on_ranks.pipeline_of_meshes)
+
+
+@each_recipe
+def test_zero_redundancy_optimizer(ranks, name):
+    ranks.run(on_ranks.zero_redundancy, name)
+
+
+@each_recipe
+@pytest.mark.parametrize("original", [False, True])
+def test_fsdp1(pools, name, original):
+    pools[2].run(on_ranks.fsdp1, name, original)
+
+
+@pytest.mark.parametrize("name", ["sstm-auto", "clipper-auto"])
+def test_set_ups_that_would_give_a_wrong_norm_are_refused(pools, name):
+    pools[2].run(on_ranks.wrong_norms_are_refused, name)
+
+
+@each_recipe
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize(
+    ("training", "flat", "mode"),
+    [(True, False, "tensor"), (False, False, "global"), (True, True, "global")],
+)
+def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
+    pools, tmp_path, name, training, flat, mode
+):
+    pools[2].run(on_ranks.save_half_way, name, tmp_path, training, flat, mode)
+    on_ranks.resume(name, tmp_path, flat, mode)
+    pools[3].run(on_ranks.resume, name, tmp_path, flat, mode)
+
+
+def test_only_rank_zero_writes_to_tensorboard(pools, tmp_path):
+    pools[2].run(on_ranks.only_rank_zero_writes, tmp_path)
+    assert [bool(read_events(tmp_path / rank).Tags()["scalars"]) for rank in "01"] == [True, False]
+
+
+@pytest.mark.parametrize("name", ["restarted-sstm-auto", "clipper-fixed"])
+def test_accelerate_on_two_ranks(pools, name):
+    pools[2].run(on_ranks.accelerate_with_shards, name)

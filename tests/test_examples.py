@@ -1,0 +1,167 @@
+"""The examples and the benchmarks, run as a user runs them."""
+
+import os
+import re
+import runpy
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+from PIL import Image
+
+from tests.support import ROOT, SHARED, assert_identical, needs_shared
+from tests.test_monitor import read_events
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Runs a script in this process, in an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CLIPOPT_DATA", str(tmp_path))
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    yield run
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+
+
+def number_after(label, output):
+    return float(re.search(rf"^{label} +([-+.e\d]+)", output, re.MULTILINE)[1])
+
+
+def test_the_main_job_runs_offline(example, tmp_path):
+    output = example("logistic_regression")
+    assert number_after("clipped-sstm", output) < 1e-3 < 0.1 < number_after("sstm", output)
+    assert (tmp_path / "runs/logistic/convergence.png").exists()
+    tags = read_events(tmp_path / "runs/logistic/clipped-sstm").Tags()["scalars"]
+    assert {"f - f*", "clipopt/clip_level"} <= set(tags)
+
+
+@needs_shared
+def test_the_papers_settings_on_a9a(example):
+    files = SHARED / "data" / "a9a", "--test", SHARED / "data" / "a9a.t"
+    output = example(
+        "logistic_regression", *files, "--paper", "--method=sstm", "--method=clipped-sstm"
+    )
+    assert number_after("clipped-sstm", output) < 3e-3 < 1 < number_after("sstm", output)
+    assert "test accuracy" in output
+
+
+def test_a_name_is_read_from_the_cache_and_a_wide_file_trains(example, tmp_path, monkeypatch):
+    (tmp_path / "cache").mkdir()
+    (tmp_path / "cache" / "heart").write_text("1 1:1 90000:2\n0 2:1 90000:1\n1 2:3\n")
+    monkeypatch.setenv("CLIPOPT_DATA", str(tmp_path / "cache"))
+    output = example(
+        "logistic_regression", "heart", "--epochs=2000", "--l2=0.1", "--method=clipped-sstm"
+    )
+    assert "90000 features" in output
+    assert 0 < number_after("clipped-sstm", output) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("content", "arguments", "message"),
+    [
+        ("", ["missing"], "No such file"),
+        ("", ["."], "directory"),
+        ("1 1:x", ["data"], "line 1"),
+        ("1 1:1\n2 1:1\n3 1:1", ["data"], "3 classes"),
+        ("1 2000000000:1\n0 1:1", ["data"], "at most 5000000"),
+        ("1 1:0\n0 1:0", ["data"], "smoothness"),
+        ("1 1:1\n0 1:2", ["data", "--paper"], "one of 'heart'"),
+        ("1 1:1\n0 1:2", ["data", "--out=data"], "data"),
+        ("", ["--batch-size=0"], "batch_size"),
+        ("", ["--epochs=0"], "epochs"),
+        ("", ["-B=-1"], "b must be"),
+        ("", ["--method=d-clipped-sgd"], "d-clipped-sgd needs"),
+        ("", ["--method=adam"], "invalid choice"),
+        ("", ["--test=data"], "--test needs"),
+    ],
+)
+def test_a_mistake_gets_one_line(example, tmp_path, capsys, content, arguments, message):
+    (tmp_path / "data").write_text(content)
+    with pytest.raises(SystemExit) as caught:
+        example("logistic_regression", *arguments)
+    said = caught.value.code if isinstance(caught.value.code, str) else capsys.readouterr().err
+    assert caught.value.code
+    assert re.fullmatch(f"error: .*{message}.*\n?", said)
+
+
+def test_the_toy(example):
+    worst = [float(line.split()[-1]) for line in example("toy").splitlines()[:9]]
+    assert worst[2] == pytest.approx(worst[0])
+    assert worst[5] < worst[3] / 2
+    assert worst[8] < worst[6] / 2
+
+
+@pytest.fixture
+def folder_arguments(tmp_path):
+    for index in range(20):
+        folder = tmp_path / "images" / ("red", "blue")[index % 2]
+        folder.mkdir(parents=True, exist_ok=True)
+        Image.new(
+            "RGB", (9, 7), (255 - index, 0, 0) if index % 2 == 0 else (0, 0, 255 - index)
+        ).save(folder / f"{index}.png")
+    model = "--model=shufflenet_v2_x0_5"
+    return "images", model, "--size=8", "--batch-size=4", "--max-batch-size=5", "--epochs=2"
+
+
+@pytest.mark.parametrize("precision", [[], ["--amp=bfloat16"]])
+def test_an_interrupted_image_run_resumes_exactly(
+    example, folder_arguments, monkeypatch, precision
+):
+    arguments = "image_classification", *folder_arguments, *precision
+    example(*arguments, "--out=whole")
+    calls, original = [], torch.nn.functional.cross_entropy
+
+    def interrupting(*given):
+        calls.append(1)
+        if len(calls) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return original(*given)
+
+    monkeypatch.setattr(torch.nn.functional, "cross_entropy", interrupting)
+    with pytest.raises(SystemExit, match="interrupted at step 2"):
+        example(*arguments, "--out=broken")
+    assert "Resuming at step 2" in example(*arguments, "--out=broken")
+    assert_identical(
+        *(
+            torch.load(f"{out}/checkpoint.pt", weights_only=True)["optimizer"]
+            for out in ("broken", "whole")
+        )
+    )
+    with pytest.raises(SystemExit, match="change --out"):
+        example(*arguments, "--out=broken", "--seed=1")
+
+
+def test_lightning(example):
+    assert number_after("test accuracy", example("lightning_digits").replace("\r", "\n")) > 88
+
+
+def test_trainer(example):
+    assert number_after("test loss", example("trainer_text")) < 3  # from 5.5
+
+
+def test_torchrun(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    environment = {
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "CUDA_VISIBLE_DEVICES": "",
+    }
+    command = [sys.executable, *launch.split(), ROOT / "examples" / "torchrun_fsdp.py"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert number_after("test accuracy", done.stdout) > 88
