@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import torch
+from torch.utils.data import random_split
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments, set_seed
 
 from clipopt import ClippedSSTM
@@ -15,6 +16,7 @@ def main() -> None:
     set_seed(0)
     text = torch.tensor(list(Path(argparse.__file__).read_bytes()))
     rows = [{"input_ids": row, "labels": row} for row in text.unfold(0, 32, 32)]
+    training, test = random_split(rows, [0.9, 0.1])  # type: ignore[arg-type, var-annotated]
     sizes = {"vocab_size": 256, "n_positions": 32, "n_embd": 32, "n_layer": 2, "n_head": 2}
     model = GPT2LMHeadModel(GPT2Config.from_dict({**sizes, "bos_token_id": 0, "eos_token_id": 0}))
     arguments = TrainingArguments(
@@ -31,9 +33,9 @@ def main() -> None:
     trainer = Trainer(
         model,
         arguments,
-        train_dataset=rows[200:],
-        eval_dataset=rows[:200],
-        optimizers=(ClippedSSTM(model.parameters(), precondition=True), None),
+        train_dataset=training,
+        eval_dataset=test,
+        optimizers=(ClippedSSTM(model.parameters(), precondition=True, clip_mode="tensor"), None),
     )
     prepare_trainer(trainer).train()
     print(f"test loss {trainer.evaluate()['eval_loss']:.2f}")

@@ -79,6 +79,9 @@ def _adam_rate(task: Task) -> float:
 CONTENDERS = {
     "ClippedSSTM": Contender(ClippedSSTM, None),
     "ClippedSSTM, precondition": Contender(partial(ClippedSSTM, precondition=True), None),
+    "ClippedSSTM, precondition, tensor": Contender(
+        partial(ClippedSSTM, precondition=True, clip_mode="tensor"), None
+    ),
     "ClippedSGD, momentum, decay": Contender(
         partial(ClippedSGD, momentum=0.9), _sgd_rate, None, True
     ),

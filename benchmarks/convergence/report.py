@@ -16,14 +16,16 @@ Results = dict[str, dict[str, Row]]
 def scores_table(results: Results, tuned: bool) -> str:
     """Return "median / worst" for each contender and task, with the settings if ``tuned``."""
     rows = [
-        [name, *(_cell(task, found[name], tuned) for task, found in results.items())]
+        [name, *(_cell(task, found.get(name), tuned) for task, found in results.items())]
         for name, contender in CONTENDERS.items()
         if contender.guess or not tuned
     ]
     return markdown_table(["tuned" if tuned else "defaults", *results], rows)
 
 
-def _cell(task: str, row: Row, tuned: bool) -> str:
+def _cell(task: str, row: Row | None, tuned: bool) -> str:
+    if row is None:
+        return "not run"
     scores = row.tuned if tuned and row.tuned else row.default
     text = " / ".join(_number(task, value) for value in (median(scores), max(scores)))
     if not tuned:

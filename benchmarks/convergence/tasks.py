@@ -1,5 +1,6 @@
 """The tasks. Each gives parameters, a source of gradients, and a score to make low."""
 
+import argparse
 import sysconfig
 from collections.abc import Callable
 from functools import cache, partial
@@ -35,6 +36,7 @@ class Task(NamedTuple):
     metric: str
     sgd_guess: float
     adam_guess: float
+    peers: tuple[str, ...] | None = None  # None for all
 
 
 def _logistic(name: str, seed: int) -> Instance:
@@ -144,6 +146,21 @@ def _text(seed: int) -> Instance:
     return _supervised(_Transformer(), _python_source(), 16, _text_loss, _text_loss)
 
 
+def _gpt2(seed: int) -> Instance:
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    sizes = {"vocab_size": 256, "n_positions": CONTEXT, "n_embd": 32, "n_layer": 2, "n_head": 2}
+    off = dict.fromkeys(
+        ["attn_pdrop", "resid_pdrop", "embd_pdrop", "bos_token_id", "eos_token_id"], 0
+    )
+    model = GPT2LMHeadModel(GPT2Config.from_dict({**sizes, **off, "use_cache": False}))
+    model.register_forward_hook(lambda module, inputs, outputs: outputs.logits)
+    windows = torch.tensor(list(Path(argparse.__file__).read_bytes())).unfold(0, CONTEXT, CONTEXT)
+    training, test = windows[torch.randperm(len(windows))].tensor_split([-300])
+    data = (training[:, :-1], training[:, 1:], test[:, :-1], test[:, 1:])
+    return _supervised(model, data, 8, _text_loss, _text_loss)
+
+
 _GUESSES = [(1e-5, 1e-3), (1e-5, 1e-3), (1e-6, 1e-3), (0.1, 1e-2), (3.0, 3e-2)]
 TASKS = {
     **{
@@ -155,7 +172,8 @@ TASKS = {
     "mnist": Task(partial(_mnist, False), 1500, "test error, %", 0.1, 1e-2),
     "mnist-corrupted": Task(partial(_mnist, True), 1500, "test error, %", 0.03, 1e-2),
     "transformer": Task(_text, 1000, "test loss", 0.3, 1e-2),
-    # These two played no part in choosing the defaults.
+    # These three were added after the defaults were chosen.
     "digits": Task(_digits, 600, "test error, %", 0.03, 1e-2),
     "regression": Task(_regression, 2000, "test loss", 1e-3, 1e-2),
+    "gpt2": Task(_gpt2, 1200, "test loss", 0.3, 3e-3, ("AdamW, clip, decay", "schedulefree AdamW")),
 }

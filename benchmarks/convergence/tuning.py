@@ -38,14 +38,14 @@ def evaluate(runner: Runner, task: str, steps: int, seeds: int) -> dict[str, Row
         found = runner.map(task, run_once, jobs)
         return {it: [found[(task, *it, seed, steps)] for seed in range(count)] for it in settings}
 
-    guesses = {name: it.guess(TASKS[task]) for name, it in CONTENDERS.items() if it.guess}
+    peers = TASKS[task].peers or CONTENDERS
+    entered = {name: it for name, it in CONTENDERS.items() if name in peers or not it.guess}
+    guesses = {name: it.guess(TASKS[task]) for name, it in entered.items() if it.guess}
     tried: dict[Setting, list[float]] = {}
     while settings := [it for pair in guesses.items() for it in _neighbours(tried, *pair)]:
         tried |= scores(settings, 1)
     finalists = [it for name in guesses for it in _ranked(tried, name)[:2]]
-    defaults = [
-        Setting(n, DEFAULT_RATES.get(n, 1e-3) if n in guesses else None) for n in CONTENDERS
-    ]
+    defaults = [Setting(n, DEFAULT_RATES.get(n, 1e-3) if n in guesses else None) for n in entered]
     final = scores(defaults + finalists, seeds)
     rows = {}
     for default in defaults:
