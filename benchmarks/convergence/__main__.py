@@ -1,12 +1,17 @@
 """Compare clipopt's defaults with tuned peers, and print the tables of docs/convergence.md."""
 
-from benchmarks.convergence import bias, report
+from benchmarks.convergence import bias, long_run, report
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.convergence.tuning import evaluate
 from benchmarks.harness import Runner, make_parser
 from clipopt.datasets import NAMES
 
-STUDIES = {"paper-starts": report.against_paper, "tails": report.toy_tails, "bias": bias.report}
+STUDIES = {
+    "paper-starts": report.against_paper,
+    "tails": report.toy_tails,
+    "bias": bias.report,
+    "long-run": long_run.report,
+}
 
 
 def main() -> None:

@@ -32,7 +32,6 @@ class Vectors:
 
 
 Rule = Callable[[Vectors, Update, Settings], dict[str, Tensor]]
-Restart = Callable[[Vectors], dict[str, Tensor]]
 
 
 def apply(rule: Rule, batch: Batch, update: Update, applied: Tensor) -> None:
@@ -43,17 +42,11 @@ def apply(rule: Rule, batch: Batch, update: Update, applied: Tensor) -> None:
         lengths = [param.numel() for param in batch.params[part]]
         coefficients = Update(*[flat.spread(value, part, lengths) for value in local])
         old = Vectors(batch, part)
-        _commit(old, rule(old, coefficients, batch.settings), applied.to(device))
+        commit(old, rule(old, coefficients, batch.settings), applied.to(device))
 
 
-def apply_restart(restart: Restart, batch: Batch, due: Tensor) -> None:
-    """Start the batch again from its result, if ``due`` is true."""
-    for part in flat.buckets(batch.params):
-        old = Vectors(batch, part)
-        _commit(old, restart(old), due.to(batch.params[0].device))
-
-
-def _commit(old: Vectors, new: dict[str, Tensor], flag: Tensor) -> None:
+def commit(old: Vectors, new: dict[str, Tensor], flag: Tensor) -> None:
+    """Write the new values back if the flag is set."""
     # Choose all before writing any: an old vector may be a view of its tensor.
     chosen = {name: torch.where(flag, vector, old[name]) for name, vector in new.items()}
     for name, vector in chosen.items():
@@ -112,17 +105,3 @@ def sstm(old: Vectors, update: Update, settings: Settings) -> dict[str, Tensor]:
     new["y"] = torch.lerp(old["y"], new["z"], update.weight)
     new["param"] = torch.lerp(new["y"], new["z"], update.lookahead)
     return new
-
-
-def restart_sgd(old: Vectors) -> dict[str, Tensor]:
-    """Move to the mean, and forget it and the momentum."""
-    cleared = [name for name in ("momentum_buffer", "mean_offset") if name in old]
-    new = {name: old[name].new_zeros(()) for name in cleared}
-    if "mean_offset" in old:
-        new["param"] = new["x"] = old["x"] + old["mean_offset"]
-    return new
-
-
-def restart_sstm(old: Vectors) -> dict[str, Tensor]:
-    """Move every point to ``y``."""
-    return {name: old["y"] for name in ("param", "z", "origin") if name in old}

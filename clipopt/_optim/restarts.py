@@ -9,8 +9,8 @@ from torch import Tensor
 from .._formulas.arithmetic import Scalar
 from .._formulas.records import History
 from .._formulas.stages import OPEN_ENDED_FLOOR, Stages
-from .._kernels.device_scalars import place, place_vector
-from .._kernels.torch_updates import Restart, apply_restart
+from .._kernels.device_scalars import place_vector
+from .._kernels.restarting import Restart, restart_if, restart_now
 from .backends import to_number
 from .engine import EMPTY_HISTORY, Engine, has_own_history, is_readable_at_once
 from .options import Group
@@ -31,8 +31,10 @@ def begin_stage(
     """Start again from the result if ``due``, which is ``True`` or a flag on the device."""
     record = groups[0]["progress"]
     for parcel in parcels:
-        flag = due if isinstance(due, Tensor) else place(True, parcel.batch.params[0])
-        apply_restart(rule, parcel.batch, flag)
+        if isinstance(due, Tensor):
+            restart_if(due, rule, parcel.batch)
+        else:
+            restart_now(rule, parcel.batch)
         if has_own_history(parcel):
             _forget(parcel.states, due, record["grad_norm"])
     _forget([record], due, record["grad_norm"])

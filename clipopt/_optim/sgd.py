@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from .. import _checks
 from .._formulas.methods import sgd_coefficients
-from .._kernels import torch_updates
+from .._kernels import restarting, torch_updates
 from .._kernels.batch import state_dtype
 from .backends import Method
 from .base import ClippedOptimizer
@@ -19,7 +19,7 @@ from .upkeep import copy_like
 
 class _SGD(ClippedOptimizer):
     _method = Method(sgd_coefficients, torch_updates.sgd, "sgd")
-    _restart_rule = torch_updates.restart_sgd
+    _restart_rule = restarting.SGD
     _first_move = 0.1
     # The mean is kept as its offset from x. Kept by itself in float32, it would stop following x
     # once a step's share fell below its rounding error.

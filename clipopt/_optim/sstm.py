@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._formulas.methods import sstm_coefficients
-from .._kernels import torch_updates
+from .._kernels import restarting, torch_updates
 from .._kernels.batch import state_dtype
 from .._kernels.device_scalars import place
 from .advance import Outcome
@@ -24,7 +24,7 @@ ROUNDING_SLACK = 4
 
 class _SSTM(ClippedOptimizer):
     _method = Method(sstm_coefficients, torch_updates.sstm, "sstm")
-    _restart_rule = torch_updates.restart_sstm
+    _restart_rule = restarting.SSTM
     _first_move = math.inf  # the stride already bounds every move
     _tensor_names = frozenset({"y", "z", "origin", "second_moment", "x"})  # x only in eval mode
     _scalar_state = {"lookahead": 0.0}  # noqa: RUF012

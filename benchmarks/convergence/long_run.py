@@ -1,0 +1,31 @@
+"""Whether the result stalls in float32 once a step's share of it is about a millionth."""
+
+import torch
+
+from benchmarks.harness import Runner, markdown_table, short
+from clipopt import ClippedSGD, ClippedSSTM
+from clipopt.problems import train
+
+METHODS = ("ClippedSGD, average", "ClippedSSTM")
+DTYPES = ("float32", "float64")
+
+
+def run_long(method: str, dtype: str, steps: int) -> float:
+    """Estimate a mean of 1 under noise of deviation 0.01; return the result's RMS error."""
+    x, noise = torch.zeros(20, dtype=getattr(torch, dtype)), torch.empty(20)
+    optimizer = ClippedSSTM([x]) if method == "ClippedSSTM" else ClippedSGD([x], 0.01, average=True)
+    torch.manual_seed(0)
+
+    def backward() -> None:
+        x.grad = x - noise.normal_(1, 0.01)
+
+    (error,) = [(x - 1).square().mean().sqrt().item() for _ in train(optimizer, backward, steps)]
+    return error
+
+
+def report(runner: Runner, quick: bool) -> str:
+    """Return the table."""
+    steps = 10**4 if quick else 10**6
+    found = runner.map("long run", run_long, [(m, it, steps) for m in METHODS for it in DTYPES])
+    rows = [[m, *(short(found[m, dtype, steps]) for dtype in DTYPES)] for m in METHODS]
+    return markdown_table([f"error after {steps:,} steps", *DTYPES], rows)

@@ -1,0 +1,83 @@
+"""Write api.md from the docstrings: ``make docs``."""
+
+import importlib
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+MODULES = (
+    "clipopt",
+    "clipopt.schedules",
+    "clipopt.theory",
+    "clipopt.datasets",
+    "clipopt.diagnostics",
+    "clipopt.integrations.tensorboard",
+    "clipopt.integrations.lightning",
+    "clipopt.integrations.transformers",
+    "clipopt.problems",
+)
+_SECTION = re.compile(
+    r"^(Args|Attributes|Returns|Yields|Raises|Example):\n((?:    .*\n?|\n)+)", re.M
+)
+
+
+def render() -> str:
+    """Return the page."""
+    parts = ["# API reference", "`make docs` writes this page from the docstrings."]
+    for module in map(importlib.import_module, MODULES):
+        parts += [f"## {module.__name__}", _prose(module)]
+        for name in module.__all__:
+            parts += _describe(name, getattr(module, name), "###")
+    return "\n\n".join(parts) + "\n"
+
+
+def _describe(name: str, member: Any, heading: str) -> Iterator[str]:
+    if isinstance(member, tuple):
+        yield from (f"{heading} {name}", ", ".join(f"`{item}`" for item in member))
+    elif inspect.isfunction(member):
+        yield from (f"{heading} {name}", f"`{name}{_signature(member)}`", _prose(member))
+    elif isinstance(member, property) or hasattr(member, "attrname"):
+        yield from (f"{heading} {name}", _prose(member))
+    elif inspect.isclass(member) and member.__module__.startswith("clipopt"):
+        yield f"{heading} {name}"
+        if "Attributes:" not in (member.__doc__ or "") and inspect.isfunction(member.__init__):
+            yield f"`{name}{_signature(member.__init__)}`"
+        yield _prose(member)
+        if not name.endswith("Callback") and not issubclass(member, tuple):
+            for own, value in vars(member).items():
+                if not own.startswith("_") and own not in (
+                    "profile_hook_step",
+                    "step" * _inherits_step(member),
+                ):
+                    yield from _describe(f"{name}.{own}", getattr(value, "__func__", value), "####")
+
+
+def _inherits_step(cls: type) -> bool:
+    # torch copies a wrapped step into each class that has been instantiated.
+    return "step" in vars(cls) and not vars(cls)["step"].__qualname__.startswith(cls.__name__)
+
+
+def _signature(function: Any) -> str:
+    parameters = inspect.signature(function).parameters.values()
+    bare = [it.replace(annotation=it.empty) for it in parameters if it.name != "self"]
+    return re.sub(r"<function (\S+) at \w+>", r"\1", str(inspect.Signature(bare)))
+
+
+def _prose(member: Any) -> str:
+    text = inspect.cleandoc(member.__doc__ or "").replace("``", "`").replace("::\n", ":\n")
+    return _SECTION.sub(_section, text).strip()
+
+
+def _section(match: re.Match[str]) -> str:
+    title, body = match[1], textwrap.dedent(match[2]).strip()
+    if title == "Example":
+        return f"```pycon\n{body}\n```\n\n"
+    items = re.sub(r"^(\w+):", r"- `\1`:", body.replace("\n    ", " "), flags=re.M)
+    return f"{title}:\n\n{items}\n\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(render(), encoding="utf-8")
