@@ -48,16 +48,14 @@ def _describe(name: str, member: Any, heading: str) -> Iterator[str]:
         yield _prose(member)
         if not name.endswith("Callback") and not issubclass(member, tuple):
             for own, value in vars(member).items():
-                if not own.startswith("_") and own not in (
-                    "profile_hook_step",
-                    "step" * _inherits_step(member),
-                ):
+                if not own.startswith("_") and _is_defined_in(member, value):
                     yield from _describe(f"{name}.{own}", getattr(value, "__func__", value), "####")
 
 
-def _inherits_step(cls: type) -> bool:
+def _is_defined_in(cls: type, value: Any) -> bool:
     # torch copies a wrapped step into each class that has been instantiated.
-    return "step" in vars(cls) and not vars(cls)["step"].__qualname__.startswith(cls.__name__)
+    function = getattr(value, "fget", None) or getattr(value, "func", value)
+    return getattr(function, "__qualname__", "").startswith(f"{cls.__name__}.")
 
 
 def _signature(function: Any) -> str:
