@@ -1,17 +1,20 @@
 """BatchNorm statistics for the method's result."""
 
-from collections.abc import Iterable
-from contextlib import nullcontext
-from itertools import chain, islice
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+from itertools import islice
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.swa_utils import update_bn
+from torch.utils._pytree import tree_map_only
 
 from . import _checks
 from ._optim.base import ClippedOptimizer
 from ._optim.finding import find_clipping
+from ._scheduling.sampler import keeping_place
 
 
 def refresh_batch_norm(
@@ -19,26 +22,71 @@ def refresh_batch_norm(
 ) -> None:
     """Recompute BatchNorm's running statistics at the optimizer's result.
 
-    Training gathers them at ``x``, so call this before you validate or save. The optimizer and the
-    model stay in the modes that they were in.
+    Training gathers them at ``x``, so call this before you validate or save. Frozen layers keep
+    theirs: those in eval mode, if the model is in train mode or their weights need no gradient.
+    Modes stay as they were, and after an error so do the statistics.
 
     Args:
         optimizer: The model's optimizer.
         model: The model.
-        loader: Training batches: inputs, or tuples that begin with them.
+        loader: Training batches: inputs, dicts of them, or tuples that begin with them.
         batches: How many to read; ``None`` reads all.
     """
     limit = None if batches is None else _checks.integer("batches", batches)
-    if not any(isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules()):
+    live = _LiveLayers(model)
+    if not live.layers:
         return
-    # update_bn clears the statistics first, so make sure that there is something to put back.
-    source = islice(loader, limit)
-    first = next(source, None)
-    if first is None:
-        raise ValueError("loader gave no batches")
-    clipping, device = find_clipping(optimizer), next(model.parameters()).device
-    modes = {layer: layer.training for layer in model.modules()}
-    with clipping.evaluating() if isinstance(clipping, ClippedOptimizer) else nullcontext():
-        update_bn(chain([first], source), model, device)
-    for layer, training in modes.items():
-        layer.training = training
+    clipping = find_clipping(optimizer)
+    with ExitStack() as stack:
+        stack.enter_context(live.guarded())
+        stack.enter_context(keeping_place(loader))
+        if isinstance(clipping, ClippedOptimizer):
+            stack.enter_context(clipping.evaluating())
+        update_bn(islice(loader, limit), live)
+        if not live.batches:
+            raise ValueError("loader gave no batches")
+
+
+class _LiveLayers(nn.Module):
+    """The model as ``update_bn`` should see it: only the layers that learn their statistics."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model, self.batches = model, 0
+        every = [it for it in model.modules() if isinstance(it, nn.modules.batchnorm._BatchNorm)]
+        self.frozen = [layer for layer in every if _is_frozen(layer, model)]
+        self.layers = [layer for layer in every if layer not in self.frozen]
+
+    def modules(self, remove_duplicate: bool = True) -> Iterator[nn.Module]:
+        return iter(self.layers)
+
+    def forward(self, inputs: Any) -> None:
+        self.batches += 1
+        for layer in self.frozen:
+            layer.eval()
+        device = next(self.model.parameters()).device
+        if isinstance(inputs, Mapping):
+            self.model(**tree_map_only(Tensor, lambda tensor: tensor.to(device), dict(inputs)))
+        else:
+            self.model(inputs.to(device))
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        modes = {module: module.training for module in self.model.modules()}
+        before = [(layer, layer.momentum, deepcopy(layer.state_dict())) for layer in self.layers]
+        try:
+            yield
+        except BaseException:
+            for layer, momentum, saved in before:
+                layer.momentum = momentum
+                for name, buffer in layer.named_buffers():
+                    buffer.copy_(saved[name])
+            raise
+        finally:
+            for module, training in modes.items():
+                module.training = training
+
+
+def _is_frozen(layer: Any, model: nn.Module) -> bool:
+    has_fixed_weights = layer.affine and not layer.weight.requires_grad
+    return not layer.training and (model.training or has_fixed_weights)

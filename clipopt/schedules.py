@@ -56,6 +56,7 @@ class PerStage:
 
     schedules: tuple[Schedule, ...]
     restart_every: int | None
+    stages: int | None
 
     def in_stage(self, stage: int, stage_steps: int) -> int:
         """Return the batch size at a step of a stage."""
@@ -64,17 +65,24 @@ class PerStage:
     def __call__(self, step: int) -> int:
         """Return the batch size at a step of the whole run."""
         if self.restart_every is None:
-            raise ValueError("a sampler cannot see restarts; give per_stage its restart_every")
-        stage, stage_steps = divmod(step, self.restart_every)
-        return self.in_stage(stage, stage_steps)
+            raise ValueError(
+                "only a BatchSizeScheduler sees restarts; give per_stage its restart_every"
+            )
+        stage = min(step // self.restart_every, (self.stages or step + 1) - 1)
+        return self.in_stage(stage, step - stage * self.restart_every)
 
 
 def per_stage(
-    schedules: Sequence[int | Schedule], *, restart_every: int | None = None, cap: int | None = None
+    schedules: Sequence[int | Schedule],
+    *,
+    restart_every: int | None = None,
+    stages: int | None = None,
+    cap: int | None = None,
 ) -> PerStage:
     """Return a schedule with one size, or one schedule, for each stage. The last one repeats.
 
-    A `BatchSizeScheduler` takes the stage from its optimizer. A sampler needs ``restart_every``.
+    A `BatchSizeScheduler` takes the stage from its optimizer. Anything else that calls the schedule
+    needs the optimizer's ``restart_every`` and ``stages`` here.
 
     Example:
         >>> list(map(per_stage([4, polynomial(8, 1)], restart_every=2), range(6)))
@@ -82,9 +90,11 @@ def per_stage(
     """
     is_list = isinstance(schedules, Sequence) and len(schedules) > 0
     _checks.require(is_list, "schedules", schedules, "a list of sizes or schedules")
-    stages = (capped(it if callable(it) else constant(it), cap) for it in schedules)
+    each = (capped(it if callable(it) else constant(it), cap) for it in schedules)
     length = None if restart_every is None else _checks.integer("restart_every", restart_every)
-    return PerStage(tuple(stages), length)
+    return PerStage(
+        tuple(each), length, None if stages is None else _checks.integer("stages", stages)
+    )
 
 
 def _power(initial: float, power: float, step: int) -> float:

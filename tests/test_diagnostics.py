@@ -123,6 +123,8 @@ def test_the_model_and_the_random_state_are_left_as_they_were(probe):
     ("data", "message"),
     [
         ([], "no samples"),
+        ((torch.ones(1, 1), torch.ones(1, 1)), "no noise to measure"),
+        ([(torch.ones(1), torch.ones(()))], "put single samples in a Dataset"),
         (torch.ones(3, 1), r"a pair \(inputs, targets\)"),
         ((torch.ones(3, 1), torch.ones(2, 1)), "equal"),
         ((torch.ones(3, 1), torch.full((3, 1), torch.nan)), "not finite"),
@@ -162,3 +164,18 @@ def test_the_papers_data_sets(name, smoothness, optimum, verdict):
     assert report.verdict == verdict
     exact = problem.sample_norms(problem.minimizer, centred=True)
     assert report.sigma == pytest.approx(exact.square().mean().sqrt().item())
+
+
+@pytest.mark.parametrize("share", [0.005, 0.02, 0.1])
+def test_a_cluster_of_gross_outliers_is_heavy(share):
+    inputs, targets = torch.randn(5000, 8), torch.randn(5000, 1)
+    targets[: int(5000 * share)] = 9999
+    report = measure_noise(nn.Linear(8, 1), mse_loss, (inputs, targets), batch_size=1000)
+    assert report.verdict == "heavy-tailed"
+
+
+def test_a_layer_that_renorms_its_weights_is_left_alone():
+    model = nn.Embedding(5, 3, max_norm=0.1)
+    before = copy.deepcopy(model.state_dict())
+    measure_noise(model, mse_loss, (torch.arange(5), torch.randn(5, 3)))
+    assert_identical(model.state_dict(), before)

@@ -80,8 +80,9 @@ def observe(
     peak_level, entries = math.inf, Tracker(*old[3:6])
     if peaks:
         peak_level, entries = track(ops, entries, ops.minimum(sizes.peak, LARGEST), first_level)
-    radius, result_norm = old[6:] if surveyed is False else _survey(ops, old, sizes, surveyed)
-    return Levels(norm_level, peak_level, History(*norms, *entries, radius, result_norm))
+    radius, result_norm = old[6:8] if surveyed is False else _survey(ops, old, sizes, surveyed)
+    strides = old.strides + (sizes.peak > 0.0)
+    return Levels(norm_level, peak_level, History(*norms, *entries, radius, result_norm, strides))
 
 
 def _survey(ops: Arithmetic, old: History, sizes: Sizes, due: Scalar) -> tuple[Scalar, Scalar]:
@@ -92,9 +93,10 @@ def _survey(ops: Arithmetic, old: History, sizes: Sizes, due: Scalar) -> tuple[S
     return radius, ops.where(due, result_norm, old.result_norm)
 
 
-def stride(history: History, k: Scalar) -> Scalar:
-    """Return how far a typical gradient moves ``z`` at step ``k``: ``3·r̄/(k+1)^0.6``."""
-    return STRIDE * history.radius / (k + 1.0) ** STRIDE_DECAY
+def stride(ops: Arithmetic, settings: Settings, history: History, k: Scalar) -> Scalar:
+    """Return how far a typical gradient moves ``z`` at its ``n``-th move: ``3·r̄/n^0.6``."""
+    moves = k + 1.0 if settings.decays else ops.maximum(history.strides, 1.0)
+    return STRIDE * history.radius / moves**STRIDE_DECAY
 
 
 def preconditioner_terms(ops: Arithmetic, sizes: Sizes, history: History) -> tuple[Scalar, Scalar]:

@@ -11,6 +11,7 @@ from .automatic import Levels
 from .clipping import decide_clip
 from .records import Clip, Settings, Sizes, Update
 
+Weight = Callable[[Scalar, Scalar], Scalar]
 Coefficients = Callable[[Arithmetic, Settings, Scalar, Sizes, Levels], tuple[Clip, Update]]
 
 
@@ -19,9 +20,14 @@ def sstm_step_size(lr: Scalar, k: Scalar) -> Scalar:
     return lr * (k + 2.0) / 2.0
 
 
-def sstm_weight(k: Scalar) -> Scalar:
-    """Return ``w_k = α_{k+1}/A_{k+1}``, which does not depend on ``lr``."""
-    return 2.0 * (k + 2.0) / ((k + 1.0) * (k + 4.0))
+def sstm_weight(k: Scalar, missed: Scalar = 0.0) -> Scalar:
+    """Return ``w_k = α_{k+1}/A_{k+1}``, with the ``α`` of any missed steps added to this one's."""
+    return (missed + 1.0) * (2.0 * k + 4.0 - missed) / ((k + 1.0) * (k + 4.0))
+
+
+def mean_weight(k: Scalar, missed: Scalar = 0.0) -> Scalar:
+    """Return the mean's share of a point that stood for this step and any missed ones."""
+    return (missed + 1.0) / (k + 1.0)
 
 
 def scaling_coefficients(
@@ -43,7 +49,7 @@ def sgd_coefficients(
         -clip.factor if settings.maximize else clip.factor,
         settings.weight_decay,
         step=settings.lr,
-        weight=1.0 / (k + 1.0),
+        weight=mean_weight(k),
         momentum=settings.momentum,
         nesterov=float(settings.nesterov),
     )
@@ -60,7 +66,7 @@ def sstm_coefficients(
     if settings.auto or settings.precondition:
         unit = automatic.gradient_unit(ops, settings, sizes, clip, levels.history)
     if settings.auto:
-        step = ops.minimum(step, automatic.stride(levels.history, k) / unit)
+        step = ops.minimum(step, automatic.stride(ops, settings, levels.history, k) / unit)
         lookahead = ops.maximum(lookahead, automatic.MIN_LOOKAHEAD)
     if settings.precondition:
         # Each entry's second moment is about 1/entries, so this keeps the step's typical length.

@@ -48,6 +48,7 @@ class History(NamedTuple):
     peak_streak: Scalar = 0.0
     radius: Scalar = 0.0
     result_norm: Scalar = 0.0
+    strides: Scalar = 0.0  # steps with a gradient that was not zero
 
 
 class Progress(NamedTuple):

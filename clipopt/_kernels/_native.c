@@ -60,13 +60,13 @@ INLINE void KERNEL(survey)(const REAL *y, const REAL *origin, const REAL *moment
     }
 }
 
-/* Columns: grad, y, origin, second moment. */
+/* Columns: grad, y, origin, second moment. A tensor that rests has no grad. */
 CLONES static void KERNEL(measure)(const struct chunk *chunk, struct sizes *sizes)
 {
     const PARAM *g = COLUMN(PARAM, 0);
     const REAL *y = COLUMN(REAL, 1), *origin = COLUMN(REAL, 2), *moment = COLUMN(REAL, 3);
-    double peak, sum, scale = 1;
-    KERNEL(sum_squares)(g, chunk->length, 1, &peak, &sum);
+    double peak = 0, sum = 0, scale = 1;
+    if (g) KERNEL(sum_squares)(g, chunk->length, 1, &peak, &sum);
     /* Squares of floats always fit in a double. Squares of extreme doubles need a second try. */
     if (peak > 1e140 || (peak < 1e-140 && peak > 0)) {
         scale = peak > 1 ? 0x1p-600 : 0x1p600;

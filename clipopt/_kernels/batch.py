@@ -17,7 +17,7 @@ class Batch(NamedTuple):
 
     settings: Settings
     params: list[Tensor]
-    grads: list[Tensor]
+    grads: list[Tensor]  # empty if these tensors rest in this step; they are still surveyed
     state: dict[str, list[Tensor]]
 
 

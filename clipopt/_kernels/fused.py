@@ -65,6 +65,8 @@ def tabulate(batch: Batch, vetted: Vetted | None) -> Table:
     if vetted is None or not _is_unchanged(batch, vetted):
         vetted = _vet(batch)
     grads = batch.grads
+    if not grads:
+        return Table(batch, vetted, vetted.addresses, grads)
     if grads is batch.params:
         return Table(batch, vetted, {"grad": vetted.addresses["param"]}, grads)
     if any(map(_is_negated, grads)) or not all(map(_is_contiguous, grads)):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from . import flat
-from .batch import Batch
+from .batch import Batch, state_dtype
 from .device_scalars import place_vector
 
 # torch's CPU norm adds in sequence, and loses digits on anything longer. Its sum does not.
@@ -13,7 +13,7 @@ ACCURATE_NORM_LENGTH = 4096
 
 def measure(batch: Batch, survey: bool) -> Tensor:
     """Return one row for each tensor in tensor mode, and otherwise one for the batch."""
-    rows = [_measure_part(batch, part, survey) for part in flat.buckets(batch.grads)]
+    rows = [_measure_part(batch, part, survey) for part in flat.buckets(batch.params)]
     return torch.cat(rows) if batch.settings.mode == "tensor" else merge_rows(torch.stack(rows))
 
 
@@ -28,13 +28,17 @@ def merge_rows(table: Tensor) -> Tensor:
 
 
 def _measure_part(batch: Batch, part: slice, survey: bool) -> Tensor:
-    grads = batch.grads[part]
-    magnitudes = flat.join(grads).abs()
-    per_tensor = batch.settings.mode == "tensor"
-    lengths = [grad.numel() for grad in grads] if per_tensor else [len(magnitudes)]
-    peaks = _peaks(magnitudes, lengths)
-    divisors = flat.spread(_nonzero(peaks), slice(None), lengths) if per_tensor else _nonzero(peaks)
-    squares = _sums(magnitudes.div_(divisors).square_(), lengths)
+    params = batch.params[part]
+    lengths = [param.numel() for param in params]
+    lengths = lengths if batch.settings.mode == "tensor" else [sum(lengths)]
+    if batch.grads:
+        magnitudes = flat.join(batch.grads[part]).abs()
+        peaks = _peaks(magnitudes, lengths)
+        divisors = _nonzero(peaks)
+        divisors = divisors if len(lengths) == 1 else flat.spread(divisors, slice(None), lengths)
+        squares = _sums(magnitudes.div_(divisors).square_(), lengths)
+    else:
+        peaks = squares = params[0].new_zeros(len(lengths), dtype=state_dtype(params[0].dtype))
     entries = place_vector(lengths, peaks)
     distances = [torch.zeros_like(peaks)] * 3
     if survey and "origin" in batch.state:

@@ -26,6 +26,7 @@ class Job(NamedTuple):
     progress: Progress
     history: History | None  # of the whole model
     own_histories: list[list[History] | None]  # of each batch's tensors
+    missed: dict[int, list[Scalar]]  # steps that they rested, for the batches where any did
 
 
 class Outcome(NamedTuple):
@@ -52,7 +53,8 @@ def advance(job: Job) -> Outcome:
     shared = _observe_model(ops, job, total, survey)
     k = ops.real(job.progress.stage_steps)
     clips: list[Clip] = []
-    updates, own_histories = [], []
+    updates: list[list[Update]] = []
+    own_histories = []
     for batch, rows, old in zip(job.backend.batches, sizes, job.own_histories):  # noqa: B905
         settings = _for_stage(ops, job, batch.settings)
         if settings.mode != "tensor":
@@ -62,17 +64,31 @@ def advance(job: Job) -> Outcome:
         else:
             levels = _observe_tensors(ops, settings, old, rows, survey)
             old = [ops.choose(applied, new.history, old[i]) for i, new in enumerate(levels)]
-        decided = [
-            job.method.coefficients(ops, settings, k, row, levels[i]) for i, row in enumerate(rows)
-        ]
-        clips += [clip for clip, _ in decided]
-        updates.append([update for _, update in decided])
         own_histories.append(old)
+        updates.append([])
+        for index, row in enumerate(rows if batch.grads else ()):
+            clip, update = job.method.coefficients(ops, settings, k, row, levels[index])
+            clips.append(clip)
+            updates[-1].append(update)
+    for index, missed in job.missed.items():
+        updates[index] = _catch_up(ops, job.method, k, updates[index], missed)
     job.backend.update(job.method, updates, applied)
     history = None if job.history is None else ops.choose(applied, shared.history, job.history)
     return Outcome(
         applied, _count(ops, job, total, clips, applied), history, own_histories, updates
     )
+
+
+def _catch_up(
+    ops: Arithmetic, method: Method, k: Scalar, updates: list[Update], missed: list[Scalar]
+) -> list[Update]:
+    """Give each tensor's new point the share of the result that its missed steps would have had."""
+    if not updates or method.weight is None:
+        return updates
+    at = Update._fields.index("weight")
+    own = updates if len(updates) == len(missed) else updates * len(missed)
+    weights = [method.weight(k, ops.minimum(steps, k)) for steps in missed]
+    return [Update(*it[:at], weights[i], *it[at + 1 :]) for i, it in enumerate(own)]
 
 
 def _for_stage(ops: Arithmetic, job: Job, settings: Settings) -> Settings:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._formulas.arithmetic import ON_HOST, Arithmetic, Scalar
 from .._formulas.clipping import merge_sizes
-from .._formulas.methods import Coefficients
+from .._formulas.methods import Coefficients, Weight
 from .._formulas.records import History, Progress, Settings, Sizes, Update
 from .._kernels import fused, torch_norms, torch_updates
 from .._kernels.batch import Batch
@@ -31,6 +31,7 @@ class Method(NamedTuple):
     coefficients: Coefficients
     torch_rule: torch_updates.Rule
     fused_rule: str
+    weight: Weight | None = None
 
 
 class Backend(Protocol):
@@ -55,11 +56,11 @@ class Backend(Protocol):
     def read_history(self, record: State) -> History:
         """Return the history stored in a dict."""
 
-    def read_histories(self, records: list[State]) -> list[History]:
-        """Return the histories of a batch's tensors."""
+    def read_each(self, records: list[State], name: str) -> list[Scalar]:
+        """Return a number that each tensor of a batch has to itself."""
 
-    def write_histories(self, records: list[State], histories: list[History]) -> None:
-        """Store the histories of a batch's tensors."""
+    def write_each(self, records: list[State], name: str, values: Sequence[Scalar]) -> None:
+        """Store such a number."""
 
     def measure(self, survey: Scalar) -> tuple[list[list[Sizes]], Sizes]:
         """Return the sizes for each batch, and those of the whole model."""
@@ -116,12 +117,12 @@ class FusedBackend:
     def read_history(self, record: State) -> History:
         return History._make(map(float, _read_history(record)))
 
-    def read_histories(self, records: list[State]) -> list[History]:
-        return list(map(self.read_history, records))
+    def read_each(self, records: list[State], name: str) -> list[Scalar]:
+        return [float(record[name]) for record in records]
 
-    def write_histories(self, records: list[State], histories: list[History]) -> None:
-        for record, history in zip(records, histories, strict=True):
-            record.update(zip(History._fields, history, strict=True))
+    def write_each(self, records: list[State], name: str, values: Sequence[Scalar]) -> None:
+        for record, value in zip(records, values, strict=True):
+            record[name] = value
 
     def measure(self, survey: Scalar) -> tuple[list[list[Sizes]], Sizes]:
         sizes = [fused.measure(table, survey) for table in self._tables]
@@ -135,7 +136,8 @@ class FusedBackend:
     def update(self, method: Method, updates: list[list[Update]], applied: Scalar) -> None:
         if applied:
             for table, rows in zip(self._tables, updates, strict=True):
-                fused.apply(method.fused_rule, table, rows)
+                if rows:
+                    fused.apply(method.fused_rule, table, rows)
 
 
 class TorchBackend:
@@ -165,14 +167,12 @@ class TorchBackend:
     def read_history(self, record: State) -> History:
         return History._make(place(value, self._like) for value in _read_history(record))
 
-    def read_histories(self, records: list[State]) -> list[History]:
-        fields = zip(*map(_read_history, records), strict=True)
-        return [History._make(place_vector(values, self._like) for values in fields)]
+    def read_each(self, records: list[State], name: str) -> list[Scalar]:
+        return [place_vector([record[name] for record in records], self._like)]
 
-    def write_histories(self, records: list[State], histories: list[History]) -> None:
-        for name, vector in zip(History._fields, histories[0], strict=True):
-            for record, value in zip(records, vector.unbind(), strict=True):
-                record[name] = value
+    def write_each(self, records: list[State], name: str, values: Sequence[Scalar]) -> None:
+        for record, value in zip(records, values[0].unbind(), strict=True):
+            record[name] = value
 
     def measure(self, survey: Scalar) -> tuple[list[list[Sizes]], Sizes]:
         tables = [torch_norms.measure(b, survey is not False).to(self._like) for b in self.batches]
@@ -191,7 +191,8 @@ class TorchBackend:
 
     def update(self, method: Method, updates: list[list[Update]], applied: Scalar) -> None:
         for batch, rows in zip(self.batches, updates, strict=True):
-            torch_updates.apply(method.torch_rule, batch, rows[0], applied)
+            if rows:
+                torch_updates.apply(method.torch_rule, batch, rows[0], applied)
 
 
 def to_number(value: Any) -> Any:

@@ -21,7 +21,7 @@ from .backends import Method
 from .engine import Engine, new_record
 from .hooks import wrap_step
 from .keeper import StateKeeper
-from .options import Group, check_options, check_shared, read_settings
+from .options import Group, check_known, check_options, check_shared, read_settings
 from .parcels import Parcel
 from .stats import Stats, make_stats
 from .upkeep import Watch
@@ -62,6 +62,7 @@ class ClippedOptimizer(StateKeeper):
         options = check_options({**self.defaults, **param_group}, self.defaults)
         check_shared(options, first or options)
         self._check_group(options)
+        check_known(param_group, self.defaults, self._name)
         super().add_param_group(param_group)
         if len(set(param_group["params"])) < len(param_group["params"]):
             self.param_groups.pop()
@@ -156,6 +157,7 @@ class ClippedOptimizer(StateKeeper):
             super().load_state_dict(state_dict)
         self._watches.clear()
         self._engine.vetted.clear()
+        self._engine.may_have_rested = True
 
     def _check_group(self, options: Group) -> None:
         """Refuse options that this class cannot have."""
@@ -174,7 +176,7 @@ class ClippedOptimizer(StateKeeper):
         groups = self.param_groups
         if not groups[0]["progress"]["training"]:
             self._require_train_mode()
-        settings, parcels = [], []
+        settings, parcels, resting = [], [], []
         for index, group in enumerate(groups):
             settings.append(read_settings(group, self._first_move))
             params = group["params"]
@@ -182,7 +184,9 @@ class ClippedOptimizer(StateKeeper):
             if NoneType in map(type, grads):
                 params = [param for param in params if param.grad is not None]
                 grads = list(map(_grad_of, params))
+                resting += self._pack_resting(index, settings[index])
             parcels += self._pack(index, settings[index], params, grads)
+        parcels += resting
         stages = restarts.stages_of(groups[0])
         job = self._engine.plan(self._method, groups, settings, parcels, stages)
         if job is None or job.backend.name != "fused":

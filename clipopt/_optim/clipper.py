@@ -18,6 +18,7 @@ from .advance import advance
 from .backends import Method, to_number
 from .base import ClippedOptimizer
 from .engine import EMPTY_HISTORY, Engine, new_record
+from .hooks import once_a_step
 from .options import (
     BackendName,
     ClipLevel,
@@ -28,6 +29,7 @@ from .options import (
     check_options,
     check_shared,
     read_level,
+    read_mode,
 )
 from .parcels import Parcel, aligned_grad, are_ordinary, pack
 from .stats import Stats, make_stats
@@ -84,6 +86,11 @@ class GradientClipper(Optimizer):
         self.optimizer = optimizer
         self._options = check_options(options, options)
         self._engine = Engine(process_group)
+        if "progress" in optimizer.param_groups[0]:
+            # The options of an earlier clipper give way, except levels set for each group.
+            differ = len({repr(group["clip"]) for group in optimizer.param_groups}) > 1
+            for group in optimizer.param_groups:
+                group.update(self._options, **({"clip": group["clip"]} if differ else {}))
         self._attach()
 
     def __getattr__(self, name: str) -> Any:
@@ -101,6 +108,8 @@ class GradientClipper(Optimizer):
     @property
     def param_groups(self) -> list[Group]:
         """The optimizer's groups, each with its ``"clip"``."""
+        if "progress" not in self.optimizer.param_groups[-1] and clipper_of(self.optimizer):
+            self._equip_groups()
         return self.optimizer.param_groups
 
     @param_groups.setter
@@ -110,12 +119,12 @@ class GradientClipper(Optimizer):
     @property
     def stats(self) -> Stats:
         """The last step and the totals."""
-        return self._engine.stats(self.param_groups[0]["progress"])
+        return self._engine.stats(self._record)
 
     @property
     def stats_nowait(self) -> Stats:
         """`stats` without waiting: on the torch backend its fields are tensors on the device."""
-        return make_stats(self.param_groups[0]["progress"], wait=False)
+        return make_stats(self._record, wait=False)
 
     @property
     def active_backend(self) -> str | None:
@@ -160,8 +169,8 @@ class GradientClipper(Optimizer):
         self._equip_groups()
         self._hidden: dict[Tensor, Tensor | None] = {}
         self._handles: list[RemovableHandle] = [
-            optimizer.register_step_pre_hook(self._before_step),
-            optimizer.register_step_post_hook(self._after_step),
+            optimizer.register_step_pre_hook(once_a_step(self._before_step)),
+            optimizer.register_step_post_hook(once_a_step(self._after_step)),
             optimizer.register_state_dict_post_hook(self._export),
             optimizer.register_load_state_dict_pre_hook(self._check_loaded),
             optimizer.register_load_state_dict_post_hook(lambda _: self._equip_groups()),
@@ -172,14 +181,15 @@ class GradientClipper(Optimizer):
 
     def _options_for(self, group: Group) -> Group:
         options = check_options({**self._options, **group}, self._options)
-        check_shared(options, {**self._options, **self.param_groups[0]})
+        check_shared(options, {**self._options, **self.optimizer.param_groups[0]})
         return options
 
     def _equip_groups(self) -> None:
-        options = [self._options_for(group) for group in self.param_groups]
-        record = self.param_groups[0].get("progress") or new_record()
-        for group, checked in zip(self.param_groups, options, strict=True):
-            group.update(checked, progress=record, **marks(NAME))
+        groups = self.optimizer.param_groups
+        options = [self._options_for(group) for group in groups]
+        self._record = groups[0].get("progress") or new_record()
+        for group, checked in zip(groups, options, strict=True):
+            group.update(checked, progress=self._record, **marks(NAME))
             if group["clip_mode"] == "tensor":
                 group.setdefault("histories", [dict(EMPTY_HISTORY) for _ in group["params"]])
         self._checked = False
@@ -195,7 +205,9 @@ class GradientClipper(Optimizer):
     def _check_loaded(self, optimizer: Optimizer, saved: StateDict) -> StateDict:
         groups = saved.get("param_groups")
         if groups and not any("format_version" in group for group in groups):
-            return saved
+            kept = [{name: group[name] for name in self._options} for group in self.param_groups]
+            merged = [{**group, **ours} for group, ours in zip(groups, kept, strict=False)]
+            return {**saved, "param_groups": merged + groups[len(merged) :]}
         checkpoint.check_groups(groups, self.param_groups, NAME, self._options)
         backend = self.param_groups[0]["backend"]
         return {**saved, "param_groups": [{**g, "backend": backend} for g in saved["param_groups"]]}
@@ -240,8 +252,6 @@ class GradientClipper(Optimizer):
 
     def _clip(self) -> Scalar:
         groups = self.param_groups
-        if not all("progress" in group for group in groups):
-            self._equip_groups()
         if not self._checked:
             for group in groups:
                 self._engine.scope.check(group["params"], group["clip_mode"])
@@ -264,7 +274,7 @@ def clipper_of(optimizer: Any) -> GradientClipper | None:
 
 def _read_settings(group: Group) -> Settings:
     clip, auto = read_level(group)
-    mode = group["clip_mode"]
+    mode = read_mode(group)
     return Settings(1.0, clip, 0.0, 0.0, FIRST_LEVEL, auto, mode, False, False, False, False, 1.0)
 
 

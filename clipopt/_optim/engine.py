@@ -1,6 +1,7 @@
 """The part of a step that the optimizers and the clipper share: before `advance`, and after it."""
 
 import warnings
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -10,11 +11,13 @@ from .._formulas.records import History, Progress, Settings
 from .._formulas.stages import Stages
 from .._kernels.fused import Vetted
 from .advance import Job, Outcome, keeps_history
-from .backends import Method, choose_backend, to_number
+from .backends import Backend, Method, choose_backend, to_number
 from .options import Group
 from .parcels import Parcel, State
 from .sharding import Scope
 from .stats import NonFiniteGradientError, Stats, make_stats
+
+_grads_of = attrgetter("batch.grads")
 
 EMPTY_HISTORY = History()._asdict()
 
@@ -40,6 +43,7 @@ class Engine:
         self.scope = Scope(process_group)
         self.last_backend: str | None = None
         self.vetted: list[Vetted] = []
+        self.may_have_rested = False
         self._warned: set[str] = set()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,7 +65,8 @@ class Engine:
             if keeps_history(group):
                 shares_history = shares_history or group.mode != "tensor"
                 surveys = method.fused_rule == "sstm"
-        if moving is False or not (parcels or self.scope.process_group is not None):
+        has_grads = any(map(_grads_of, parcels))
+        if moving is False or not (has_grads or self.scope.process_group is not None):
             return None
         example = parcels[0].batch.params[0] if parcels else _any_parameter(groups)
         backend = choose_backend(groups[0]["backend"], parcels, self.scope, example, self.vetted)
@@ -75,7 +80,8 @@ class Engine:
             moving,
             backend.read_progress(record),
             backend.read_history(record) if shares_history else None,
-            [backend.read_histories(p.states) if has_own_history(p) else None for p in parcels],
+            [_read_histories(backend, p.states) if has_own_history(p) else None for p in parcels],
+            _read_missed(backend, parcels) if self.may_have_rested else {},
         )
 
     def store(self, job: Job, outcome: Outcome, groups: list[Group], parcels: list[Parcel]) -> None:
@@ -92,7 +98,12 @@ class Engine:
             record.update(zip(History._fields, outcome.history, strict=True))
         for index, histories in enumerate(outcome.own_histories):
             if histories is not None:
-                job.backend.write_histories(parcels[index].states, histories)
+                for name, values in zip(History._fields, zip(*histories, strict=True), strict=True):
+                    job.backend.write_each(parcels[index].states, name, values)
+        for index, missed in job.missed.items():
+            applied, rested = outcome.applied, not parcels[index].batch.grads
+            now = [steps + applied if rested else steps * (applied ^ True) for steps in missed]
+            job.backend.write_each(parcels[index].states, "missed", now)
         skipped = outcome.progress.skipped
         if skipped is not False and is_readable_at_once(skipped) and to_number(skipped):
             self._warn_of_skips()
@@ -120,6 +131,21 @@ class Engine:
 def has_own_history(parcel: Parcel) -> bool:
     """Say whether each tensor of the parcel has a history to itself."""
     return parcel.batch.settings.mode == "tensor" and keeps_history(parcel.batch.settings)
+
+
+def _read_histories(backend: Backend, states: list[State]) -> list[History]:
+    return list(map(History, *(backend.read_each(states, name) for name in History._fields)))
+
+
+def _read_missed(backend: Backend, parcels: list[Parcel]) -> dict[int, list[Any]]:
+    def may_have_missed(state: State) -> bool:
+        return isinstance(state.get("missed"), Tensor) or bool(state.get("missed"))
+
+    return {
+        index: backend.read_each(parcel.states, "missed")
+        for index, parcel in enumerate(parcels)
+        if not parcel.batch.grads or any(map(may_have_missed, parcel.states))
+    }
 
 
 def _any_parameter(groups: list[Group]) -> Tensor:

@@ -1,7 +1,4 @@
-"""Going around torch's wrapper of ``step`` when nothing listens to it.
-
-The wrapper opens a profiler range, which on a small model is a sixth of the whole step.
-"""
+"""Working with the wrapper that torch puts around ``step`` to run its hooks."""
 
 import sys
 from collections.abc import Callable
@@ -19,7 +16,10 @@ _is_profiling = getattr(torch.autograd, "_profiler_enabled", lambda: True)
 
 
 def wrap_step(func: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the step with torch's hooks and profiler range, at no cost while there are none."""
+    """Return the step with torch's hooks and profiler range, at no cost while there are none.
+
+    On a small model, opening the range is a sixth of the whole step.
+    """
     observed = Optimizer.profile_hook_step(func)
 
     @wraps(func)
@@ -36,3 +36,25 @@ def wrap_step(func: Callable[..., Any]) -> Callable[..., Any]:
         return func(optimizer, *args, **kwargs)
 
     return wrapper
+
+
+def once_a_step(hook: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a step hook that ignores the second call that ``super().step()`` causes."""
+
+    def outermost(optimizer: Optimizer, *args: Any) -> Any:
+        # A flag would stay set after an exception; the stack cannot.
+        has_two_steps = sum("step" in vars(cls) for cls in type(optimizer).__mro__) > 2
+        if has_two_steps and _is_nested(sys._getframe(1), optimizer):
+            return None
+        return hook(optimizer, *args)
+
+    return outermost
+
+
+def _is_nested(wrapper: Any, optimizer: Optimizer) -> bool:
+    frame = wrapper.f_back
+    while frame is not None:
+        if frame.f_code is wrapper.f_code and frame.f_locals.get("self") is optimizer:
+            return True
+        frame = frame.f_back
+    return False

@@ -14,11 +14,11 @@ from .engine import EMPTY_HISTORY, Engine
 from .options import Group
 from .parcels import Parcel, State, local_view, pack
 from .sharding import drop_gathered_copies
-from .upkeep import Watch, fitted, moved
+from .upkeep import Watch, coarsened, fitted, moved
 
 
 class StateKeeper(Optimizer):
-    """A method defines its state in the first four functions; the rest is the same for all."""
+    """A method defines its state in the first five functions; the rest is the same for all."""
 
     _tensor_names: ClassVar[frozenset[str]]
     _scalar_state: ClassVar[State] = {}
@@ -31,6 +31,10 @@ class StateKeeper(Optimizer):
 
     def _initial(self, name: str, param: Tensor, state: State) -> Tensor:
         """Return the first value of a state tensor."""
+        raise NotImplementedError
+
+    def _point(self, state: State, training: bool) -> Tensor | None:
+        """Return ``x`` if ``training``, or else the result, if the state holds it."""
         raise NotImplementedError
 
     def _adopt_edits(self, param: Tensor, state: State, training: bool) -> None:
@@ -65,6 +69,19 @@ class StateKeeper(Optimizer):
             self._watches[index] = watch
         return pack(settings, params, grads, states, names_for, watch.ordinary) if params else []
 
+    def _pack_resting(self, index: int, settings: Settings) -> list[Parcel]:
+        """Return the group's parameters that have a result to keep, but no gradient now."""
+        params = [
+            param
+            for param in self.param_groups[index]["params"]
+            if param.grad is None and "missed" in self.state.get(param, ())
+        ]
+        if not params:
+            return []
+        self._engine.may_have_rested = True
+        parcels = self._pack(index, settings, params, params)
+        return [it._replace(batch=it.batch._replace(grads=[])) for it in parcels]
+
     @torch.no_grad()
     def _refresh(self, param: Tensor, names: tuple[str, ...], own_history: bool) -> None:
         state = self.state[param]
@@ -74,18 +91,28 @@ class StateKeeper(Optimizer):
         for name in names:
             if name not in state:
                 state[name] = self._initial(name, param, state)
-        for name, value in {**self._scalar_state, **(EMPTY_HISTORY if own_history else {})}.items():
-            state.setdefault(name, value)
+        scalars = {**self._scalar_state, **(EMPTY_HISTORY if own_history else {})}
+        if names:
+            scalars |= {"missed": 0.0, "epsilon": torch.finfo(param.dtype).eps}
+        state |= scalars | state
 
     def _follow(self, param: Tensor, state: State) -> None:
         """Make the state agree with a parameter that may have been moved, cast or edited."""
         names = state.keys() & self._tensor_names
         if names:
-            # Compared at the old precision, a cast to a wider dtype is no edit.
             state.update({name: moved(param, state[name]) for name in names})
             views = {**state, **{name: local_view(state[name]) for name in names}}
-            self._adopt_edits(local_view(param), views, self._record["training"])
+            # Compared at the coarser of its old and new precision, a cast is no edit.
+            self._adopt_edits(
+                coarsened(local_view(param), state["epsilon"]), views, self._record["training"]
+            )
             state.update({name: fitted(param, state[name]) for name in names})
+            if torch.finfo(param.dtype).eps != state["epsilon"]:
+                state["epsilon"] = torch.finfo(param.dtype).eps
+                point = self._point(state, self._record["training"])
+                param.copy_(
+                    param if point is None else point
+                )  # the digits that it now has room for
 
     def _note_writes(self, parcels: list[Parcel]) -> None:
         for parcel in parcels:

@@ -17,6 +17,7 @@ ClipMode = Literal["global", "tensor", "value"]
 NonFinite = Literal["skip", "raise"]
 BackendName = Literal["auto", "torch", "fused"]
 
+MODES = ("global", "tensor", "value")
 WHOLE_OPTIMIZER = ("nonfinite", "backend", "restart_every", "stages")
 
 
@@ -53,7 +54,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "precondition": _checks.flag,
     "weight_decay": _checks.nonnegative,
     "maximize": _checks.flag,
-    "clip_mode": partial(_checks.one_of, choices=("global", "tensor", "value")),
+    "clip_mode": partial(_checks.one_of, choices=MODES),
     "nonfinite": partial(_checks.one_of, choices=("skip", "raise")),
     "backend": partial(_checks.one_of, choices=("auto", "torch", "fused")),
     "restart_every": _checks.integer,
@@ -77,6 +78,18 @@ def check_shared(options: Group, first: Group) -> None:
         if name in options:
             allowed = f"the same in every group ({first[name]!r})"
             _checks.require(options[name] == first[name], name, options[name], allowed)
+
+
+def check_known(group: Group, defaults: Group, owner: str) -> None:
+    """Refuse an option that belongs to another of the optimizers, unless it is switched off."""
+    for name in (_CHECKS.keys() & group.keys()) - defaults.keys():
+        _checks.require(not group[name], name, group[name], f"left out, since {owner} has none")
+
+
+def read_mode(group: Group) -> str:
+    """Return the clip mode, which a user may have changed."""
+    mode = group["clip_mode"]
+    return mode if mode in MODES else _CHECKS["clip_mode"]("clip_mode", mode)
 
 
 def read_scalar(group: Group, name: str) -> Scalar:
@@ -119,7 +132,7 @@ def read_settings(group: Group, first_move: float) -> Settings:
         float(group.get("momentum", 0.0)),
         first_level,
         auto,
-        group["clip_mode"],
+        read_mode(group),
         weight_decay != 0.0,
         group["maximize"],
         group.get("nesterov", False),

@@ -21,7 +21,7 @@ NEGLIGIBLE_RATIO = 1e-12
 
 def stages_of(group: Group) -> Stages | None:
     """Return the schedule of restarts, if the optimizer has one."""
-    return Stages(group["restart_every"], group["stages"]) if "restart_every" in group else None
+    return Stages(group["restart_every"], group["stages"]) if group.get("restart_every") else None
 
 
 @torch.no_grad()

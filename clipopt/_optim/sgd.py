@@ -1,13 +1,13 @@
 """clipped-SGD and its restarted form."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .. import _checks
-from .._formulas.methods import sgd_coefficients
+from .._formulas.methods import mean_weight, sgd_coefficients
 from .._kernels import restarting, torch_updates
 from .._kernels.batch import state_dtype
 from .backends import Method
@@ -18,13 +18,17 @@ from .upkeep import copy_like
 
 
 class _SGD(ClippedOptimizer):
-    _method = Method(sgd_coefficients, torch_updates.sgd, "sgd")
+    _method = Method(sgd_coefficients, torch_updates.sgd, "sgd", mean_weight)
     _restart_rule = restarting.SGD
     _first_move = 0.1
     # The mean is kept as its offset from x. Kept by itself in float32, it would stop following x
     # once a step's share fell below its rounding error.
     _tensor_names = frozenset({"momentum_buffer", "x", "mean_offset"})
-    _inseparable = {"mean_offset": ("x",)}  # noqa: RUF012
+    _inseparable: ClassVar = {
+        "mean_offset": ("x",),
+        "x": ("missed", "epsilon"),
+        "momentum_buffer": ("missed", "epsilon"),
+    }
 
     def _state_names(self, group: Group, dtype: torch.dtype) -> tuple[str, ...]:
         names = ("momentum_buffer",) if group["momentum"] else ()
@@ -37,23 +41,24 @@ class _SGD(ClippedOptimizer):
             return copy_like(param, param)
         return torch.zeros_like(param, dtype=state_dtype(param.dtype))
 
+    def _point(self, state: State, training: bool) -> Tensor | None:
+        if training or "mean_offset" not in state:
+            return state.get("x")
+        return state["x"] + state["mean_offset"]
+
     def _adopt_edits(self, param: Tensor, state: State, training: bool) -> None:
-        if "x" not in state:
+        point = self._point(state, training)
+        if point is None:
             return
-        edited = param != _point(state, training).to(param.dtype)
+        edited = param != point.to(param.dtype)
         state["x"].copy_(torch.where(edited, param, state["x"]))
         if "mean_offset" in state:
             state["mean_offset"].masked_fill_(edited, 0.0)
 
     def _show(self, param: Tensor, state: State, training: bool) -> None:
-        if "mean_offset" in state:
-            param.copy_(_point(state, training))
-
-
-def _point(state: State, training: bool) -> Tensor:
-    return (
-        state["x"] if training or "mean_offset" not in state else state["x"] + state["mean_offset"]
-    )
+        point = self._point(state, training)
+        if point is not None:
+            param.copy_(point)
 
 
 class ClippedSGD(_SGD):

@@ -1,13 +1,13 @@
 """clipped-SSTM and its restarted form."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._formulas.methods import sstm_coefficients
+from .._formulas.methods import sstm_coefficients, sstm_weight
 from .._kernels import restarting, torch_updates
 from .._kernels.batch import state_dtype
 from .._kernels.device_scalars import place
@@ -23,12 +23,14 @@ ROUNDING_SLACK = 4
 
 
 class _SSTM(ClippedOptimizer):
-    _method = Method(sstm_coefficients, torch_updates.sstm, "sstm")
+    _method = Method(sstm_coefficients, torch_updates.sstm, "sstm", sstm_weight)
     _restart_rule = restarting.SSTM
     _first_move = math.inf  # the stride already bounds every move
     _tensor_names = frozenset({"y", "z", "origin", "second_moment", "x"})  # x only in eval mode
-    _scalar_state = {"lookahead": 0.0}  # noqa: RUF012
-    _inseparable = dict.fromkeys([*_tensor_names, "lookahead"], ("y", "z", "lookahead"))
+    _scalar_state: ClassVar = {"lookahead": 0.0}
+    _inseparable = dict.fromkeys(
+        [*_tensor_names, "lookahead"], ("y", "z", "lookahead", "missed", "epsilon")
+    )
 
     def _state_names(self, group: Group, dtype: torch.dtype) -> tuple[str, ...]:
         if group["precondition"]:
@@ -43,9 +45,11 @@ class _SSTM(ClippedOptimizer):
         typical = 1.0 / max(self._count_entries(), 1)
         return moment.fill_(complex(typical, typical) if param.is_complex() else typical)
 
+    def _point(self, state: State, training: bool) -> Tensor | None:
+        return _iterate(state) if training else state["y"]
+
     def _adopt_edits(self, param: Tensor, state: State, training: bool) -> None:
         y, z = state["y"], state["z"]
-        param = param if param.itemsize <= y.itemsize else param.to(y.dtype)
         if training:
             x = _iterate(state)
             slack = (y.abs() + z.abs()) * (ROUNDING_SLACK * torch.finfo(y.dtype).eps)
@@ -70,6 +74,8 @@ class _SSTM(ClippedOptimizer):
         if outcome.applied is False:
             return
         for parcel, updates in zip(parcels, outcome.updates, strict=True):
+            if not updates:
+                continue
             new = updates[0].lookahead
             if outcome.applied is True:
                 for state in parcel.states:
@@ -112,8 +118,8 @@ class ClippedSSTM(_SSTM):
     Args:
         params: Tensors, or groups of them with their own options.
         lr: The paper's ``1/(aL)``. With ``clip="auto"`` it only bounds the step from above.
-        clip: ``B``, the most that ``z`` moves in a step; ``None`` for plain SSTM; ``"auto"`` to
-            find the level and the step from the run itself, with momentum capped.
+        clip: ``B``, which bounds the move of ``z`` before decay and preconditioning; ``None`` for
+            plain SSTM; ``"auto"`` to find the level and the step from the run, and cap momentum.
         precondition: Divide each entry of the step by the running RMS of its clipped gradient.
             Use it for unscaled features and for transformers.
         weight_decay: Minimise ``f + weight_decay·‖x‖²/2``. The decay is left out of the norm, but

@@ -60,6 +60,14 @@ def copy_like(param: Tensor, values: Tensor) -> Tensor:
     return torch.empty_like(param, dtype=state_dtype(param.dtype)).copy_(values.detach())
 
 
+def coarsened(param: Tensor, epsilon: float) -> Tensor:
+    """Return the parameter in the dtype that has this epsilon, if that is coarser than its own."""
+    if epsilon <= torch.finfo(param.dtype).eps:
+        return param
+    dtypes = torch.bfloat16, torch.float16, torch.float32
+    return param.to(next(dtype for dtype in dtypes if torch.finfo(dtype).eps == epsilon))
+
+
 def moved(param: Tensor, state: Tensor) -> Tensor:
     """Return the state tensor on its parameter's device."""
     if state.shape != param.shape:

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from .. import _checks
 from .._optim.finding import find_clipping, unwrap
+from .._optim.hooks import once_a_step
 from .._versions import StateDict, check_marks, marks
 from ..schedules import PerStage, Schedule
 
@@ -49,7 +50,7 @@ class BatchSizeScheduler:
         self._calls = 0  # counted only for optimizers that have no stats
         self._loaded: _Position | None = None
         self._inner = unwrap(optimizer)
-        self._handle = self._inner.register_step_post_hook(self._after_step)
+        self._handle = self._inner.register_step_post_hook(once_a_step(self._after_step))
         self._inner._clipopt_batch_sizes = self
 
     @staticmethod

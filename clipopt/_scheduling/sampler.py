@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -73,6 +74,7 @@ class ScheduledBatchSampler(Sampler[list[int]]):
         self._place = _Place()
         self._consumed: _Place | None = None  # behind _place while workers read ahead
         self._began: _Place | None = None
+        self._iteration: object = None  # an abandoned one must not end a later one
 
     @property
     def epoch(self) -> int:
@@ -86,12 +88,13 @@ class ScheduledBatchSampler(Sampler[list[int]]):
 
     def __iter__(self) -> Iterator[list[int]]:
         self._began = began = self._place
+        self._iteration = iteration = object()
         try:
             for place, following in self._walk(began):
                 self._place = following
                 yield self._indices(place)
         finally:
-            if self._consumed is None and self._began is began:
+            if self._consumed is None and self._iteration is iteration:
                 self._began = None
 
     def __len__(self) -> int:
@@ -177,3 +180,15 @@ def _randomness(seed: int, count: int) -> StateDict:
     digest = hashlib.blake2b(f"{seed} {count}".encode(), digest_size=7).digest()
     generator = torch.Generator().manual_seed(int.from_bytes(digest, "little"))
     return {"generator": generator, "device": "cpu"}
+
+
+@contextmanager
+def keeping_place(loader: Any) -> Iterator[None]:
+    """Let a loader be read on the side, without moving its scheduled sampler on."""
+    sampler = getattr(loader, "batch_sampler", None)
+    before = dict(vars(sampler)) if isinstance(sampler, ScheduledBatchSampler) else None
+    try:
+        yield
+    finally:
+        if before is not None:
+            vars(sampler).update(before)

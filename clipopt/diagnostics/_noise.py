@@ -30,7 +30,8 @@ def measure_noise(
 
     Args:
         model: Any module. Per sample, its BatchNorm layers use their running statistics.
-        loss_fn: Takes the outputs and the targets, and returns the mean loss.
+        loss_fn: Takes the outputs and the targets, and returns the mean loss. Class weights cancel
+            in the mean of one sample, so measure such a loss per batch.
         data: A pair of tensors ``(inputs, targets)``, a data set of pairs, or any iterable of such
             batches. Several inputs, or a dict of them, may come before the targets.
         per_sample: Measure each sample. Otherwise measure each batch, as the optimizer sees it.
@@ -54,6 +55,8 @@ def measure_noise(
         else:
             batches = objective.batches()
             parts = [(_distances(objective.gradient(b)[None], mean), size_of(b)) for b in batches]
+    if len(parts) == 1 and len(parts[0][0]) == 1:
+        raise ValueError("one gradient has no noise to measure; give more data, or smaller batches")
     # A short last batch is noisier; scale it to the size of the rest.
     size = max(samples for _, samples in parts)
     norms = torch.cat([distances * (samples / size) ** 0.5 for distances, samples in parts])

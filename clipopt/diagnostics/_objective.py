@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .. import _checks
+from .._scheduling.sampler import keeping_place
 
 Data = Dataset[Any] | Iterable[Any]
 Loss = Callable[[Any, Any], Tensor]
@@ -22,9 +23,13 @@ class Objective:
     def __init__(
         self, model: nn.Module, loss_fn: Loss, data: Data, batch_size: int, max_samples: int | None
     ) -> None:
-        self.params = {name: p.detach() for name, p in model.named_parameters() if p.requires_grad}
+        self.params = {
+            name: p.detach().clone() for name, p in model.named_parameters() if p.requires_grad
+        }
         if not self.params:
             raise ValueError("the model has no parameters that require gradients")
+        if any(param.is_complex() for param in self.params.values()):
+            raise ValueError("the diagnostics take only real parameters")
         self._model, self._loss_fn = model, loss_fn
         self._device = next(iter(self.params.values())).device
         self._limit = None if max_samples is None else _checks.integer("max_samples", max_samples)
@@ -35,7 +40,7 @@ class Objective:
     def batches(self) -> Iterator[Any]:
         """Yield batches on the model's device. Shuffles and dropout repeat from pass to pass."""
         devices = [self._device] if self._device.type == "cuda" else []
-        with torch.random.fork_rng(devices):
+        with torch.random.fork_rng(devices), keeping_place(self._source):
             torch.default_generator.manual_seed(0)
             for device in devices:
                 torch.cuda.default_generators[device.index].manual_seed(0)
@@ -43,6 +48,11 @@ class Objective:
             for batch in self._source:
                 is_pair = isinstance(batch, list | tuple) and len(batch) >= 2
                 _checks.require(is_pair, "each batch", type(batch), "a pair (inputs, targets)")
+                sizes = {leaf.shape[:1] for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)}
+                allowed = "the same first dimension; put single samples in a Dataset"
+                _checks.require(
+                    len(sizes) == 1 and all(sizes), "a batch's tensors", sizes, f"of {allowed}"
+                )
                 yield tree_map_only(Tensor, lambda tensor: tensor.to(self._device), tuple(batch))
                 seen += size_of(batch)
                 if self._limit is not None and seen >= self._limit:

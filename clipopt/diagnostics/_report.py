@@ -13,13 +13,14 @@ from .._formulas.automatic import HEADROOM
 from .._tails import hill_estimate
 
 HEAVY_BELOW = 4.0  # the fourth moment is infinite, so even the variance cannot be estimated well
+FAR_OUT = 5.0  # typical gradient norms
 QUANTILES = (0.5, 0.9, 0.99, 0.999, 1.0)
 
 Verdict = Literal["heavy-tailed", "light-tailed", "too few samples to tell"]
 _ADVICE = {
     "heavy-tailed": "Clipping should make runs much steadier.",
     "light-tailed": "Clipping will rarely act here, and will change little.",
-    "too few samples to tell": "Measure more samples; an index near 4 needs many.",
+    "too few samples to tell": "Give more data, and raise max_samples; an index near 4 needs many.",
 }
 
 
@@ -35,7 +36,8 @@ class NoiseReport:
         tail_index: ``α`` in ``P(norm > t) ≈ t^−α``. Light tails give values that grow with the
             number of samples.
         tail_interval: Its 90% confidence interval.
-        verdict: Heavy if that interval lies below 4, and light if it lies above.
+        verdict: Heavy if that interval lies below 4, or if most of the variance comes from norms
+            over 5 times the typical gradient's. Otherwise light if the interval lies above 4.
         suggested_level: The ``λ`` at which ``clip="auto"`` would settle for this batch size.
     """
 
@@ -123,9 +125,15 @@ def summarize_noise(norms: Any, *, batch_size: int = 1, mean_norm: float = 0.0) 
     # Above the threshold, the logarithms of a power law are exponential; their sum is a Gamma.
     gamma = _checks.import_extra("scipy.stats", "diagnostics").gamma(count or 1)
     low, high = (float(index * end / gamma.mean()) for end in gamma.interval(0.9))
-    verdict: Verdict = "too few samples to tell"
-    if high < HEAVY_BELOW or low > HEAVY_BELOW:
-        verdict = "heavy-tailed" if high < HEAVY_BELOW else "light-tailed"
+    level = _settled_level(
+        norms.hypot(norms.new_tensor(_checks.nonnegative("mean_norm", mean_norm)))
+    )
+    # A cluster of gross outliers can fill Hill's whole sample, and then looks like a light tail.
+    far_out = norms[norms > FAR_OUT * level / HEADROOM]
+    has_outliers = count > 0 and 2 * far_out.square().sum() > norms.square().sum()
+    verdict: Verdict = "light-tailed" if low > HEAVY_BELOW else "too few samples to tell"
+    if high < HEAVY_BELOW or has_outliers:
+        verdict = "heavy-tailed"
     ordered = norms.sort().values
     return NoiseReport(
         norms,
@@ -135,7 +143,7 @@ def summarize_noise(norms: Any, *, batch_size: int = 1, mean_norm: float = 0.0) 
         index,
         (low, high),
         verdict,
-        _settled_level(norms.hypot(norms.new_tensor(_checks.nonnegative("mean_norm", mean_norm)))),
+        level,
     )
 
 

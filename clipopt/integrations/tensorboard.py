@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .. import BatchSizeScheduler, Stats, _checks, find_clipping
+from .. import BatchSizeScheduler, GradientClipper, Stats, _checks, find_clipping
 from .._tails import hill_estimate
 from ._spikes import Spike, SpikeFinder, describe, severity
 
@@ -61,6 +61,13 @@ class TensorBoardMonitor:
         self._clipping, self._writer, self._prefix = clipping, writer, prefix
         self._interval = _checks.integer("interval", interval)
         self._batch_size = batch_size
+        self._size_at(0)  # a bad schedule should fail here, not inside a step
+        modes = {group["clip_mode"] for group in clipping.param_groups}
+        if model is not None and isinstance(clipping, GradientClipper) and modes != {"global"}:
+            raise ValueError(
+                'with a GradientClipper, model= needs clip_mode="global": the other modes have '
+                "changed the tensors' shares by the time that the monitor sees them"
+            )
         self._spikes = None if model is None else SpikeFinder(model)
         self._pending: list[_Step] = []
         self._recent_norms: deque[float] = deque(maxlen=TAIL_WINDOW)

@@ -85,14 +85,30 @@ def test_batch_norm_is_refreshed_at_the_result():
         (model(inputs) - inputs[:, :2]).square().mean().backward()
         optimizer.step()
     iterate = values(model.parameters())
-    model[1].eval()
+    model.eval()
     clipopt.refresh_batch_norm(optimizer, model, [(half, None) for half in inputs.chunk(2)])
     with optimizer.evaluating():
         torch.testing.assert_close(model[1].running_mean, model[0](inputs).mean(0))
     assert not torch.allclose(model[1].running_mean, model[0](inputs).mean(0), atol=1e-2)
     assert_identical(values(model.parameters()), iterate)
-    assert (model.training, model[1].training) == (True, False)
+    assert (model.training, model[1].training) == (False, False)
     before = model[1].running_mean.clone()
     with pytest.raises(ValueError, match="no batches"):
         clipopt.refresh_batch_norm(optimizer, model, [])
     assert_identical(model[1].running_mean, before)
+
+
+def test_refreshing_spares_frozen_layers_the_sampler_and_a_model_that_fails():
+    model = nn.Sequential(nn.BatchNorm1d(2), nn.BatchNorm1d(2))
+    model[0].eval().running_mean.fill_(7.0)
+    optimizer = clipopt.ClippedSSTM(model.parameters())
+    sampler = clipopt.ScheduledBatchSampler(8, lambda step: 4)
+    loader = torch.utils.data.DataLoader([{"input": torch.zeros(2)}] * 8, batch_sampler=sampler)
+    clipopt.refresh_batch_norm(optimizer, model, loader)
+    assert (model[0].running_mean.tolist(), sampler.step) == ([7, 7], 0)
+    assert model[1].running_mean.tolist() == pytest.approx([-7, -7], rel=1e-4)
+    before = values(model.buffers())
+    with pytest.raises(RuntimeError):
+        clipopt.refresh_batch_norm(optimizer, model, [torch.ones(4, 2), torch.ones(4, 3)])
+    assert_identical(values(model.buffers()), before)
+    assert (model[0].training, model[1].momentum) == (False, 0.1)

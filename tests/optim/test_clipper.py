@@ -187,3 +187,27 @@ def test_clipping_twice_is_refused(clipped):
     for target in (optimizer, clipper, ClippedSGD(params)):
         with pytest.raises(ValueError, match="already clips"):
             GradientClipper(target)
+
+
+def test_a_subclass_that_calls_super_is_clipped_once(clipped):
+    class Derived(torch.optim.AdamW):
+        def step(self, closure=None):
+            return super().step(closure)
+
+    clipped()  # torch wraps AdamW's own step once there is an instance
+    params, optimizer, clipper = clipped(Derived, clip=1e-3)
+    run(optimizer, params, 1)
+    assert (clipper.stats.steps, clipper.stats.clipped) == (1, True)
+
+
+def test_options_given_later_win_and_a_plain_checkpoint_keeps_them(clipped):
+    params, optimizer, _ = clipped(clip=1.0)
+    loaded = torch.optim.AdamW(params)
+    plain = loaded.state_dict()
+    loaded.load_state_dict(optimizer.state_dict())
+    clipper = GradientClipper(loaded, clip=7.0, nonfinite="raise")
+    assert [clipper.param_groups[0][name] for name in ("clip", "nonfinite")] == [7.0, "raise"]
+    clipper.param_groups[0]["clip"] = 0.5
+    loaded.load_state_dict(plain)
+    loaded.add_param_group({"params": [torch.zeros(1)]})
+    assert [group["clip"] for group in clipper.param_groups] == [0.5, 7.0]

@@ -26,12 +26,15 @@ class Recorder(TorchDispatchMode):
         return output
 
 
-def record_steps(build, count, dtype=torch.float32, layout=torch.contiguous_format):
+def record_steps(build, count, dtype=torch.float32, layout=torch.contiguous_format, rest=False):
     params = [torch.empty(2, 3, 4, 5, device="meta", dtype=dtype) for _ in range(count)]
     params = [param.contiguous(memory_format=layout) for param in params]
     optimizer = build(params)
     for param in params:
         param.grad = torch.empty_like(param)
+    optimizer.step()
+    for param in params[::3] if rest else ():
+        param.grad = None
     optimizer.step()
     with Recorder() as recorder:
         optimizer.step()
@@ -39,11 +42,11 @@ def record_steps(build, count, dtype=torch.float32, layout=torch.contiguous_form
 
 
 @pytest.mark.parametrize(
-    "kind", [{}, {"dtype": torch.float16}, {"layout": torch.channels_last}], ids=str
+    "kind", [{}, {"dtype": torch.float16}, {"layout": torch.channels_last}, {"rest": True}], ids=str
 )
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_a_step_stays_on_the_device_in_a_fixed_number_of_launches(name, kind):
-    few, many = (record_steps(CONFIGURATIONS[name], count, **kind) for count in (3, 30))
+    few, many = (record_steps(CONFIGURATIONS[name], count, **kind) for count in (6, 30))
     assert +few.launches == +many.launches
     assert {device for device, _ in many.kinds} == {"meta"}
     assert ("meta", torch.float64) not in many.kinds

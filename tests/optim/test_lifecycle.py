@@ -244,3 +244,59 @@ def test_stats_count_what_happened(make_fixed):
         clipped += stats.clipped
     assert (stats.steps, stats.clipped_steps, stats.skipped_steps) == (10, clipped, 0)
     assert optimizer.active_backend == make_fixed.backend
+
+
+@pytest.mark.parametrize("mode", ["global", "tensor"])
+@pytest.mark.parametrize("precondition", [False, True])
+def test_tensors_that_take_turns_all_train(mode, precondition):
+    params = [torch.zeros(3) for _ in range(16)]
+    optimizer = ClippedSSTM(params, clip_mode=mode, precondition=precondition)
+    for step in range(2000):
+        optimizer.zero_grad()
+        params[step % 16].grad = params[step % 16] - 1
+        optimizer.step()
+    assert (flatten(result(optimizer, params)) - 1).abs().max() < 0.1
+
+
+def test_the_mean_counts_the_steps_that_a_parameter_rested(maker):
+    make = maker(ClippedSGD, lr=0.1, clip=None, average=True)
+    params, points = make.params(), []
+    optimizer = make(params)
+    for step in range(10):
+        points.append(flatten(params).clone())
+        set_grads(params, step)
+        params[1].grad = params[1].grad if step % 3 == 0 else None
+        optimizer.step()
+    assert_close(flatten(result(optimizer, params)), torch.stack(points).mean(0))
+
+
+@pytest.mark.filterwarnings("ignore:clipopt skipped a step")
+def test_rests_survive_skips_and_resumes(make):
+    ends = []
+    for disturbed in (False, True):
+        params = make.params()
+        optimizer = make(params)
+        for step in range(11):
+            if disturbed:
+                saved, optimizer = optimizer.state_dict(), make(params)
+                optimizer.load_state_dict(saved)
+            for bad in (torch.nan, 1)[not disturbed :]:
+                set_grads(params, step)
+                params[0].grad *= bad
+                params[1].grad = params[1].grad if step % 3 == 0 else None
+                optimizer.step()
+        ends.append(values(params) + result(optimizer, params))
+    assert_identical(*ends)
+
+
+@pytest.mark.parametrize("to", [torch.float32, torch.float16])
+def test_casting_from_half_precision_keeps_the_result(make, to):
+    params = make.params(torch.bfloat16)
+    optimizer = make(params)
+    run(optimizer, params, 7)
+    expected = result(optimizer, params)
+    for param in params:
+        param.data, param.grad = param.data.to(to), None
+    for _ in range(2):
+        found = [point.bfloat16() for point in result(optimizer, params)]
+        torch.testing.assert_close(found, expected, rtol=2**-7, atol=0)

@@ -66,7 +66,9 @@ def test_a_parameter_listed_twice_is_refused():
         ClippedSGD([torch.zeros(1)] * 2)
 
 
-@pytest.mark.parametrize(("name", "value"), [("clip", -1.0), ("clip", "Auto"), ("lr", math.nan)])
+@pytest.mark.parametrize(
+    ("name", "value"), [("clip", -1.0), ("clip", "Auto"), ("lr", math.nan), ("clip_mode", "Value")]
+)
 def test_a_bad_value_set_mid_run_stops_the_step(make, name, value):
     params = make.params()
     optimizer = make(params)
@@ -100,3 +102,8 @@ def test_the_level_can_change_kind_mid_run(make):
     assert levels[1] == math.inf
     assert levels[2] < 0.02 < levels[3] < math.inf
     assert all(param.isfinite().all() for param in params)
+
+
+def test_an_option_of_another_optimizer_is_refused():
+    with pytest.raises(ValueError, match="restart_every must be left out"):
+        ClippedSSTM([{"params": [torch.zeros(1)], "restart_every": 3}])

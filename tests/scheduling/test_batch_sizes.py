@@ -28,6 +28,7 @@ def sizes_over(scheduler, optimizer, params, steps):
         (schedules.geometric(100, 1.1), [100, 110, 121, 134]),
         (schedules.geometric(2, 0.1), [2, 1, 1, 1]),
         (schedules.capped(lambda k: 10**k, 50), [1, 10, 50, 50]),
+        (schedules.per_stage([lambda k: k + 1], restart_every=1, stages=2), [1, 1, 2, 3]),
         (schedules.per_stage([2, 9], restart_every=3, cap=8), [2, 2, 2, 8]),
     ],
 )
