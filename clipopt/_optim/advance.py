@@ -88,7 +88,7 @@ def _catch_up(
     at = Update._fields.index("weight")
     own = updates if len(updates) == len(missed) else updates * len(missed)
     weights = [method.weight(k, ops.minimum(steps, k)) for steps in missed]
-    return [Update(*it[:at], weights[i], *it[at + 1 :]) for i, it in enumerate(own)]
+    return [Update._make((*it[:at], weights[i], *it[at + 1 :])) for i, it in enumerate(own)]
 
 
 def _for_stage(ops: Arithmetic, job: Job, settings: Settings) -> Settings:
