@@ -31,7 +31,7 @@ from .options import (
     read_level,
     read_mode,
 )
-from .parcels import Parcel, aligned_grad, are_ordinary, pack
+from .parcels import Parcel, State, aligned_grad, are_ordinary, pack
 from .stats import Stats, make_stats
 
 NAME = "GradientClipper"
@@ -190,8 +190,7 @@ class GradientClipper(Optimizer):
         self._record = groups[0].get("progress") or new_record()
         for group, checked in zip(groups, options, strict=True):
             group.update(checked, progress=self._record, **marks(NAME))
-            if group["clip_mode"] == "tensor":
-                group.setdefault("histories", [dict(EMPTY_HISTORY) for _ in group["params"]])
+            _histories(group)
         self._checked = False
 
     def _export(self, optimizer: Optimizer, packed: StateDict) -> None:
@@ -278,13 +277,22 @@ def _read_settings(group: Group) -> Settings:
     return Settings(1.0, clip, 0.0, 0.0, FIRST_LEVEL, auto, mode, False, False, False, False, 1.0)
 
 
+def _histories(group: Group) -> list[State]:
+    """Return each tensor's history. The state is no place for them: optimizers expect it empty."""
+    if group["clip_mode"] != "tensor":
+        return [{}] * len(group["params"])
+    if "histories" not in group:
+        group["histories"] = [dict(EMPTY_HISTORY) for _ in group["params"]]
+    return group["histories"]
+
+
 def _pack_grads(group: Group, settings: Settings) -> list[Parcel]:
     params = group["params"]
     active = [index for index, param in enumerate(params) if param.grad is not None]
     if not active:
         return []
     grads = [_writable_grad(params[index]) for index in active]
-    histories = group.get("histories") or [{}] * len(params)
+    histories = _histories(group)
     states = [histories[index] for index in active]
     return pack(settings, grads, grads, states, lambda _: (), are_ordinary(grads))
 

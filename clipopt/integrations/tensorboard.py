@@ -120,7 +120,10 @@ class TensorBoardMonitor:
             self._undo.append(partial(self._unwrap_writer, name, getattr(self._writer, name)))
         atexit.register(self._at_exit)
         self._undo.append(partial(atexit.unregister, self._at_exit))
-        tags = [f"{re.escape(self._prefix)}/{name}" for name in ("grad_norm", "grad_norm_max", "clip_level")]
+        tags = [
+            f"{re.escape(self._prefix)}/{name}"
+            for name in ("grad_norm", "grad_norm_max", "clip_level")
+        ]
         self._writer.add_custom_scalars(
             {self._prefix: {"norm and clip level": ["Multiline", tags]}}
         )
