@@ -16,6 +16,10 @@ needs_shared = pytest.mark.skipif(
     not (SHARED / "data").is_dir(), reason="the reference data in ../shared is absent"
 )
 
+needs_cpu_fsdp2 = pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="this torch cannot run FSDP2 on a CPU"
+)
+
 DEVICES = ["cpu"]
 DEVICES += ["cuda"] if torch.cuda.is_available() else []
 DEVICES += ["mps"] if torch.backends.mps.is_available() else []

@@ -12,7 +12,7 @@ import pytest
 import torch
 from PIL import Image
 
-from tests.support import ROOT, SHARED, assert_identical, needs_shared
+from tests.support import ROOT, SHARED, assert_identical, needs_cpu_fsdp2, needs_shared
 from tests.test_monitor import read_events
 
 
@@ -149,6 +149,7 @@ def test_trainer(example):
     assert number_after("test loss", example("trainer_text")) < 3  # from 5.5
 
 
+@needs_cpu_fsdp2
 def test_torchrun(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -76,11 +76,12 @@ def observe(
     ops: Arithmetic, old: History, sizes: Sizes, first_level: Scalar, peaks: bool, surveyed: Scalar
 ) -> Levels:
     """Add one gradient to the history. ``peaks`` asks for value mode's level as well."""
-    norm_level, norms = track(ops, Tracker(*old[:3]), bounded_norm(ops, sizes), first_level)
-    peak_level, entries = math.inf, Tracker(*old[3:6])
+    fields = tuple(old)  # older torch.compile cannot slice a named tuple
+    norm_level, norms = track(ops, Tracker(*fields[:3]), bounded_norm(ops, sizes), first_level)
+    peak_level, entries = math.inf, Tracker(*fields[3:6])
     if peaks:
         peak_level, entries = track(ops, entries, ops.minimum(sizes.peak, LARGEST), first_level)
-    radius, result_norm = old[6:8] if surveyed is False else _survey(ops, old, sizes, surveyed)
+    radius, result_norm = fields[6:8] if surveyed is False else _survey(ops, old, sizes, surveyed)
     strides = old.strides + (sizes.peak > 0.0)
     return Levels(norm_level, peak_level, History(*norms, *entries, radius, result_norm, strides))
 

@@ -86,7 +86,7 @@ def _catch_up(
     if not updates or method.weight is None:
         return updates
     at = Update._fields.index("weight")
-    own = updates if len(updates) == len(missed) else updates * len(missed)
+    own = [tuple(update) for update in updates] * (len(missed) // len(updates))
     weights = [method.weight(k, ops.minimum(steps, k)) for steps in missed]
     return [Update._make((*it[:at], weights[i], *it[at + 1 :])) for i, it in enumerate(own)]
 
@@ -95,7 +95,7 @@ def _for_stage(ops: Arithmetic, job: Job, settings: Settings) -> Settings:
     if job.stages is None:
         return settings
     ratio = level_ratio(ops, job.stages, settings.clip_decay, job.progress.stage)
-    return Settings(settings.lr, settings.clip * ratio, *settings[2:])
+    return Settings(settings.lr, settings.clip * ratio, *tuple(settings)[2:])
 
 
 def _observe_model(ops: Arithmetic, job: Job, total: Sizes, survey: Scalar) -> Levels:

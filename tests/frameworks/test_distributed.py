@@ -5,6 +5,7 @@ import torch.distributed as dist
 
 from tests.frameworks.ranks import Ranks
 from tests.frameworks.support import RECIPES
+from tests.support import needs_cpu_fsdp2
 from tests.test_monitor import read_events
 
 if not dist.is_available():
@@ -40,10 +41,12 @@ def test_ddp(ranks, name):
     ("mode", "backend"),
     [("global", "auto"), ("tensor", "auto"), ("tensor", "torch"), ("value", "torch")],
 )
+@needs_cpu_fsdp2
 def test_fsdp2_with_uneven_shards(ranks, name, mode, backend):
     ranks.run(on_ranks.fsdp2, name, mode, backend)
 
 
+@needs_cpu_fsdp2
 def test_fsdp2_validates_the_result_and_trains_at_x(ranks):
     ranks.run(on_ranks.fsdp2_validates_the_result_and_trains_at_x)
 
@@ -60,6 +63,7 @@ def test_partial_gradients_are_summed_first(ranks):
 
 @each_backend
 @pytest.mark.parametrize("name", ["sgd-fixed", "restarted-sstm-auto", "clipper-auto"])
+@needs_cpu_fsdp2
 def test_a_nan_on_one_rank_makes_all_skip(ranks, name, backend):
     ranks.run(on_ranks.one_nan_stops_all, name, backend)
 
@@ -86,6 +90,7 @@ def test_fsdp1(pools, name, original):
 
 
 @pytest.mark.parametrize("name", ["sstm-auto", "clipper-auto"])
+@needs_cpu_fsdp2
 def test_set_ups_that_would_give_a_wrong_norm_are_refused(pools, name):
     pools[2].run(on_ranks.wrong_norms_are_refused, name)
 
@@ -96,6 +101,7 @@ def test_set_ups_that_would_give_a_wrong_norm_are_refused(pools, name):
     ("training", "flat", "mode"),
     [(True, False, "tensor"), (False, False, "global"), (True, True, "global")],
 )
+@needs_cpu_fsdp2
 def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
     pools, tmp_path, name, training, flat, mode
 ):
@@ -104,6 +110,7 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
     pools[3].run(on_ranks.resume, name, tmp_path, flat, mode)
 
 
+@needs_cpu_fsdp2
 def test_only_rank_zero_writes_to_tensorboard(pools, tmp_path):
     pools[2].run(on_ranks.only_rank_zero_writes, tmp_path)
     assert [bool(read_events(tmp_path / rank).Tags()["scalars"]) for rank in "01"] == [True, False]
