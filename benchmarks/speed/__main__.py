@@ -63,13 +63,16 @@ def state_bytes(options: argparse.Namespace) -> str:
 
 
 def monitor_cost(options: argparse.Namespace) -> str:
-    """Return the step of a ResNet-50 with the monitor, over the step without."""
+    """Return the step of a ResNet-50 with the monitor, over the step without.
+
+    It attaches and writes every 16 steps, so that turns are short and drift cancels.
+    """
     params = make_params(MODELS["ResNet-50"][0](), options.device)
     optimizer = past_the_start(clipopt.ClippedSSTM(params))
     with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
 
         def bare() -> None:
-            for _ in range(48):
+            for _ in range(16):
                 optimizer.step()
 
         def monitored() -> None:
@@ -77,7 +80,7 @@ def monitor_cost(options: argparse.Namespace) -> str:
                 bare()
 
         found = interleaved(
-            {"bare": bare, "monitored": monitored}, 1, options.rounds, options.device
+            {"bare": bare, "monitored": monitored}, 1, 5 * options.rounds, options.device
         )
     return (
         f"ResNet-50's step with the monitor, over the step without: {found['monitored'][1]:.3f}\n"
@@ -121,7 +124,7 @@ def main() -> None:
     parser.add_argument("--dtype", choices=["float32", "float64", "bfloat16"], default="float32")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("torch sees no CUDA device")

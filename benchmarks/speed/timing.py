@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+LONG_ENOUGH = 0.3  # seconds; one call that takes this long is a timing by itself
+
 
 def interleaved(
     steps: dict[str, Callable[[], Any]], repeats: int, rounds: int, device: str = "cpu"
@@ -15,11 +17,13 @@ def interleaved(
     seconds: dict[str, list[float]] = {name: [] for name in steps}
     for _ in range(rounds):
         for name, step in steps.items():
-            step()
             began = _now(device)
-            for _ in range(repeats):
+            step()
+            count = 1 if _now(device) - began > LONG_ENOUGH else repeats
+            began = _now(device)
+            for _ in range(count):
                 step()
-            seconds[name].append((_now(device) - began) / repeats)
+            seconds[name].append((_now(device) - began) / count)
     first = next(iter(seconds.values()))
     return {
         name: (median(own), median(a / b for a, b in zip(own, first, strict=True)))
