@@ -2,7 +2,7 @@
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._formulas import automatic
 from .._formulas.arithmetic import Arithmetic, Scalar
@@ -95,7 +95,8 @@ def _for_stage(ops: Arithmetic, job: Job, settings: Settings) -> Settings:
     if job.stages is None:
         return settings
     ratio = level_ratio(ops, job.stages, settings.clip_decay, job.progress.stage)
-    return Settings(settings.lr, settings.clip * ratio, *tuple(settings)[2:])
+    others: Any = tuple(settings)[2:]
+    return Settings(settings.lr, settings.clip * ratio, *others)
 
 
 def _observe_model(ops: Arithmetic, job: Job, total: Sizes, survey: Scalar) -> Levels:
