@@ -72,7 +72,9 @@ def test_the_step_axis_goes_on_after_a_resume(new_optimizer, tmp_path):
             optimizer.load_state_dict(saved)
             feed(optimizer, [1, 1, 1])
         saved = optimizer.state_dict()
-    assert list(scalars(tmp_path, "grad_norm")) == [2, 3, 5, 6]
+    # Two event files of the same second are read in either order.
+    events = read_events(tmp_path).Scalars("clipopt/grad_norm")
+    assert sorted(event.step for event in events) == [2, 3, 5, 6]
 
 
 def test_removing_writes_the_rest_and_then_nothing(new_optimizer, tmp_path):
