@@ -71,6 +71,8 @@ class Engine:
         example = parcels[0].batch.params[0] if parcels else _any_parameter(groups)
         backend = choose_backend(groups[0]["backend"], parcels, self.scope, example, self.vetted)
         record = groups[0]["progress"]
+        missed = _read_missed(backend, parcels) if self.may_have_rested else {}
+        self.may_have_rested = bool(missed)
         return Job(
             method,
             backend,
@@ -81,7 +83,7 @@ class Engine:
             backend.read_progress(record),
             backend.read_history(record) if shares_history else None,
             [_read_histories(backend, p.states) if has_own_history(p) else None for p in parcels],
-            _read_missed(backend, parcels) if self.may_have_rested else {},
+            missed,
         )
 
     def store(self, job: Job, outcome: Outcome, groups: list[Group], parcels: list[Parcel]) -> None:

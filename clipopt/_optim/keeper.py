@@ -110,9 +110,8 @@ class StateKeeper(Optimizer):
             if torch.finfo(param.dtype).eps != state["epsilon"]:
                 state["epsilon"] = torch.finfo(param.dtype).eps
                 point = self._point(state, self._record["training"])
-                param.copy_(
-                    param if point is None else point
-                )  # the digits that it now has room for
+                if point is not None:
+                    param.copy_(point)  # the digits that it now has room for
 
     def _note_writes(self, parcels: list[Parcel]) -> None:
         for parcel in parcels:
