@@ -86,7 +86,7 @@ def test_a_bad_line_is_named_with_its_cause(write, line, cause):
         ("", "empty"),
         ("# nothing\n\n", "empty"),
         ("1\n-1\n", "no row has an index:value"),
-        (gzip.compress(CLEAN.encode() * 50)[:-12], "cut short"),
+        pytest.param(gzip.compress(CLEAN.encode() * 50, mtime=0)[:-12], "cut short", id="cut gzip"),
         (b"PK\x03\x04rest", "zip"),
         ("1 1:1e300\n-1 1:1", "too large for torch.float32"),
         ("1 1:1\n2 1:1\n3 1:1", r'3 classes \(1, 2, 3\).*task="multiclass"'),
