@@ -205,7 +205,7 @@ def wrong_norms_are_refused(name):
                 fit(model, optimizer, [0], **my_share())
 
 
-def save_half_way(name, folder, training, flat, mode):
+def state_half_way(name, training, flat, mode):
     model = sharded_model()
     optimizer = build_optimizer(name, model.parameters(), clip_mode=mode)
     fit(model, optimizer, range(4), **my_share())
@@ -213,17 +213,21 @@ def save_half_way(name, folder, training, flat, mode):
         show_result(optimizer)
     options = StateDictOptions(flatten_optimizer_state_dict=flat)
     weights, state = get_state_dict(model, optimizer, options=options)
-    dcp.save({"model": weights, "optimizer": state}, checkpoint_id=folder)
+    return {"model": weights, "optimizer": state}
 
 
-def resume(name, folder, flat, mode):
+def save_half_way(name, folder, *form):
+    dcp.save({"run": state_half_way(name, *form)}, checkpoint_id=folder)
+
+
+def resume(name, folder, flat, mode, key="run"):
     model, share = (sharded_model(), my_share()) if dist.is_initialized() else (build_model(), {})
     optimizer = build_optimizer(name, model.parameters(), clip_mode=mode)
     options = StateDictOptions(flatten_optimizer_state_dict=flat)
     saved = dict(
         zip(("model", "optimizer"), get_state_dict(model, optimizer, options=options), strict=True)
     )
-    dcp.load(saved, checkpoint_id=folder)
+    dcp.load({key: saved}, checkpoint_id=folder)
     set_state_dict(
         model,
         optimizer,

@@ -21,11 +21,12 @@ _BASES = {
     ),
     "clipper": (clipped_adamw, {}, 0.5),
 }
-RECIPES = {
+RELEASED_RECIPES = {
     f"{name}-{kind}": (build, {**options, "clip": clip})
     for name, (build, options, level) in _BASES.items()
     for kind, clip in (("fixed", level), ("auto", "auto"))
 }
+RECIPES = {**RELEASED_RECIPES}
 STEPS, BATCH = 8, 12
 
 

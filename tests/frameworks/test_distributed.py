@@ -1,10 +1,13 @@
 """Several ranks against one process. The checks themselves are in on_ranks.py."""
 
+import shutil
+
 import pytest
 import torch.distributed as dist
 
 from tests.frameworks.ranks import Ranks
-from tests.frameworks.support import RECIPES
+from tests.frameworks.support import RECIPES, RELEASED_RECIPES
+from tests.optim.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
 from tests.support import needs_cpu_fsdp2
 from tests.test_monitor import read_events
 
@@ -24,6 +27,13 @@ def pools(tmp_path_factory):
     yield pools
     for pool in pools.values():
         pool.close()
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    shutil.unpack_archive(FOLDER / "format1-distributed.zip", folder)
+    return folder
 
 
 @pytest.fixture(params=[2, 3])
@@ -108,6 +118,16 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
     pools[2].run(on_ranks.save_half_way, name, tmp_path, training, flat, mode)
     on_ranks.resume(name, tmp_path, flat, mode)
     pools[3].run(on_ranks.resume, name, tmp_path, flat, mode)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("name", RELEASED_RECIPES)
+@pytest.mark.parametrize("form", DISTRIBUTED_FORMS, ids=str)
+@needs_cpu_fsdp2
+def test_a_released_checkpoint_resumes_on_one_rank_and_on_three(pools, released, name, form):
+    arguments = name, released, *form[1:], distributed_key(name, form)
+    on_ranks.resume(*arguments)
+    pools[3].run(on_ranks.resume, *arguments)
 
 
 @needs_cpu_fsdp2
