@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml setup.py clipopt/_kernels/_native.c
+KERNELS := clipopt/_backends/native/_kernels
+BUILD_INPUTS := pyproject.toml setup.py $(KERNELS).c
 
 .PHONY: run test lint docs sanitize
 
@@ -26,7 +27,7 @@ sanitize: $(VENV)/.dev
 	cp -r clipopt tests pyproject.toml build/sanitize
 	gcc -shared -fPIC -O2 -g -fopenmp -ffp-contract=off -fsanitize=address \
 		-I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
-		clipopt/_kernels/_native.c -o build/sanitize/clipopt/_kernels/_native.abi3.so
+		$(KERNELS).c -o build/sanitize/$(KERNELS).abi3.so
 	cd build/sanitize && CI=true ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest -q tests/optim -k "fused and not compiled"

@@ -24,8 +24,8 @@ class BuildKernels(build_ext):
 setup(
     ext_modules=[
         Extension(
-            "clipopt._kernels._native",
-            ["clipopt/_kernels/_native.c"],
+            "clipopt._backends.native._kernels",
+            ["clipopt/_backends/native/_kernels.c"],
             optional=True,
             py_limited_api=True,
         )

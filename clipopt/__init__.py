@@ -5,11 +5,11 @@ Noise via Accelerated Gradient Clipping", NeurIPS 2020, arXiv:2005.10785.
 """
 
 from . import schedules
+from ._backends import native as _native
 from ._batch_norm import refresh_batch_norm
-from ._kernels import fused as _fused
-from ._optim.base import ClippedOptimizer
 from ._optim.clipper import GradientClipper
 from ._optim.finding import find_clipping
+from ._optim.optimizer import ClippedOptimizer
 from ._optim.sgd import ClippedSGD, RestartedClippedSGD
 from ._optim.sstm import ClippedSSTM, RestartedClippedSSTM
 from ._optim.stats import NonFiniteGradientError, Stats
@@ -43,4 +43,10 @@ __version__ = "0.1.0"
 
 def fused_available() -> bool:
     """Say whether the C kernels were built when clipopt was installed."""
-    return _fused.AVAILABLE
+    return _native.AVAILABLE
+
+
+# A pickle names a class by its module. With the public one, private modules are free to move.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

@@ -9,12 +9,12 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.swa_utils import update_bn
-from torch.utils._pytree import tree_map_only
 
 from . import _checks
-from ._optim.base import ClippedOptimizer
 from ._optim.finding import find_clipping
+from ._optim.optimizer import ClippedOptimizer
 from ._scheduling.sampler import keeping_place
+from ._torch_compat import BatchNorm, tree_map_only
 
 
 def refresh_batch_norm(
@@ -53,7 +53,7 @@ class _LiveLayers(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model, self.batches = model, 0
-        every = [it for it in model.modules() if isinstance(it, nn.modules.batchnorm._BatchNorm)]
+        every = [it for it in model.modules() if isinstance(it, BatchNorm)]
         self.frozen = [layer for layer in every if _is_frozen(layer, model)]
         self.layers = [layer for layer in every if layer not in self.frozen]
 

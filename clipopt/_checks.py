@@ -37,6 +37,12 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def below_one(name: str, value: Any) -> float:
+    """Return a number in [0, 1)."""
+    require(is_real(value) and 0 <= value < 1, name, value, "a number in [0, 1)")
+    return float(value)
+
+
 def integer(name: str, value: Any, least: int = 1) -> int:
     """Return an integer of at least ``least``."""
     is_integer = isinstance(value, Integral) and not isinstance(value, bool)

@@ -3,12 +3,12 @@
 from collections.abc import Collection
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 StateDict = dict[str, Any]
 
 
-def marks(kind: str) -> StateDict:
+def marks(kind: Any) -> StateDict:
     """Return the entries that say who wrote a state dict, and in which format."""
     return {"format_version": FORMAT_VERSION, "kind": kind}
 

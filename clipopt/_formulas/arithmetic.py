@@ -4,11 +4,12 @@ Formulas never branch on a value, only on a setting, so on a GPU they never wait
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 Scalar = Any
-"""A Python number, a 0-d tensor, or a vector with one entry for each parameter tensor."""
+"""A Python number, a 0-d tensor, or a vector with one element for each parameter tensor."""
 
 # Sums, quotients and small multiples of numbers in this range stay finite in float32.
 SMALLEST = 1e-30
@@ -25,6 +26,7 @@ class Arithmetic(NamedTuple):
     sqrt: Callable[[Scalar], Scalar]
     isfinite: Callable[[Scalar], Scalar]
     real: Callable[[Scalar], Scalar]
+    not_: Callable[[Scalar], Scalar]
     any: Callable[[Scalar], Scalar]
     least: Callable[[Scalar], Scalar]
 
@@ -33,4 +35,15 @@ def _where(condition: bool, chosen: Any, otherwise: Any) -> Any:
     return chosen if condition else otherwise
 
 
-ON_HOST = Arithmetic(_where, _where, min, max, math.sqrt, math.isfinite, float, bool, float)
+ON_HOST = Arithmetic(
+    where=_where,
+    choose=_where,
+    minimum=min,
+    maximum=max,
+    sqrt=math.sqrt,
+    isfinite=math.isfinite,
+    real=float,
+    not_=operator.not_,
+    any=bool,
+    least=float,
+)

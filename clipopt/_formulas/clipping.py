@@ -1,35 +1,69 @@
 """Norms and the clip operator."""
 
 import math
+from typing import NamedTuple
 
 from .arithmetic import LARGEST, Arithmetic, Scalar
-from .records import Clip, Sizes
 
 
-def merge_sizes(first: Sizes, second: Sizes) -> Sizes:
-    """Return the sizes of two sets of tensors taken together, given as Python numbers."""
-    peak = max(first.peak, second.peak)
-    scale = peak or 1.0
-    return Sizes(
-        peak,
-        first.squares * (first.peak / scale) ** 2 + second.squares * (second.peak / scale) ** 2,
-        first.entries + second.entries,
-        first.travel + second.travel,
-        first.metric + second.metric,
-        first.extent + second.extent,
-    )
+class Norms(NamedTuple):
+    """What one pass measures of a row: the whole model, or one tensor.
+
+    The gradient's norm is ``max_abs·√scaled_sum_sq``, which may be too large for one float. Over
+    several rows, every other field is a plain sum.
+    """
+
+    max_abs: Scalar = 0.0  # max |g|
+    scaled_sum_sq: Scalar = 0.0  # Σ (g/max_abs)²
+    numel: Scalar = 0.0
+    distance_sq: Scalar = 0.0  # Σ d·(y − origin)², where d is the preconditioner, or 1
+    weight_sum: Scalar = 0.0  # Σ d
+    y_norm_sq: Scalar = 0.0
+    late_tensors: Scalar = 0.0  # how many join the run in this step
 
 
-def bounded_norm(ops: Arithmetic, sizes: Sizes) -> Scalar:
+class Clip(NamedTuple):
+    """A decision to replace ``g`` by ``clamp(g, ±bound) / divisor · factor``.
+
+    One multiplier would underflow when a huge gradient meets a small threshold.
+    """
+
+    threshold: Scalar
+    active: Scalar
+    bound: Scalar
+    divisor: Scalar
+    factor: Scalar
+
+
+def merge_norms(rows: list[Norms]) -> Norms:
+    """Return the norms of several rows taken together, given as Python numbers."""
+    if len(rows) == 1:
+        return rows[0]
+    max_abs = scaled_sum_sq = 0.0
+    for row in rows:
+        scale = max(max_abs, row.max_abs) or 1.0
+        scaled_sum_sq *= (max_abs / scale) ** 2
+        scaled_sum_sq += row.scaled_sum_sq * (row.max_abs / scale) ** 2
+        max_abs = max(max_abs, row.max_abs)
+    sums = Norms._make(map(sum, zip(*rows, strict=True)))
+    return sums._replace(max_abs=max_abs, scaled_sum_sq=scaled_sum_sq)
+
+
+def bounded_norm(ops: Arithmetic, norms: Norms) -> Scalar:
     """Return the gradient's norm, held to a range in which it is safe to compute with."""
-    return ops.minimum(sizes.peak * ops.sqrt(sizes.squares), LARGEST)
+    return ops.minimum(norms.max_abs * ops.sqrt(norms.scaled_sum_sq), LARGEST)
 
 
-def decide_clip(ops: Arithmetic, sizes: Sizes, level: Scalar, mode: str) -> Clip:
-    """Return ``clip(g, λ) = min(1, λ/‖g‖)·g``, or a clamp of each entry in value mode."""
+def decide_clip(ops: Arithmetic, norms: Norms, threshold: Scalar, mode: str) -> Clip:
+    """Return ``clip(g, λ) = min(1, λ/‖g‖)·g``, or a clamp of each element in value mode."""
     if mode == "value":
-        return Clip(level, sizes.peak > level, level, 1.0, 1.0)
-    allowed_peak = level / ops.sqrt(ops.maximum(sizes.squares, 1.0))
-    active = sizes.peak > allowed_peak
-    divisor = ops.where(active, sizes.peak, 1.0)
-    return Clip(level, active, math.inf, divisor, ops.where(active, allowed_peak, 1.0))
+        return Clip(threshold, norms.max_abs > threshold, bound=threshold, divisor=1.0, factor=1.0)
+    allowed_max_abs = threshold / ops.sqrt(ops.maximum(norms.scaled_sum_sq, 1.0))
+    active = norms.max_abs > allowed_max_abs
+    return Clip(
+        threshold,
+        active,
+        bound=math.inf,
+        divisor=ops.where(active, norms.max_abs, 1.0),
+        factor=ops.where(active, allowed_max_abs, 1.0),
+    )

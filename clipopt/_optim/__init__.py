@@ -1,1 +1,1 @@
-"""The optimizers and the clipper, which own all state."""
+"""The optimizers, and all state. step.py is the order of a step; docs/architecture.md the map."""

@@ -1,96 +1,179 @@
-"""The state dict's format. docs/checkpoints.md describes it."""
+"""Writing and reading an optimizer's state dict. formats.py says what is in one."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
+from numbers import Real
 from typing import Any
 
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from .._versions import StateDict, check_keys, check_marks
-from .backends import to_number
-from .engine import new_record
-from .options import Group, check_options, check_shared
-from .parcels import State
-from .upkeep import copy_like
+from .. import _checks
+from .._backends.backend import State, to_number
+from .._formulas.automatic import History
+from .._rules.rule import Group, Rule
+from .._torch_compat import is_fsdp1_flattened
+from .._versions import StateDict, check_keys, marks
+from . import formats, state_tensors
+from .formats import Notes
+from .idle import Absence, IdleLog
+from .options import check_options, check_shared
+from .param_state import ParamStates
+from .run_state import Run
+
+# Schedulers write these, and may end outside the range that a step accepts.
+SCHEDULED = ("lr", "momentum", "weight_decay")
+LATE_SCALARS = ("joined_at", *History._fields)
 
 
-def with_numbers(record: State, tensors: Collection[str] = ()) -> State:
-    """Return a copy whose scalars are Python numbers, which no loader casts or moves."""
-    return {name: value if name in tensors else to_number(value) for name, value in record.items()}
+def with_numbers(record: State) -> State:
+    """Return a copy of some scalars as Python numbers, which no loader casts or moves."""
+    return {name: to_number(value) for name, value in record.items()}
 
 
-def check_groups(saved: Any, live: list[Group], method: str, options: Collection[str]) -> None:
-    """Raise unless the saved groups were written by this class for these parameters."""
+def idle_notes(idle: IdleLog, params: list[Tensor]) -> Notes:
+    """Return the notes on a group's idle parameters."""
+    found = [(place, idle.absences.get(param)) for place, param in enumerate(params)]
+    return {"idle": [(place, *absence) for place, absence in found if absence is not None]}
+
+
+def absences_in(notes: Notes, params: list[Tensor]) -> dict[Tensor, Absence]:
+    """Undo `idle_notes`."""
+    idle = notes.get("idle", ())
+    return {params[at]: Absence(steps, frozen) for at, steps, frozen in idle if at < len(params)}
+
+
+def check_group_sizes(saved: Any, live: list[Group], name: str) -> None:
+    """Raise unless these are saved groups, of as many parameters as the live ones."""
     if not isinstance(saved, list) or not saved or not all(isinstance(g, dict) for g in saved):
-        raise ValueError(f"this is not the state dict of a {method}: it has no param_groups")
+        raise ValueError(f"this is not the state dict of a {name}: it has no param_groups")
     for group in saved:
-        check_marks(group, method, [*options, "params", "progress"])
-        check_keys(group["progress"], new_record(), "the progress record")
-        check_shared(check_options(group, options), saved[0])
+        check_keys(group, ["params"], "a group")
     saved_sizes, live_sizes = ([len(g["params"]) for g in groups] for groups in (saved, live))
     if saved_sizes != live_sizes:
         raise ValueError(
             f"the state dict has groups of {saved_sizes} parameters, the optimizer {live_sizes}"
         )
-    for group, current in zip(saved, live, strict=True):
-        for shape, param in zip(group.get("shapes", ()), current["params"], strict=False):
-            _check_shape(shape, param)
 
 
-def export(tensors: Collection[str], optimizer: Optimizer, packed: StateDict) -> None:
-    """Finish the state dict that torch has packed. ``tensors`` names its non-scalar state."""
-    packed["state"] = {key: with_numbers(state, tensors) for key, state in packed["state"].items()}
+def check_saved_options(rule: Rule, group: Group, first: Group, names: Collection[str]) -> None:
+    """Raise for an option of a saved group that the optimizer cannot have written."""
+    for name in SCHEDULED:
+        value = group.get(name, 0.0) if name in names else 0.0
+        _checks.require(isinstance(value, Real | Tensor), name, value, "a number")
+    strict = [name for name in names if name in group and name not in SCHEDULED]
+    check_shared(check_options(rule, group, strict), first)
+
+
+def export(name: str, rule: Rule, run: Run, optimizer: Optimizer, packed: StateDict) -> None:
+    """Finish the state dict that torch has packed."""
+    scalars, states = _scalar_names(rule), packed["state"]
     record = with_numbers(optimizer.param_groups[0]["progress"])
     for saved, group in zip(packed["param_groups"], optimizer.param_groups, strict=True):
-        saved["progress"] = dict(record)
+        late = []
+        for place, key in enumerate(saved["params"]):
+            if key in states:
+                state = states[key] = _numbers_for(states[key], scalars)
+                if "joined_at" in state:
+                    late.append((place, {it: state[it] for it in LATE_SCALARS if it in state}))
+        # A scheduler may have written NumPy's numbers, which weights_only refuses.
+        for option in optimizer.defaults.keys() & saved.keys():
+            saved[option] = _plain_number(saved[option])
+        notes = {**idle_notes(run.idle, group["params"]), "late": late}
+        saved.update(marks(formats.fold_notes(name, notes)), progress=dict(record))
         # FSDP1's shapes vary by rank.
-        if not any(getattr(param, "_fsdp_flattened", False) for param in group["params"]):
-            saved["shapes"] = [list(param.shape) for param in group["params"]]
+        if not any(map(is_fsdp1_flattened, group["params"])):
+            saved["shapes"] = [None if is_lazy(it) else list(it.shape) for it in group["params"]]
 
 
 class Loader:
     """Checks and copies a state dict before torch loads it, and puts the state in afterwards."""
 
-    def __init__(
-        self, method: str, tensors: Collection[str], inseparable: dict[str, tuple[str, ...]]
-    ) -> None:
-        self._method, self._tensors, self._inseparable = method, tensors, inseparable
-        self._states: dict[Tensor, State] = {}
+    def __init__(self, name: str, rule: Rule, run: Run, states: ParamStates) -> None:
+        self._name, self._rule, self._run, self._states = name, rule, run, states
+        self._copies: dict[Tensor, State] = {}
+        self._idle = IdleLog()
 
     def set_aside(self, optimizer: Optimizer, saved: StateDict) -> StateDict:
-        """Keep copies of the state, and return the rest for torch to load."""
-        options = [name for name in optimizer.defaults if name != "differentiable"]
-        check_groups(saved.get("param_groups"), optimizer.param_groups, self._method, options)
+        """Keep copies of the parameters' state, and return the rest for torch to load."""
+        check_group_sizes(saved.get("param_groups"), optimizer.param_groups, self._name)
         check_keys(saved, ["state"], "it")
-        record, groups = with_numbers(saved["param_groups"][0]["progress"]), []
-        for group, live in zip(saved["param_groups"], optimizer.param_groups, strict=True):
-            for key, param in zip(group["params"], live["params"], strict=True):
-                if key in saved["state"]:
-                    self._states[param] = self._copy(saved["state"][key], param)
-            kept = {name: value for name, value in group.items() if name != "shapes"}
-            groups.append({**kept, "progress": record, "backend": live["backend"]})
-        return {"state": {}, "param_groups": groups}
+        self._states.find_shared(optimizer)
+        groups = [
+            self._read_group(optimizer, live, group, saved)
+            for live, group in zip(optimizer.param_groups, saved["param_groups"], strict=True)
+        ]
+        record = with_numbers(groups[0]["progress"])
+        self._idle.steps = record["steps"]
+        of_params = {key for group in groups for key in group["params"]}
+        others = {key: deepcopy(it) for key, it in saved["state"].items() if key not in of_params}
+        return {"state": others, "param_groups": [{**it, "progress": record} for it in groups]}
 
     def install(self, optimizer: Optimizer) -> None:
         """Hand the copies to the optimizer."""
-        optimizer.state.update(self._states)
+        optimizer.state.update(self._copies)
+        self._run.idle = self._idle
+        self._run.cache.clear()
+
+    def _read_group(
+        self, optimizer: Optimizer, live: Group, group: Group, saved: StateDict
+    ) -> Group:
+        params, keys = live["params"], group["params"]
+        states = [saved["state"].get(key, {}) for key in keys]
+        group, notes = formats.migrate(group, states, self._name)
+        check_saved_options(self._rule, group, saved["param_groups"][0], optimizer.defaults)
+        for shape, param in zip(group.pop("shapes", ()), params, strict=False):
+            if shape is not None and not is_lazy(param):
+                _check_shape(shape, param.shape)
+        late = dict(notes.get("late", ()))
+        for place, param in enumerate(params):
+            if keys[place] in saved["state"]:
+                self._copies[param] = self._copy({**states[place], **late.get(place, {})}, param)
+        self._idle.absences |= absences_in(notes, params)
+        return {**group, "backend": live["backend"]}
 
     def _copy(self, saved: State, param: Tensor) -> State:
-        for name in saved.keys() & self._inseparable.keys():
-            check_keys(saved, self._inseparable[name], "a parameter's state")
-        state = with_numbers(saved, self._tensors)
-        for name in state.keys() & self._tensors:
-            _check_shape(getattr(state[name], "shape", ()), param)
-            state[name] = copy_like(param, state[name])
+        specs, scalars = state_tensors.declared_tensors(self._rule), _scalar_names(self._rule)
+        state = {}
+        for name, value in saved.items():
+            if name not in specs and name not in scalars:
+                state[name] = deepcopy(value)
+            elif isinstance(value, dict):
+                continue  # set_state_dict's stand-in for a key that only the live state has
+            elif name in scalars:
+                state[name] = to_number(value)
+            elif is_lazy(param):
+                state[name] = value.detach().clone()
+            else:
+                # Before memory was shared, or under format 1, each parameter had its own state.
+                whole = self._states.whole(param)
+                whole = param if getattr(value, "shape", None) == param.shape else whole
+                _check_shape(
+                    getattr(value, "shape", ()), state_tensors.shape_of(specs[name], whole)
+                )
+                state[name] = state_tensors.new_tensor(specs[name], whole).copy_(value.detach())
         return state
 
 
-def _check_shape(shape: Any, param: Tensor) -> None:
-    if tuple(shape) != tuple(param.shape):
+def _scalar_names(rule: Rule) -> frozenset[str]:
+    return frozenset({*rule.Scalars._fields, *LATE_SCALARS, "epsilon"})
+
+
+def _numbers_for(state: State, names: Collection[str]) -> State:
+    return {name: to_number(value) if name in names else value for name, value in state.items()}
+
+
+def _plain_number(value: Any) -> Any:
+    return value.item() if type(value).__module__ == "numpy" else value
+
+
+def _check_shape(saved: Any, live: Any) -> None:
+    if tuple(saved) != tuple(live):
         raise ValueError(
-            f"the state dict is for a parameter of shape {tuple(shape)}, "
-            f"but this one has shape {tuple(param.shape)}"
+            f"the state dict is for a parameter of shape {tuple(saved)}, "
+            f"but this one has shape {tuple(live)}"
         )
 
 

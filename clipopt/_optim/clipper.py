@@ -1,6 +1,7 @@
 """This library's clipping, for any other optimizer."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -8,40 +9,43 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
+from .._backends.backend import Bucket, State, to_number
 from .._formulas.arithmetic import Scalar
-from .._formulas.methods import scaling_coefficients
-from .._formulas.records import Settings
-from .._kernels import torch_updates
-from .._versions import StateDict, marks
-from . import checkpoint
-from .advance import advance
-from .backends import Method, to_number
-from .base import ClippedOptimizer
-from .engine import EMPTY_HISTORY, Engine, new_record
-from .hooks import once_a_step
+from .._rules.rule import Group, Settings
+from .._torch_compat import (
+    SKIP_FLAG,
+    UNSCALES_BY_ITSELF,
+    never_compiled,
+    once_a_step,
+    runs_hooks,
+    wrapped_optimizer,
+)
+from .._versions import StateDict
+from . import clipper_groups, format1_pickles
+from .buckets import Member, aligned_grad, are_dense, are_ordinary, sort_into_buckets
+from .clipper_groups import KEY, RULE
+from .distributed import Ranks, any_parameter
+from .idle import IdleLog, without_gradients
+from .optimizer import ClippedOptimizer
 from .options import (
     BackendName,
     ClipLevel,
     ClipMode,
-    Group,
     NonFinite,
-    arguments,
     check_options,
-    check_shared,
-    read_level,
-    read_mode,
+    constructor_options,
+    read_settings,
 )
-from .parcels import Parcel, State, aligned_grad, are_ordinary, pack
+from .restarts import forget_history
+from .run_state import Run, copy_sharing_ranks
 from .stats import Stats, make_stats
+from .step import compute, has_work, prepare, store
 
-NAME = "GradientClipper"
-FIRST_LEVEL = 1.0  # the customary fixed level, for a first gradient that nothing vouches for
-
-_SCALING = Method(scaling_coefficients, torch_updates.scale, "scale")
+_grad_of = attrgetter("grad")
 
 
 class GradientClipper(Optimizer):
-    """Gives any torch optimizer the safe norm, the automatic level and the skipping of bad steps.
+    """Gives any torch optimizer overflow-safe, automatic clipping, and skips non-finite steps.
 
     It hooks into ``optimizer.step()``, so the loop stays as it is, and it can also stand in for
     the optimizer. Like ``clip_grad_norm_`` it scales ``.grad`` in place. Its options and history
@@ -51,8 +55,10 @@ class GradientClipper(Optimizer):
     ``Adam`` or ``AdamW`` with ``fused=True``.
 
     Args:
-        optimizer: The optimizer whose gradients to clip.
-        clip: The level; ``"auto"`` for three times the typical norm; ``None`` only to skip.
+        optimizer: The optimizer whose gradients to clip. It may be wrapped, by accelerate,
+            Lightning or Lookahead.
+        clip: The clipping threshold (``max_norm``); ``"auto"`` for three times the typical norm;
+            ``None`` only to skip.
 
     The other arguments are those of `ClippedSGD`.
 
@@ -77,40 +83,54 @@ class GradientClipper(Optimizer):
         backend: BackendName = "auto",
         process_group: Any = None,
     ) -> None:
-        options = arguments(locals())
-        if not isinstance(optimizer, Optimizer):
-            raise TypeError(f"optimizer must be a torch optimizer, got {type(optimizer).__name__}")
-        if isinstance(optimizer, ClippedOptimizer | GradientClipper) or clipper_of(optimizer):
-            raise ValueError("this optimizer already clips; set its own clip level instead")
+        options = constructor_options(RULE, locals())
+        inner = innermost(optimizer)
+        if not runs_hooks(inner):
+            raise TypeError(
+                "optimizer must be a torch optimizer, or a wrapper that shares one's param_groups, "
+                f"got {type(optimizer).__name__}"
+            )
+        if isinstance(inner, ClippedOptimizer) or clipper_of(inner):
+            raise ValueError("this optimizer already clips; set its own clip instead")
         # Optimizer.__init__ is left out: the groups, the state and the hooks are the optimizer's.
         self.optimizer = optimizer
-        self._options = check_options(options, options)
-        self._engine = Engine(process_group)
-        if "progress" in optimizer.param_groups[0]:
-            # The options of an earlier clipper give way, except levels set for each group.
-            differ = len({repr(group["clip"]) for group in optimizer.param_groups}) > 1
-            for group in optimizer.param_groups:
-                group.update(self._options, **({"clip": group["clip"]} if differ else {}))
+        self._options = check_options(RULE, options, options)
+        self._run = Run(Ranks.find(process_group))
+        was_clipped = clipper_groups.has_clipping(inner.param_groups[0])
         self._attach()
+        if was_clipped:
+            # The options of an earlier clipper give way, except thresholds set for each group.
+            clips = [clipper_groups.read_options(group)["clip"] for group in inner.param_groups]
+            for group, own in zip(inner.param_groups, clips, strict=True):
+                kept = {"clip": own} if len(set(map(repr, clips))) > 1 else {}
+                clipper_groups.set_options(inner, group, self._options | kept)
 
     def __getattr__(self, name: str) -> Any:
-        if name == "optimizer":
+        if name in ("optimizer", "_inner"):
             raise AttributeError(name)
-        return getattr(self.optimizer, name)
+        # The hook tables are the inner optimizer's, and not every wrapper forwards them.
+        return getattr(self._inner if name.startswith("_") else self.optimizer, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("optimizer", "_options", "_engine")}
+        run = self._run.to_builtins()
+        return {"optimizer": self.optimizer, "_options": self._options, "run": run}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = format1_pickles.migrate(state)
+        self._run = Run.from_builtins(state.pop("run"))
         vars(self).update(state)
         self._attach()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "GradientClipper":
+        return copy_sharing_ranks(self, self._run, memo)
 
     @property
     def param_groups(self) -> list[Group]:
         """The optimizer's groups, each with its ``"clip"``."""
-        if "progress" not in self.optimizer.param_groups[-1] and clipper_of(self.optimizer):
-            self._equip_groups()
-        return self.optimizer.param_groups
+        groups = self._inner.param_groups
+        if self._handles and not all(map(clipper_groups.is_equipped, groups)):
+            self._equip()
+        return groups
 
     @param_groups.setter
     def param_groups(self, groups: list[Group]) -> None:
@@ -119,7 +139,7 @@ class GradientClipper(Optimizer):
     @property
     def stats(self) -> Stats:
         """The last step and the totals."""
-        return self._engine.stats(self._record)
+        return self._run.stats(self._record)
 
     @property
     def stats_nowait(self) -> Stats:
@@ -129,7 +149,7 @@ class GradientClipper(Optimizer):
     @property
     def active_backend(self) -> str | None:
         """``"fused"`` or ``"torch"``, whichever clipped last; ``None`` before the first step."""
-        return self._engine.last_backend
+        return self._run.last_backend
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the optimizer, which clips first."""
@@ -141,9 +161,9 @@ class GradientClipper(Optimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group to the optimizer; it may have its own ``"clip"``."""
-        self._options_for(param_group)
+        clipper_groups.options_for(self._inner, param_group, self._options)
         self.optimizer.add_param_group(param_group)
-        self._equip_groups()
+        self._equip()
 
     def state_dict(self) -> StateDict:
         """Return the state of the optimizer and of the clipping."""
@@ -155,61 +175,53 @@ class GradientClipper(Optimizer):
 
     def remove(self) -> None:
         """Leave the optimizer as it would be without clipping."""
-        for handle in self._handles:
-            handle.remove()
-        for name in ("_clipopt_clipper", "_step_supports_amp_scaling"):
-            vars(self.optimizer).pop(name, None)
-        vars(self.optimizer).update(self._overridden)
-        for group in self.param_groups:
-            for name in (*self._options, "progress", "histories", *marks(NAME)):
-                group.pop(name, None)
+        if not self._handles:
+            return
+        self._last_record = self._record
+        while self._handles:
+            self._handles.pop().remove()
+        for name in ("_clipopt_clipper", UNSCALES_BY_ITSELF):
+            vars(self._inner).pop(name, None)
+        vars(self._inner).update(self._overridden)
+        clipper_groups.strip(self._inner)
+
+    @property
+    def _record(self) -> State:
+        return self.param_groups[0][KEY]["progress"] if self._handles else self._last_record
 
     def _attach(self) -> None:
-        optimizer, flag = self.optimizer, "_step_supports_amp_scaling"
-        self._equip_groups()
+        self._inner = inner = innermost(self.optimizer)
+        self._equip()
         self._hidden: dict[Tensor, Tensor | None] = {}
+        self._loaded_idle = IdleLog()
         self._handles: list[RemovableHandle] = [
-            optimizer.register_step_pre_hook(once_a_step(self._before_step)),
-            optimizer.register_step_post_hook(once_a_step(self._after_step)),
-            optimizer.register_state_dict_post_hook(self._export),
-            optimizer.register_load_state_dict_pre_hook(self._check_loaded),
-            optimizer.register_load_state_dict_post_hook(lambda _: self._equip_groups()),
+            inner.register_step_pre_hook(once_a_step(self._before_step)),
+            inner.register_step_post_hook(once_a_step(self._after_step)),
+            inner.register_state_dict_pre_hook(lambda _: self._equip()),
+            inner.register_state_dict_post_hook(self._export),
+            inner.register_load_state_dict_pre_hook(self._before_load),
+            inner.register_load_state_dict_post_hook(self._after_load),
         ]
-        # With this flag GradScaler leaves unscaling to a fused step, which is after clipping.
-        self._overridden = {flag: vars(optimizer)[flag]} if flag in vars(optimizer) else {}
-        vars(optimizer).update({flag: False, "_clipopt_clipper": self})
+        # A fused step would unscale the gradients after they were clipped.
+        flag = UNSCALES_BY_ITSELF
+        self._overridden = {flag: vars(inner)[flag]} if flag in vars(inner) else {}
+        vars(inner).update({flag: False, "_clipopt_clipper": self})
 
-    def _options_for(self, group: Group) -> Group:
-        options = check_options({**self._options, **group}, self._options)
-        check_shared(options, {**self._options, **self.optimizer.param_groups[0]})
-        return options
-
-    def _equip_groups(self) -> None:
-        groups = self.optimizer.param_groups
-        options = [self._options_for(group) for group in groups]
-        self._record = groups[0].get("progress") or new_record()
-        for group, checked in zip(groups, options, strict=True):
-            group.update(checked, progress=self._record, **marks(NAME))
-            _histories(group)
+    def _equip(self) -> None:
+        clipper_groups.equip(self._inner, self._options, self._run)
         self._checked = False
 
     def _export(self, optimizer: Optimizer, packed: StateDict) -> None:
-        self._equip_groups()
-        for saved, group in zip(packed["param_groups"], self.param_groups, strict=True):
-            saved.update({name: value for name, value in group.items() if name not in saved})
-            saved["progress"] = checkpoint.with_numbers(group["progress"])
-            if "histories" in group:
-                saved["histories"] = list(map(checkpoint.with_numbers, group["histories"]))
+        clipper_groups.export(optimizer, self._run, packed)
 
-    def _check_loaded(self, optimizer: Optimizer, saved: StateDict) -> StateDict:
-        groups = saved.get("param_groups")
-        if groups and not any("format_version" in group for group in groups):
-            kept = [{name: group[name] for name in self._options} for group in self.param_groups]
-            merged = [{**group, **ours} for group, ours in zip(groups, kept, strict=False)]
-            return {**saved, "param_groups": merged + groups[len(merged) :]}
-        checkpoint.check_groups(groups, self.param_groups, NAME, self._options)
-        backend = self.param_groups[0]["backend"]
-        return {**saved, "param_groups": [{**g, "backend": backend} for g in saved["param_groups"]]}
+    def _before_load(self, optimizer: Optimizer, saved: StateDict) -> StateDict:
+        self._equip()
+        saved, self._loaded_idle = clipper_groups.read_state_dict(optimizer, saved)
+        return saved
+
+    def _after_load(self, optimizer: Optimizer) -> None:
+        self._run.idle = self._loaded_idle
+        self._equip()
 
     def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> Any:
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
@@ -229,41 +241,65 @@ class GradientClipper(Optimizer):
         return args, {**kwargs, "closure": clipping_closure}
 
     def _after_step(self, *_: Any) -> None:
-        vars(self.optimizer).pop("found_inf", None)
+        vars(self._inner).pop(SKIP_FLAG, None)
         while self._hidden:
             param, grad = self._hidden.popitem()
             param.grad = grad
 
-    @torch._disable_dynamo
+    @never_compiled
     def _clip_or_hide(self) -> None:
-        applied = self._clip()
-        if isinstance(applied, Tensor) and self._skips_on_device():
-            vars(self.optimizer)["found_inf"] = applied.logical_not().float()
-        elif not to_number(applied):
+        step_taken = self._clip()
+        if isinstance(step_taken, Tensor) and self._skips_on_device():
+            vars(self._inner)[SKIP_FLAG] = step_taken.logical_not().float()
+        elif not to_number(step_taken):
             # A hook cannot cancel a step, but optimizers pass over parameters with no gradient.
             for group in self.param_groups:
-                for param in group["params"]:
+                for param in dict.fromkeys(group["params"]):
                     self._hidden[param], param.grad = param.grad, None
 
     def _skips_on_device(self) -> bool:
-        is_adam = type(self.optimizer) in (torch.optim.Adam, torch.optim.AdamW)
+        is_adam = type(self._inner) in (torch.optim.Adam, torch.optim.AdamW)
         return is_adam and all(group["fused"] for group in self.param_groups)
 
     def _clip(self) -> Scalar:
-        groups = self.param_groups
+        """Clip the gradients, and return whether the optimizer should take its step."""
+        groups, run, record = self.param_groups, self._run, self._record
+        options = list(map(clipper_groups.read_options, groups))
+        settings = [read_settings(RULE, {**own, "lr": 1.0}) for own in options]
         if not self._checked:
-            for group in groups:
-                self._engine.scope.check(group["params"], group["clip_mode"])
+            for group, own in zip(groups, settings, strict=True):
+                run.ranks.check(group["params"], own.mode)
             self._checked = True
-        settings = list(map(_read_settings, groups))
-        parcels = [p for pair in zip(groups, settings, strict=True) for p in _pack_grads(*pair)]
-        job = self._engine.plan(_SCALING, groups, settings, parcels)
-        if job is None:
+        idle: dict[Tensor, bool] = {}
+        buckets = [it for i, own in enumerate(settings) for it in _buckets(groups, i, own, idle)]
+        if not has_work(run, settings, buckets):
             return True
+        run.read_step_count(record)
+        returning = set(run.idle.returning(idle))
+        for bucket in buckets if returning else ():
+            for param, history in zip(bucket.params, bucket.states, strict=True):
+                if param in returning:
+                    forget_history(history)
+        prepared = prepare(
+            RULE,
+            run,
+            record,
+            settings,
+            buckets,
+            backend_name=options[0]["backend"],
+            example=buckets[0].tensors[0] if buckets else any_parameter(groups),
+            late_tensors=len(returning),
+        )
         with torch.no_grad():
-            outcome = advance(job)
-        self._engine.store(job, outcome, groups, parcels)
-        return outcome.applied
+            decision = compute(prepared)
+        store(prepared, decision, run, idle, options[0]["nonfinite"])
+        return decision.step_taken
+
+
+def innermost(optimizer: Any) -> Any:
+    """Return the optimizer inside any wrappers that share its groups."""
+    inner = wrapped_optimizer(optimizer)
+    return optimizer if inner is None else innermost(inner)
 
 
 def clipper_of(optimizer: Any) -> GradientClipper | None:
@@ -271,30 +307,23 @@ def clipper_of(optimizer: Any) -> GradientClipper | None:
     return getattr(optimizer, "_clipopt_clipper", None)
 
 
-def _read_settings(group: Group) -> Settings:
-    clip, auto = read_level(group)
-    mode = read_mode(group)
-    return Settings(1.0, clip, 0.0, 0.0, FIRST_LEVEL, auto, mode, False, False, False, False, 1.0)
-
-
-def _histories(group: Group) -> list[State]:
-    """Return each tensor's history. The state is no place for them: optimizers expect it empty."""
-    if group["clip_mode"] != "tensor":
-        return [{}] * len(group["params"])
-    if "histories" not in group:
-        group["histories"] = [dict(EMPTY_HISTORY) for _ in group["params"]]
-    return group["histories"]
-
-
-def _pack_grads(group: Group, settings: Settings) -> list[Parcel]:
-    params = group["params"]
-    active = [index for index, param in enumerate(params) if param.grad is not None]
-    if not active:
-        return []
-    grads = [_writable_grad(params[index]) for index in active]
-    histories = _histories(group)
-    states = [histories[index] for index in active]
-    return pack(settings, grads, grads, states, lambda _: (), are_ordinary(grads))
+def _buckets(
+    groups: list[Group], index: int, settings: Settings, idle: dict[Tensor, bool]
+) -> list[Bucket]:
+    """Return the buckets of a group's gradients, and add its other parameters to ``idle``."""
+    params, histories = groups[index]["params"], clipper_groups.histories(groups[index])
+    grads, per_tensor = list(map(_grad_of, params)), settings.mode == "tensor"
+    is_plain = are_dense(grads) and are_ordinary(grads) and not any(map(Tensor.is_neg, grads))
+    if is_plain and len(set(map(id, grads))) == len(grads):
+        return [Bucket(index, {"grad": grads}, params, histories[: len(params)], per_tensor)]
+    idle |= without_gradients(params, grads, groups)
+    # A gradient that is listed twice is measured and scaled once.
+    places = {id(grad): at for at, grad in reversed(list(enumerate(grads))) if grad is not None}
+    members = [
+        Member(params[at], {"grad": _writable_grad(params[at])}, histories[at], per_tensor)
+        for at in sorted(places.values())
+    ]
+    return sort_into_buckets(index, members)
 
 
 def _writable_grad(param: Any) -> Tensor:

@@ -2,23 +2,22 @@
 
 from typing import Any
 
-from .base import ClippedOptimizer
-from .clipper import GradientClipper, clipper_of
+from .._torch_compat import zero_local_optimizer
+from .clipper import GradientClipper, clipper_of, innermost
+from .optimizer import ClippedOptimizer
 
 
 def unwrap(optimizer: Any) -> Any:
     """Return the optimizer inside the wrappers of accelerate, Lightning, ZeRO and the clipper."""
-    for name in ("optimizer", "_optimizer", "optim"):
-        inner = vars(optimizer).get(name)
-        if hasattr(inner, "param_groups"):
-            return optimizer if name == "optim" and clipper_of(optimizer) else unwrap(inner)
-    return optimizer
+    inner = innermost(optimizer)
+    local = zero_local_optimizer(inner)
+    return inner if local is None or clipper_of(inner) else unwrap(local)
 
 
 def find_clipping(optimizer: Any) -> ClippedOptimizer | GradientClipper | None:
     """Return the object that clips for this optimizer and has its ``stats``, if there is one.
 
-    It looks inside the wrappers of accelerate, Lightning and ``ZeroRedundancyOptimizer``.
+    It looks inside wrappers, such as accelerate's, Lightning's and ``ZeroRedundancyOptimizer``.
 
     Example:
         >>> import torch

@@ -1,7 +1,7 @@
-"""The options of a parameter group: what is valid, and how a step reads them."""
+"""The options that every parameter group has: what is valid, and how a step reads them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._formulas.arithmetic import Scalar
-from .._formulas.records import Settings
+from .._rules.rule import Check, Group, Rule, Settings
+from .._rules.sgd import SGD
+from .._rules.sstm import SSTM
 
-Group = dict[str, Any]
 ClipLevel = float | Tensor | Literal["auto"] | None
 ClipMode = Literal["global", "tensor", "value"]
 NonFinite = Literal["skip", "raise"]
@@ -31,7 +32,7 @@ def _number_or_tensor(check: Callable[[str, Any], Any], name: str, value: Any) -
 
 
 def check_clip(name: str, value: Any) -> Any:
-    """Return a valid clip level."""
+    """Return a valid clipping threshold."""
     if value is None or (isinstance(value, str) and value == "auto"):
         return value
     _checks.require(
@@ -40,20 +41,9 @@ def check_clip(name: str, value: Any) -> Any:
     return float(value)
 
 
-def _check_momentum(name: str, value: Any) -> float:
-    _checks.require(_checks.is_real(value) and 0 <= value < 1, name, value, "a number in [0, 1)")
-    return float(value)
-
-
-_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+COMMON_CHECKS: dict[str, Check] = {
     "lr": partial(_number_or_tensor, _checks.nonnegative),
     "clip": partial(_number_or_tensor, check_clip),
-    "momentum": _check_momentum,
-    "nesterov": _checks.flag,
-    "average": _checks.flag,
-    "precondition": _checks.flag,
-    "weight_decay": _checks.nonnegative,
-    "maximize": _checks.flag,
     "clip_mode": partial(_checks.one_of, choices=MODES),
     "nonfinite": partial(_checks.one_of, choices=("skip", "raise")),
     "backend": partial(_checks.one_of, choices=("auto", "torch", "fused")),
@@ -61,18 +51,25 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "stages": lambda name, value: None if value is None else _checks.integer(name, value),
     "clip_decay": _checks.fraction,
 }
+_EVERY_OPTION = {*COMMON_CHECKS, *SGD.options, *SSTM.options}
 
 
-def check_options(options: Group, names: Any) -> Group:
+def constructor_options(rule: Rule, given: Mapping[str, Any]) -> Group:
+    """Return the options among a constructor's ``locals()``."""
+    return {name: given[name] for name in {**COMMON_CHECKS, **rule.options} if name in given}
+
+
+def check_options(rule: Rule, group: Mapping[str, Any], names: Collection[str]) -> Group:
     """Return the named options as plain Python values, or raise for the first bad one."""
-    checked = {name: _CHECKS[name](name, options[name]) for name in names if name in _CHECKS}
-    if checked.get("nesterov"):
+    checks = {**COMMON_CHECKS, **rule.options}
+    checked = {name: checks[name](name, group[name]) for name in names if name in checks}
+    if checked.get("nesterov") and "momentum" in checked:
         momentum = checked["momentum"]
         _checks.require(momentum > 0, "momentum", momentum, "in (0, 1) when nesterov=True")
     return checked
 
 
-def check_shared(options: Group, first: Group) -> None:
+def check_shared(options: Group, first: Mapping[str, Any]) -> None:
     """Refuse a group that disagrees with the first on an option of the whole optimizer."""
     for name in WHOLE_OPTIMIZER:
         if name in options:
@@ -82,17 +79,11 @@ def check_shared(options: Group, first: Group) -> None:
 
 def check_known(group: Group, defaults: Group, owner: str) -> None:
     """Refuse an option that belongs to another of the optimizers, unless it is switched off."""
-    for name in (_CHECKS.keys() & group.keys()) - defaults.keys():
+    for name in sorted((_EVERY_OPTION & group.keys()) - defaults.keys()):
         _checks.require(not group[name], name, group[name], f"left out, since {owner} has none")
 
 
-def read_mode(group: Group) -> str:
-    """Return the clip mode, which a user may have changed."""
-    mode = group["clip_mode"]
-    return mode if mode in MODES else _CHECKS["clip_mode"]("clip_mode", mode)
-
-
-def read_scalar(group: Group, name: str) -> Scalar:
+def read_scalar(group: Mapping[str, Any], name: str) -> Scalar:
     """Return a number that a scheduler or a user may have changed, without waiting for a GPU."""
     value = group[name]
     if type(value) is float and 0.0 < value < math.inf:
@@ -101,46 +92,28 @@ def read_scalar(group: Group, name: str) -> Scalar:
         if not value.is_cpu:
             return value.reshape(())
         value = value.reshape(()).tolist()
-    return _CHECKS[name](name, value)
+    return COMMON_CHECKS[name](name, value)
 
 
-def read_level(group: Group) -> tuple[Scalar, bool]:
-    """Return the fixed level, infinite if there is none, and whether the level is automatic."""
-    clip = group["clip"]
-    if clip is None or (clip.__class__ is str and clip == "auto"):
-        return math.inf, clip is not None
-    return read_scalar(group, "clip"), False
-
-
-def read_settings(group: Group, first_move: float) -> Settings:
-    """Return an optimizer's group as the formulas want it.
-
-    ``first_move`` is how far a first gradient, which no history can vouch for, may move a step.
-    """
-    lr = read_scalar(group, "lr")
-    clip, auto = read_level(group)
-    first_level = math.inf
-    if auto and first_move < math.inf:
-        # During a warm-up, momentum carries this gradient on to the full rate.
-        full_lr = group.get("initial_lr")
-        first_level = first_move / ((full_lr if isinstance(full_lr, float) else lr) + 1e-30)
-    weight_decay = float(group["weight_decay"])
+def read_settings(rule: Rule, group: Any, peak_lr: Scalar | None = None) -> Settings:
+    """Return a group as a step wants it. ``peak_lr`` is the rate that a warm-up leads to."""
+    lr, clip, mode = read_scalar(group, "lr"), group["clip"], group["clip_mode"]
+    if mode not in MODES:
+        COMMON_CHECKS["clip_mode"]("clip_mode", mode)
+    auto = type(clip) is str and clip == "auto"
+    first_threshold = math.inf
+    if auto and rule.first_move < math.inf:
+        # During a warm-up, momentum carries the first gradient on to the full rate.
+        first_threshold = rule.first_move / ((lr if peak_lr is None else peak_lr) + 1e-30)
     return Settings(
-        lr,
-        clip,
-        weight_decay,
-        float(group.get("momentum", 0.0)),
-        first_level,
-        auto,
-        read_mode(group),
-        weight_decay != 0.0,
-        group["maximize"],
-        group.get("nesterov", False),
-        group.get("precondition", False),
-        group.get("clip_decay", 1.0),
+        lr=lr,
+        clip=math.inf if auto or clip is None else read_scalar(group, "clip"),
+        first_threshold=first_threshold,
+        lr_nonzero=lr > 0.0,
+        auto=auto,
+        mode=mode,
+        keeps_history=auto or rule.needs_history(group),
+        averages=rule.averages(group),
+        clip_decay=group.get("clip_decay", 1.0),
+        own=rule.read_options(group),
     )
-
-
-def arguments(given: dict[str, Any]) -> Group:
-    """Return the options among a constructor's ``locals()``."""
-    return {name: given[name] for name in _CHECKS if name in given}

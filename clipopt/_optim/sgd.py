@@ -1,67 +1,18 @@
-"""clipped-SGD and its restarted form."""
+"""The signatures of clipped-SGD and its restarted form. _rules/sgd.py has the method."""
 
-from typing import Any, ClassVar
+from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .. import _checks
-from .._formulas.methods import mean_weight, sgd_coefficients
-from .._kernels import restarting, torch_updates
-from .._kernels.batch import state_dtype
-from .backends import Method
-from .base import ClippedOptimizer
-from .options import BackendName, ClipLevel, ClipMode, Group, NonFinite, arguments
-from .parcels import State
-from .upkeep import copy_like
+from .._rules.rule import Group
+from .._rules.sgd import SGD
+from .optimizer import ClippedOptimizer
+from .options import BackendName, ClipLevel, ClipMode, NonFinite
 
 
-class _SGD(ClippedOptimizer):
-    _method = Method(sgd_coefficients, torch_updates.sgd, "sgd", mean_weight)
-    _restart_rule = restarting.SGD
-    _first_move = 0.1
-    # The mean is kept as its offset from x. Kept by itself in float32, it would stop following x
-    # once a step's share fell below its rounding error.
-    _tensor_names = frozenset({"momentum_buffer", "x", "mean_offset"})
-    _inseparable: ClassVar = {
-        "mean_offset": ("x",),
-        "x": ("missed", "epsilon"),
-        "momentum_buffer": ("missed", "epsilon"),
-    }
-
-    def _state_names(self, group: Group, dtype: torch.dtype) -> tuple[str, ...]:
-        names = ("momentum_buffer",) if group["momentum"] else ()
-        if group["average"]:
-            return (*names, "x", "mean_offset")
-        return (*names, "x") if dtype.itemsize < 4 else names
-
-    def _initial(self, name: str, param: Tensor, state: State) -> Tensor:
-        if name == "x":
-            return copy_like(param, param)
-        return torch.zeros_like(param, dtype=state_dtype(param.dtype))
-
-    def _point(self, state: State, training: bool) -> Tensor | None:
-        if training or "mean_offset" not in state:
-            return state.get("x")
-        return state["x"] + state["mean_offset"]
-
-    def _adopt_edits(self, param: Tensor, state: State, training: bool) -> None:
-        point = self._point(state, training)
-        if point is None:
-            return
-        edited = param != point.to(param.dtype)
-        state["x"].copy_(torch.where(edited, param, state["x"]))
-        if "mean_offset" in state:
-            state["mean_offset"].masked_fill_(edited, 0.0)
-
-    def _show(self, param: Tensor, state: State, training: bool) -> None:
-        point = self._point(state, training)
-        if point is not None:
-            param.copy_(point)
-
-
-class ClippedSGD(_SGD):
+class ClippedSGD(ClippedOptimizer):
     """Clipped stochastic gradient descent: ``x ← x − lr·clip(g, λ)``.
 
     Here ``clip(g, λ) = min(1, λ/‖g‖)·g``. With a numeric level this is ``clip_grad_norm_``
@@ -96,6 +47,7 @@ class ClippedSGD(_SGD):
     """
 
     _name = "ClippedSGD"
+    _rule = SGD()
 
     def __init__(
         self,
@@ -113,10 +65,10 @@ class ClippedSGD(_SGD):
         backend: BackendName = "auto",
         process_group: Any = None,
     ) -> None:
-        super().__init__(params, arguments(locals()), process_group)
+        super().__init__(params, locals(), process_group)
 
 
-class RestartedClippedSGD(_SGD):
+class RestartedClippedSGD(ClippedOptimizer):
     """`ClippedSGD`, started again from its mean every ``restart_every`` steps.
 
     This is Algorithm 4 of the paper, for strongly convex problems. Stage ``t`` is a new
@@ -142,6 +94,7 @@ class RestartedClippedSGD(_SGD):
     """
 
     _name = "RestartedClippedSGD"
+    _rule = SGD()
 
     def __init__(
         self,
@@ -161,7 +114,7 @@ class RestartedClippedSGD(_SGD):
         backend: BackendName = "auto",
         process_group: Any = None,
     ) -> None:
-        super().__init__(params, {**arguments(locals()), "average": True}, process_group)
+        super().__init__(params, {**locals(), "average": True}, process_group)
 
     def _check_group(self, options: Group) -> None:
         _checks.require(

@@ -1,108 +1,16 @@
-"""clipped-SSTM and its restarted form."""
+"""The signatures of clipped-SSTM and its restarted form. _rules/sstm.py has the method."""
 
-import math
-from typing import Any, ClassVar
+from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._formulas.methods import sstm_coefficients, sstm_weight
-from .._kernels import restarting, torch_updates
-from .._kernels.batch import state_dtype
-from .._kernels.device_scalars import place
-from .advance import Outcome
-from .backends import Method
-from .base import ClippedOptimizer
-from .options import BackendName, ClipLevel, ClipMode, Group, NonFinite, arguments
-from .parcels import Parcel, State
-from .upkeep import copy_like
-
-# How far, in roundings, x as a kernel computed it may lie from x computed again here.
-ROUNDING_SLACK = 4
+from .._rules.sstm import SSTM
+from .optimizer import ClippedOptimizer
+from .options import BackendName, ClipLevel, ClipMode, NonFinite
 
 
-class _SSTM(ClippedOptimizer):
-    _method = Method(sstm_coefficients, torch_updates.sstm, "sstm", sstm_weight)
-    _restart_rule = restarting.SSTM
-    _first_move = math.inf  # the stride already bounds every move
-    _tensor_names = frozenset({"y", "z", "origin", "second_moment", "x"})  # x only in eval mode
-    _scalar_state: ClassVar = {"lookahead": 0.0}
-    _inseparable = dict.fromkeys(
-        [*_tensor_names, "lookahead"], ("y", "z", "lookahead", "missed", "epsilon")
-    )
-
-    def _state_names(self, group: Group, dtype: torch.dtype) -> tuple[str, ...]:
-        if group["precondition"]:
-            return ("y", "z", "origin", "second_moment")
-        return ("y", "z", "origin") if isinstance(group["clip"], str) else ("y", "z")
-
-    def _initial(self, name: str, param: Tensor, state: State) -> Tensor:
-        if name != "second_moment":
-            return copy_like(param, state.get("y", param))
-        # A typical value, for a tensor that joins late; the first step of a stage overwrites it.
-        moment = torch.empty_like(param, dtype=state_dtype(param.dtype))
-        typical = 1.0 / max(self._count_entries(), 1)
-        return moment.fill_(complex(typical, typical) if param.is_complex() else typical)
-
-    def _point(self, state: State, training: bool) -> Tensor | None:
-        return _iterate(state) if training else state["y"]
-
-    def _adopt_edits(self, param: Tensor, state: State, training: bool) -> None:
-        y, z = state["y"], state["z"]
-        if training:
-            x = _iterate(state)
-            slack = (y.abs() + z.abs()) * (ROUNDING_SLACK * torch.finfo(y.dtype).eps)
-            edited = (param < (x - slack).to(param.dtype)) | (param > (x + slack).to(param.dtype))
-        else:
-            edited = param != y.to(param.dtype)
-        if "origin" in state:
-            # An edit is no distance travelled.
-            state["origin"].add_(torch.where(edited, param - y, 0.0))
-        for name in state.keys() & {"x", "y", "z"}:
-            state[name].copy_(torch.where(edited, param, state[name]))
-
-    def _show(self, param: Tensor, state: State, training: bool) -> None:
-        if not training:
-            state["x"] = copy_like(param, param)
-            param.copy_(state["y"])
-        else:
-            # A distributed checkpoint loads only the keys that a new optimizer has, so not x.
-            param.copy_(state.pop("x") if "x" in state else _iterate(state))
-
-    def _note_updates(self, parcels: list[Parcel], outcome: Outcome) -> None:
-        if outcome.applied is False:
-            return
-        for parcel, updates in zip(parcels, outcome.updates, strict=True):
-            if not updates:
-                continue
-            new = updates[0].lookahead
-            if outcome.applied is True:
-                for state in parcel.states:
-                    state["lookahead"] = new
-                continue
-            # Tensors that stepped together share one scalar, so this is one launch, not one each.
-            keys = [_identity(state["lookahead"]) for state in parcel.states]
-            olds = {key: s["lookahead"] for key, s in zip(keys, parcel.states, strict=True)}
-            kept = {k: torch.where(outcome.applied, new, place(v, new)) for k, v in olds.items()}
-            for key, state in zip(keys, parcel.states, strict=True):
-                state["lookahead"] = kept[key]
-
-    def _count_entries(self) -> int:
-        return sum(map(Tensor.numel, self._all_params()))
-
-
-def _identity(scalar: Any) -> Any:
-    return id(scalar) if isinstance(scalar, Tensor) else scalar
-
-
-def _iterate(state: State) -> Tensor:
-    share = state["lookahead"]
-    share = share.to(state["y"].device) if isinstance(share, Tensor) else share
-    return state["y"] + (state["z"] - state["y"]) * share
-
-
-class ClippedSSTM(_SSTM):
+class ClippedSSTM(ClippedOptimizer):
     """The clipped stochastic similar triangles method, an accelerated method.
 
     With a numeric level ``B`` this is Algorithm 1 of Gorbunov, Danilova and Gasnikov (2020).
@@ -141,6 +49,7 @@ class ClippedSSTM(_SSTM):
     """
 
     _name = "ClippedSSTM"
+    _rule = SSTM()
 
     def __init__(
         self,
@@ -156,10 +65,10 @@ class ClippedSSTM(_SSTM):
         backend: BackendName = "auto",
         process_group: Any = None,
     ) -> None:
-        super().__init__(params, arguments(locals()), process_group)
+        super().__init__(params, locals(), process_group)
 
 
-class RestartedClippedSSTM(_SSTM):
+class RestartedClippedSSTM(ClippedOptimizer):
     """`ClippedSSTM`, started again from ``y`` every ``restart_every`` steps.
 
     This is Algorithm 3 of the paper, for strongly convex problems. Stage ``t`` is a new
@@ -186,6 +95,7 @@ class RestartedClippedSSTM(_SSTM):
     """
 
     _name = "RestartedClippedSSTM"
+    _rule = SSTM()
 
     def __init__(
         self,
@@ -204,4 +114,4 @@ class RestartedClippedSSTM(_SSTM):
         backend: BackendName = "auto",
         process_group: Any = None,
     ) -> None:
-        super().__init__(params, arguments(locals()), process_group)
+        super().__init__(params, locals(), process_group)

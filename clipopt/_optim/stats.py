@@ -1,13 +1,13 @@
 """What users can read about a run."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .backends import to_number
-from .parcels import State
+from .._backends.backend import State, to_number
 
 
 @dataclass(frozen=True)
@@ -16,8 +16,8 @@ class Stats:
 
     Attributes:
         grad_norm: Euclidean norm of the last gradient before clipping; NaN if it was skipped.
-        clip_level: The level in gradient units, infinite if there is none. Where groups or
-            tensors have their own, it is the lowest.
+        clip_level: The clipping threshold in gradient units, infinite if there is none. Where
+            groups or tensors have their own, it is the lowest.
         clipped: Whether the last step clipped anything.
         steps: Steps applied. Skipped steps, and those with ``lr=0``, do not count.
         clipped_steps: Applied steps that clipped.
@@ -41,21 +41,22 @@ class NonFiniteGradientError(RuntimeError, FloatingPointError):
 
 
 def make_stats(record: State, wait: bool) -> Stats:
-    """Return a record's stats, as Python numbers if ``wait``, or else as they are stored."""
-    if wait and isinstance(record["steps"], Tensor):
-        record = {name: to_number(value) for name, value in record.items()}
-    skipped, norm = record["skipped"], record["grad_norm"]
+    """Return a record's stats, as Python numbers if ``wait``, or else as copies on the device."""
+    values = {name: record[name] for name in _RECORDED}
+    if isinstance(values["steps"], Tensor):
+        # The next step changes the record's tensors in place.
+        values = {name: to_number(it) if wait else _copy(it) for name, it in values.items()}
+    skipped = values.pop("skipped")
     if isinstance(skipped, Tensor):
-        norm = torch.where(skipped, math.nan, norm)
+        values["grad_norm"] = torch.where(skipped, math.nan, values["grad_norm"])
+        values["clipped"] = values["clipped"] & skipped.logical_not()
     elif skipped:
-        norm = math.nan
-    return Stats(
-        norm,
-        record["clip_level"],
-        record["clipped"] & (skipped ^ True),
-        record["steps"],
-        record["clipped_steps"],
-        record["skipped_steps"],
-        record["stage"],
-        record["stage_steps"],
-    )
+        values.update(grad_norm=math.nan, clipped=False)
+    return Stats(**values)
+
+
+_RECORDED = (*(field.name for field in fields(Stats)), "skipped")
+
+
+def _copy(value: Any) -> Any:
+    return value.clone() if isinstance(value, Tensor) else value

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from .. import _checks
 from .._optim.finding import find_clipping, unwrap
-from .._optim.hooks import once_a_step
+from .._torch_compat import once_a_step
 from .._versions import StateDict, check_marks, marks
 from ..schedules import PerStage, Schedule
 

@@ -6,6 +6,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 from .. import _checks
+from .._optim.clipper_groups import holder_of
 from .._optim.finding import find_clipping
 from .._versions import StateDict, check_marks, marks
 
@@ -51,7 +52,7 @@ class ClipScheduler:
 
     def get_last_clip(self) -> list[Any]:
         """Return each group's level."""
-        levels = [group["clip"] for group in self.optimizer.param_groups]
+        levels = [holder["clip"] for holder in self._holders()]
         return [float(level) if _is_fixed(level) else level for level in levels]
 
     def state_dict(self) -> StateDict:
@@ -66,12 +67,15 @@ class ClipScheduler:
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Go to the saved position, and set the saved levels."""
         check_marks(state_dict, type(self).__name__, ("last_epoch", "base_clips", "clips"))
-        groups, clips = self.optimizer.param_groups, state_dict["clips"]
+        groups, clips = self._holders(), state_dict["clips"]
         _checks.require(len(clips) == len(groups), "clips", clips, f"{len(groups)} levels")
         self.last_epoch = _checks.integer("last_epoch", state_dict["last_epoch"], least=0)
         self.base_clips = list(state_dict["base_clips"])
         for group, level in zip(groups, clips, strict=True):
             group["clip"] = level
+
+    def _holders(self) -> list[dict[str, Any]]:
+        return [holder_of(group, "clip") for group in self.optimizer.param_groups]
 
     def _advance(self, by: int = 1) -> None:
         current = self.get_last_clip()
@@ -83,7 +87,7 @@ class ClipScheduler:
             self.last_epoch -= by
             raise
         for index, level in levels.items():
-            self.optimizer.param_groups[index]["clip"] = max(level, LOWEST_LEVEL)
+            self._holders()[index]["clip"] = max(level, LOWEST_LEVEL)
 
     def _note_steps(self, *_: Any) -> None:
         self._steps_seen = self.optimizer.stats.steps

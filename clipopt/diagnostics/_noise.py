@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from .. import _checks
+from .._torch_compat import tree_map_only
 from ._objective import Data, Loss, Objective, Params, frozen_batch_norm, size_of
 from ._report import NoiseReport, summarize_noise
 

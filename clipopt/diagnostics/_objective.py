@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .. import _checks
 from .._scheduling.sampler import keeping_place
+from .._torch_compat import tree_leaves, tree_map_only
 
 Data = Dataset[Any] | Iterable[Any]
 Loss = Callable[[Any, Any], Tensor]

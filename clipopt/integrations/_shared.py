@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from .. import ClippedOptimizer, find_clipping
+from .._optim.clipper_groups import holder_of
 
 
 def with_modes(optimizers: Iterable[Any]) -> list[ClippedOptimizer]:
@@ -16,7 +17,8 @@ def with_modes(optimizers: Iterable[Any]) -> list[ClippedOptimizer]:
 def warn_if_stacked(optimizers: Iterable[Any], setting: str, level: float | None, off: str) -> None:
     """Warn if a framework clips the gradients before clipopt does."""
     clippings = filter(None, map(find_clipping, optimizers))
-    if level and any(group["clip"] is not None for it in clippings for group in it.param_groups):
+    holders = [holder_of(group, "clip") for it in clippings for group in it.param_groups]
+    if level and any(holder["clip"] is not None for holder in holders):
         warnings.warn(
             f"{setting}={level} clips the gradients before clipopt sees them, which hides spikes "
             f"from its level and its stats; set {setting}={off}",

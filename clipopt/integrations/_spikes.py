@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import Stats
+from .._torch_compat import foreach_norm, is_dtensor
 
 TENSORS_SHOWN = 5
 
@@ -35,7 +36,7 @@ class SpikeFinder:
         grads = {name: p.grad for name, p in self._model.named_parameters() if p.grad is not None}
         if not grads:
             return None
-        norms = torch._foreach_norm([_local(grad) for grad in grads.values()])
+        norms = foreach_norm([_local(grad) for grad in grads.values()])
         return Spike(list(grads), torch.stack([norm.to(norms[0].device) for norm in norms]))
 
     def new_interval(self) -> None:
@@ -65,5 +66,5 @@ def _share(norm: float, total: float) -> str:
 
 
 def _local(grad: Any) -> Tensor:
-    grad = grad.to_local() if hasattr(grad, "device_mesh") else grad
+    grad = grad.to_local() if is_dtensor(grad) else grad
     return grad.coalesce().values() if grad.is_sparse else grad

@@ -3,8 +3,10 @@
 import atexit
 import math
 import re
+import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from statistics import median
 from typing import Any, NamedTuple
@@ -15,12 +17,15 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .. import BatchSizeScheduler, GradientClipper, Stats, _checks, find_clipping
+from .._optim.clipper_groups import holder_of
 from .._tails import hill_estimate
 from ._spikes import Spike, SpikeFinder, describe, severity
 
 __all__ = ["TensorBoardMonitor"]
 
 TAIL_WINDOW = 2000
+HISTOGRAM_BINS = 30
+HISTOGRAM_MARGIN = 1e-3
 
 
 class _Step(NamedTuple):
@@ -63,7 +68,7 @@ class TensorBoardMonitor:
         self._interval = _checks.integer("interval", interval)
         self._batch_size = batch_size
         self._size_at(0)  # a bad schedule should fail here, not inside a step
-        modes = {group["clip_mode"] for group in clipping.param_groups}
+        modes = {holder_of(group, "clip_mode")["clip_mode"] for group in clipping.param_groups}
         if model is not None and isinstance(clipping, GradientClipper) and modes != {"global"}:
             raise ValueError(
                 'with a GradientClipper, model= needs clip_mode="global": the other modes have '
@@ -71,6 +76,7 @@ class TensorBoardMonitor:
             )
         self._spikes = None if model is None else SpikeFinder(model)
         self._pending: list[_Step] = []
+        self._has_failed = False
         self._recent_norms: deque[float] = deque(maxlen=TAIL_WINDOW)
         self._before = clipping.stats_nowait  # the totals before the pending steps
         self._undo: list[Callable[[], Any]] = []
@@ -86,8 +92,28 @@ class TensorBoardMonitor:
 
     def flush(self) -> None:
         """Hand the steps that are still on the device to the writer."""
-        if not self._pending:
-            return
+        if self._pending:
+            with self._warning_of_errors():
+                self._write_pending()
+
+    def remove(self) -> None:
+        """Write what is left, and detach from the optimizer and the writer."""
+        self.flush()
+        while self._undo:
+            self._undo.pop()()
+
+    @contextmanager
+    def _warning_of_errors(self) -> Iterator[None]:
+        """A full disk or a closed writer must not stop the training."""
+        try:
+            yield
+        except Exception as error:
+            if not self._has_failed:
+                self._has_failed = True
+                message = f"TensorBoardMonitor could not log some steps, and goes on: {error!r}"
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def _write_pending(self) -> None:
         pending, self._pending = self._pending, []
         before, self._before = self._before, pending[-1].stats
         if self._spikes is not None:
@@ -101,12 +127,6 @@ class TensorBoardMonitor:
         ]
         if steps:
             self._write(steps)
-
-    def remove(self) -> None:
-        """Write what is left, and detach from the optimizer and the writer."""
-        self.flush()
-        while self._undo:
-            self._undo.pop()()
 
     def _attach(self) -> None:
         handles = [
@@ -148,7 +168,10 @@ class TensorBoardMonitor:
         stats = self._clipping.stats_nowait
         rates = [group["lr"] for group in self._clipping.param_groups]
         lrs = [lr.clone() if isinstance(lr, Tensor) else lr for lr in rates]
-        spike = None if self._spikes is None else self._spikes.look(stats)
+        spike = None
+        if self._spikes is not None:
+            with self._warning_of_errors():
+                spike = self._spikes.look(stats)
         self._pending.append(_Step(stats, lrs, spike))
         if len(self._pending) >= self._interval:
             self.flush()
@@ -173,8 +196,11 @@ class TensorBoardMonitor:
             if value is not None and math.isfinite(value):
                 self._writer.add_scalar(f"{self._prefix}/{name}", value, at)
         if logs := [math.log10(norm) for norm in norms if norm > 0]:
-            values = torch.tensor(logs, device="cpu")
-            self._writer.add_histogram(f"{self._prefix}/log10_grad_norm", values, at, bins=30)
+            # NumPy cannot cut a range of a few roundings into bins, so give it their edges.
+            low, high = min(logs) - HISTOGRAM_MARGIN, max(logs) + HISTOGRAM_MARGIN
+            edges = [low + (high - low) * it / HISTOGRAM_BINS for it in range(HISTOGRAM_BINS + 1)]
+            values = torch.tensor(logs, dtype=torch.float64, device="cpu")
+            self._writer.add_histogram(f"{self._prefix}/log10_grad_norm", values, at, bins=edges)
         self._write_spike(steps)
 
     def _size_at(self, position: int) -> int | None:

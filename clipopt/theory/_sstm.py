@@ -5,7 +5,7 @@ from functools import partial
 from typing import Literal
 
 from .. import ClippedSSTM, RestartedClippedSSTM, _checks
-from .._formulas.methods import sstm_step_size
+from .._rules.sstm import paper_step_size
 from ._conditions import Problem, check_constant
 from ._plan import Plan
 
@@ -126,4 +126,4 @@ def _settings(
 
 
 def _samples(scale: float, lr: float, stage: int, k: int) -> float:
-    return math.ldexp(scale * sstm_step_size(lr, k) ** 2, stage)
+    return math.ldexp(scale * paper_step_size(lr, k) ** 2, stage)

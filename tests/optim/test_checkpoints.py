@@ -125,7 +125,7 @@ def of_another_class(make):
         (lambda make: trained(torch.optim.Adam, make.params()), "no format_version"),
         (lambda make: trained(make, make.params(shapes=[(4, 3), (5,), ()])), r"shape \(4, 3\)"),
         (lambda make: trained(make, make.params()[:2]), r"groups of \[2\] parameters"),
-        (lambda make: edited(make, format_version=2), "format version 2.*upgrade"),
+        (lambda make: edited(make, format_version=99), "format version 99.*upgrade"),
         (lambda make: edited(make, clip=-1.0), "clip must be"),
         (lambda make: edited(make, progress={}), "incomplete"),
         (lambda make: {"weight": torch.zeros(1)}, "no param_groups"),

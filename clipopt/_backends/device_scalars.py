@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _torch_compat
 from .._formulas.arithmetic import Arithmetic, Scalar
 
 
@@ -33,7 +34,16 @@ def arithmetic_like(like: Tensor) -> Arithmetic:
         return real(first).clamp(min=second)
 
     return Arithmetic(
-        where, choose, minimum, maximum, torch.sqrt, torch.isfinite, real, torch.any, torch.min
+        where=where,
+        choose=choose,
+        minimum=minimum,
+        maximum=maximum,
+        sqrt=torch.sqrt,
+        isfinite=torch.isfinite,
+        real=real,
+        not_=torch.logical_not,
+        any=torch.any,
+        least=torch.min,
     )
 
 
@@ -56,4 +66,4 @@ def place_vector(values: Sequence[Scalar], like: Tensor) -> Tensor:
     if any(isinstance(value, Tensor) for value in values):
         return torch.stack([place(value, like) for value in values])
     zeros = like.new_zeros(len(values)).unbind()
-    return torch.stack(torch._foreach_add(zeros, [float(value) for value in values]))
+    return torch.stack(_torch_compat.foreach_add(zeros, [float(value) for value in values]))

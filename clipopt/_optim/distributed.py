@@ -1,29 +1,27 @@
 """One norm over parameters that are spread across ranks."""
 
-import inspect
-import sys
 import weakref
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._kernels.torch_norms import merge_rows
+from .. import _torch_compat
+from .._backends.backend import Bucket, Reduction
+from .._backends.torch_norms import merge_rows
+from .._rules.rule import Group
+from .._torch_compat import is_dtensor
 
 
 class Shard(NamedTuple):
     """How a DTensor lies on its mesh, as far as the norm cares."""
 
     mesh: Any
-    placements: tuple[Any, ...]  # so that all ranks sort tensors into the same batches
+    placements: tuple[Any, ...]  # so that all ranks sort tensors into the same buckets
     counts_here: bool  # false on all but one copy of a replicated piece
-
-
-def is_dtensor(tensor: Tensor) -> bool:
-    """Say whether this is a DTensor, without the cost of importing the class."""
-    return hasattr(tensor, "device_mesh")
 
 
 def shard_of(param: Any) -> Shard | None:
@@ -47,41 +45,51 @@ def drop_gathered_copies(params: Sequence[Tensor]) -> None:
     After a forward pass with no backward, its root module keeps what it gathered, and would go
     on computing with ``x`` in eval mode, or with the result in train mode.
     """
-    fsdp = sys.modules.get("torch.distributed.fsdp")
-    if fsdp is not None and any(map(is_dtensor, params)):
-        # An optimizer is not told its modules; torch keeps a list of all that it has sharded.
-        for module in list(
-            sys.modules["torch.distributed._composable_state"]._module_state_mapping
-        ):
-            if isinstance(module, fsdp.FSDPModule):
-                module.reshard()
+    if any(map(is_dtensor, params)):
+        # An optimizer is not told its modules.
+        for module in _torch_compat.fsdp2_modules():
+            module.reshard()
 
 
-class Scope:
+def any_parameter(groups: list[Group]) -> Tensor:
+    """Return a tensor on the device of the parameters, for a rank that has no gradient."""
+    params = (param for group in groups for param in group["params"])
+    return torch.empty((), device=next(params, torch.empty(())).device)
+
+
+class Ranks(NamedTuple):
     """The ranks that hold the rest of the model: other pipeline stages, or other shards."""
 
-    def __init__(self, process_group: Any) -> None:
+    process_group: Any
+    zero: Any  # a weak reference to the ZeroRedundancyOptimizer around us, or None
+
+    @classmethod
+    def find(cls, process_group: Any) -> "Ranks":
+        """Return the ranks of a user's group, or those of an enclosing ZeRO optimizer."""
         if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
             raise ValueError(
                 f"process_group must be a group that holds this rank, got {process_group!r}"
             )
-        owner = _enclosing_zero_optimizer()
-        self._zero = None if owner is None else weakref.ref(owner)
-        self.process_group = process_group if owner is None else owner.process_group
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Scope":
-        return self
+        zero = _torch_compat.enclosing_zero_optimizer()
+        return (
+            cls(process_group, None) if zero is None else cls(zero.process_group, weakref.ref(zero))
+        )
 
     def share_parameters(self) -> None:
         """Under ``ZeroRedundancyOptimizer``, send each rank's parameters to the others."""
-        owner = None if self._zero is None else self._zero()
-        if owner is not None:
-            with torch.no_grad():
-                owner._sync_params()
+        zero = None if self.zero is None else self.zero()
+        if zero is not None:
+            _torch_compat.broadcast_zero_parameters(zero)
+
+    def reduction(self, buckets: list[Bucket]) -> Reduction | None:
+        """Return the function that merges norms over ranks, if these buckets need one."""
+        shards = [bucket.shard for bucket in buckets]
+        needs_one = self.process_group is not None or any(shards)
+        return partial(self._reduce, shards) if needs_one else None
 
     def check(self, params: Sequence[Any], clip_mode: str) -> None:
         """Refuse the set-ups in which the norm would come out wrong."""
-        flattened = [getattr(param, "_fsdp_flattened", False) for param in params]
+        flattened = list(map(_torch_compat.is_fsdp1_flattened, params))
         if any(flattened) and dist.get_world_size() > 1:
             self._check_flattened(all(flattened), clip_mode)
         if self.process_group is None:
@@ -106,23 +114,22 @@ class Scope:
                 "with parameters that it ignores; fully_shard allows both"
             )
 
-    def reduce(
-        self, tables: list[Tensor], shards: list[Shard | None], like: Tensor
+    def _reduce(
+        self, shards: list[Shard | None], tables: list[Tensor], extra: Tensor
     ) -> tuple[list[Tensor], Tensor]:
-        """Turn tables of local sizes into those of whole tensors, and return their total too."""
-        tables = [table.to(like) for table in tables]
-        # Zeros, or NaN: this row carries bad news to ranks that would not otherwise hear it.
-        alarm = torch.cat([like.new_zeros(1, 6), *tables]).mul(0).sum(0, keepdim=True)
+        like, tables = extra, [table.to(extra) for table in tables]
+        # A row of zeros, or of NaN, propagates NaN to ranks that hold no shard of the bad tensor.
+        nan_row = torch.cat([extra, *tables]).mul(0).sum(0, keepdim=True)
         for mesh in dict.fromkeys(shard.mesh for shard in shards if shard is not None):
             members = {i: s for i, s in enumerate(shards) if s is not None and s.mesh == mesh}
             local = [tables[i] * shard.counts_here for i, shard in members.items()]
-            merged = torch.cat([*local, alarm]).to(mesh.device_type)
+            merged = torch.cat([*local, nan_row]).to(mesh.device_type)
             for group in _groups_of(mesh):
                 merged = _merge_across(merged, group)
-            *whole, alarm = merged.to(like).split([*map(len, local), 1])
+            *whole, nan_row = merged.to(like).split([*map(len, local), 1])
             for index, table in zip(members, whole, strict=True):
                 tables[index] = table
-        total = merge_rows(torch.cat([*tables, alarm]))
+        total = merge_rows(torch.cat([*tables, nan_row, extra]))
         if self.process_group is not None:
             total = _merge_across(total, self.process_group)
         return tables, total
@@ -139,15 +146,3 @@ def _merge_across(table: Tensor, group: Any) -> Tensor:
     gathered = table.new_empty(dist.get_world_size(group), *table.shape)
     dist.all_gather(list(gathered.unbind()), table.contiguous(), group=group)
     return merge_rows(gathered)
-
-
-def _enclosing_zero_optimizer() -> Any:
-    # ZeroRedundancyOptimizer builds us over one rank's parameters and does not tell us so. Its
-    # frame on the stack is the only sign, and missing it would silently give a wrong norm.
-    module = sys.modules.get("torch.distributed.optim.zero_redundancy_optimizer")
-    frame = inspect.currentframe()
-    while module is not None and frame is not None:
-        if frame.f_globals is vars(module) and "self" in frame.f_locals:
-            return frame.f_locals["self"]
-        frame = frame.f_back
-    return None

@@ -1,13 +1,20 @@
 from collections.abc import Sequence
 
+DTYPES: list[str]
+NORM_FIELDS: list[str]
+MEASURE_COLUMNS: list[str]
+COLUMNS: dict[str, list[str]]
+COEFFICIENTS: dict[str, list[str]]
+SECOND_MOMENT_FLOOR: float
+
 def measure(
     dtype: int, lengths: list[int], columns: list[list[int] | None], per_tensor: bool, threads: int
 ) -> list[tuple[float, ...]]: ...
 def update(
-    rule: int,
+    kernel: str,
     dtype: int,
     lengths: list[int],
     columns: list[list[int] | None],
-    updates: Sequence[tuple[float, ...]],
+    coefficients: Sequence[tuple[float, ...]],
     threads: int,
 ) -> None: ...

@@ -1,0 +1,129 @@
+"""The "fused" backend: C kernels on CPU memory, and Python numbers for scalars."""
+
+import math
+from collections.abc import Hashable
+from itertools import chain
+from operator import attrgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._formulas.arithmetic import ON_HOST, Arithmetic, Scalar
+from ..._formulas.clipping import Norms, merge_norms
+from ..._rules import preconditioner, scale, sgd, sstm
+from ..._rules.rule import Rule, Settings
+from ..backend import Bucket, Cache, Reduction, State, Unsupported
+from ..pointer_table import PointerTable
+from ..scalar_tables import HostTable
+
+try:
+    from . import _kernels
+
+    AVAILABLE = True
+except ImportError:
+    AVAILABLE = False
+
+_COEFFICIENT_TYPES = {
+    "scale": scale.Coefficients,
+    "sgd": sgd.Coefficients,
+    "sstm": sstm.Coefficients,
+}
+
+
+def check_kernels() -> None:
+    """Raise unless the compiled module and the Python source agree on every name."""
+    agree = (
+        tuple(_kernels.NORM_FIELDS) == Norms._fields
+        and _kernels.SECOND_MOMENT_FLOOR == preconditioner.SECOND_MOMENT_FLOOR
+        and _kernels.COEFFICIENTS.keys() == _COEFFICIENT_TYPES.keys()
+        and all(
+            set(names) <= set(_COEFFICIENT_TYPES[kernel]._fields)
+            for kernel, names in _kernels.COEFFICIENTS.items()
+        )
+    )
+    if not agree:
+        raise ImportError("clipopt's C kernels were built from other source; reinstall clipopt")
+
+
+if AVAILABLE:
+    check_kernels()
+    _DTYPE_CODES = {getattr(torch, name): code for code, name in enumerate(_kernels.DTYPES)}
+    _PICK = {kernel: attrgetter(*names) for kernel, names in _kernels.COEFFICIENTS.items()}
+
+
+class NativeBackend:
+    """One pass to measure, and one to update."""
+
+    name = "fused"
+    traceable = False
+
+    def __init__(self, rule: Rule, buckets: list[Bucket], example: Tensor, cache: Cache) -> None:
+        if not example.is_cpu:
+            raise Unsupported(f"it runs on the CPU, not on {example.device}")
+        if not AVAILABLE:
+            raise Unsupported("the C extension was not built; reinstall clipopt with a C compiler")
+        if rule.kernel not in _PICK:
+            raise Unsupported(f"it has no kernel for the rule {type(rule).__name__}")
+        self._kernel, self.buckets = str(rule.kernel), buckets
+        # Taken out, so that declining the step also lets go of the memory that they keep alive.
+        known = cache.pop("pointer tables", ())
+        self._tables, self._addresses, self._keep_alive = [], [], []
+        for index, bucket in enumerate(buckets):
+            is_known = index < len(known) and known[index].describes(bucket)
+            table = known[index] if is_known else PointerTable(bucket)
+            if table.dtype not in _DTYPE_CODES:
+                raise Unsupported(f"it takes {', '.join(_kernels.DTYPES)}, not {table.dtype}")
+            addresses, grads = table.with_gradients(bucket)
+            self._tables.append(table)
+            self._addresses.append(addresses)
+            self._keep_alive.append(grads)
+        cache["pointer tables"] = self._tables
+
+    def arithmetic(self) -> Arithmetic:
+        return ON_HOST
+
+    def place_settings(self, settings: Settings) -> Settings:
+        return settings
+
+    def scalar_table(
+        self, key: Hashable, record_type: Any, dicts: list[State], per_tensor: bool
+    ) -> HostTable:
+        return HostTable(record_type, dicts, per_tensor)
+
+    def measure(self, distance_due: Scalar) -> list[list[Norms]]:
+        measured, threads = [], torch.get_num_threads()
+        for index, bucket in enumerate(self.buckets):
+            table, addresses = self._tables[index], self._addresses[index]
+            wanted = addresses if distance_due else {"grad": addresses.get("grad")}
+            columns = list(map(wanted.get, _kernels.MEASURE_COLUMNS))
+            dtype = _DTYPE_CODES[table.dtype]
+            rows = _kernels.measure(dtype, table.lengths, columns, bucket.per_tensor, threads)
+            measured.append(list(map(Norms._make, rows)))
+        return measured
+
+    def reduce(
+        self, measured: list[list[Norms]], late_tensors: int, across_ranks: Reduction | None
+    ) -> tuple[list[list[Norms]], Norms]:
+        if across_ranks is None:
+            total = merge_norms(list(chain(*measured)))
+            return measured, total._replace(late_tensors=late_tensors) if late_tensors else total
+        extra = torch.tensor([Norms(late_tensors=late_tensors)], dtype=torch.float64, device="cpu")
+        tables, row = across_ranks(list(map(extra.new_tensor, measured)), extra)
+        return [list(map(Norms._make, it.tolist())) for it in tables], Norms._make(row.tolist())
+
+    def update(self, index: int, settings: Settings, coefficients: list[Any], flag: Scalar) -> None:
+        if not flag or (self._kernel == "scale" and all(map(_changes_nothing, coefficients))):
+            return
+        table, bucket = self._tables[index], self.buckets[index]
+        columns = list(map(self._addresses[index].get, _kernels.COLUMNS[self._kernel]))
+        rows, dtype = list(map(_PICK[self._kernel], coefficients)), _DTYPE_CODES[table.dtype]
+        _kernels.update(self._kernel, dtype, table.lengths, columns, rows, torch.get_num_threads())
+        # Autograd cannot see writes through an address.
+        for name, column in bucket.columns.items():
+            if name != "grad" or self._kernel == "scale":
+                torch.autograd.graph.increment_version(column)
+
+
+def _changes_nothing(clip: scale.Coefficients) -> bool:
+    return clip.bound == math.inf and clip.divisor == clip.factor == 1.0

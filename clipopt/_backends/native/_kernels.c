@@ -1,0 +1,645 @@
+/* The fused CPU kernels: one pass to measure, one to update.
+ *
+ * The file uses no torch header, only addresses and lengths, which pointer_table.py has checked.
+ * Work is cut into chunks of a fixed size and sums are taken in a fixed order, so results do not
+ * depend on the number of threads or on the vector instructions in use.
+ *
+ * The first half holds the kernels. The file includes itself to compile them for each dtype.
+ * Each kernel's columns and coefficients are listed by name in the second half.
+ */
+#ifdef KERNEL
+
+/* PARAM is the type of parameters and gradients, REAL that of the state and the arithmetic. */
+
+INLINE void KERNEL(sum_squares)(const PARAM *g, int64_t n, double scale, double *max_abs, double *sum)
+{
+    REAL maxima[LANES] = {0};
+    double sums[LANES] = {0};
+    /* One core reads memory faster from several places at once than from one. */
+    int64_t span = n / (STREAMS * LANES) * LANES, whole = n - n % LANES;
+#define ADD_SQUARE(lane, element)                                                                  \
+    do {                                                                                           \
+        REAL size = ABS(LOAD(element));                                                            \
+        double scaled = sizeof(REAL) == sizeof(double) ? size * scale : size;                      \
+        maxima[lane] = size > maxima[lane] ? size : maxima[lane];                                  \
+        sums[lane] += scaled * scaled;                                                             \
+    } while (0)
+    for (int64_t i = 0; i < span; i += LANES)
+        for (int stream = 0; stream < STREAMS; stream++) {
+            SIMD for (int lane = 0; lane < LANES; lane++) ADD_SQUARE(lane, g[stream * span + i + lane]);
+        }
+    for (int64_t i = STREAMS * span; i < whole; i += LANES) {
+        SIMD for (int lane = 0; lane < LANES; lane++) ADD_SQUARE(lane, g[i + lane]);
+    }
+    for (int lane = 0; lane < n - whole; lane++) ADD_SQUARE(lane, g[whole + lane]);
+#undef ADD_SQUARE
+    *max_abs = *sum = 0;
+    for (int lane = 0; lane < LANES; lane++) {
+        *max_abs = maxima[lane] > *max_abs ? maxima[lane] : *max_abs;
+        *sum += sums[lane];
+    }
+}
+
+INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const REAL *moment, int64_t n,
+                                     struct norms *norms)
+{
+    double distance_sq[LANES] = {0}, weight_sum[LANES] = {0}, y_norm_sq[LANES] = {0};
+    for (int64_t i = 0; i < n; i += LANES) {
+        int width = n - i < LANES ? (int)(n - i) : LANES;
+        SIMD for (int lane = 0; lane < width; lane++) {
+            double point = y[i + lane], moved = point - origin[i + lane];
+            double weight = moment ? SQRT(moment[i + lane]) : 1;
+            distance_sq[lane] += weight * moved * moved;
+            weight_sum[lane] += weight;
+            y_norm_sq[lane] += point * point;
+        }
+    }
+    for (int lane = 0; lane < LANES; lane++) {
+        norms->distance_sq += distance_sq[lane];
+        norms->weight_sum += weight_sum[lane];
+        norms->y_norm_sq += y_norm_sq[lane];
+    }
+}
+
+/* An idle tensor has no grad. The state is there only when distance is due. */
+CLONES static void KERNEL(measure)(const struct chunk *chunk, struct norms *norms)
+{
+    const PARAM *g = COLUMN(PARAM, measure_grad);
+    const REAL *y = COLUMN(REAL, measure_y), *origin = COLUMN(REAL, measure_origin);
+    const REAL *moment = COLUMN(REAL, measure_second_moment);
+    double max_abs = 0, sum = 0, scale = 1;
+    if (g) KERNEL(sum_squares)(g, chunk->length, 1, &max_abs, &sum);
+    /* Squares of floats always fit in a double. Squares of extreme doubles need a second try. */
+    if (max_abs > 1e140 || (max_abs < 1e-140 && max_abs > 0)) {
+        scale = max_abs > 1 ? 0x1p-600 : 0x1p600;
+        KERNEL(sum_squares)(g, chunk->length, scale, &max_abs, &sum);
+    }
+    double unit = max_abs > 0 ? max_abs * scale : 1;
+    *norms = (struct norms){
+        .max_abs = max_abs, .scaled_sum_sq = sum / (unit * unit), .numel = (double)chunk->length};
+    if (origin && moment) KERNEL(measure_distance)(y, origin, moment, chunk->length, norms);
+    else if (origin) KERNEL(measure_distance)(y, origin, NULL, chunk->length, norms);
+}
+
+struct KERNEL(clip) {
+    REAL bound, first, second;
+};
+
+/* factor/divisor as two multipliers that REAL can hold. The first is a power of two, so exact. */
+INLINE struct KERNEL(clip) KERNEL(prepare_clip)(double bound, double divisor, double factor)
+{
+    int exponent;
+    frexp(divisor, &exponent);
+    double first = ldexp(1, -exponent / 2), second = factor / (divisor * first);
+    return (struct KERNEL(clip)){(REAL)bound, (REAL)first, (REAL)second};
+}
+
+INLINE REAL KERNEL(clamped)(REAL value, REAL bound)
+{
+    value = value > bound ? bound : value;
+    return value < -bound ? -bound : value;
+}
+
+INLINE REAL KERNEL(clipped)(REAL g, struct KERNEL(clip) clip)
+{
+    return KERNEL(clamped)(g, clip.bound) * clip.first * clip.second;
+}
+
+CLONES static void KERNEL(scale)(const struct chunk *chunk, const void *coefficients)
+{
+    const struct scale *c = coefficients;
+    PARAM *g = COLUMN(PARAM, scale_grad);
+    struct KERNEL(clip) clip = KERNEL(prepare_clip)(c->bound, c->divisor, c->factor);
+    int64_t n = chunk->length;
+    SIMD for (int64_t i = 0; i < n; i++) g[i] = STORE(KERNEL(clipped)(LOAD(g[i]), clip));
+}
+
+/* The value that a parameter would hold. */
+INLINE REAL KERNEL(rounded)(REAL value) { return LOAD(STORE(value)); }
+
+/* is_jump of _rules/edits.py. */
+INLINE bool KERNEL(is_jump)(REAL param, REAL x, REAL result, REAL tolerance)
+{
+    REAL low = x < result ? x : result, high = x < result ? result : x;
+    bool same_sign = (low > 0) | (high < 0) | ((low == 0) & (high == 0));
+    return (param < low - tolerance) | (param > high + tolerance) | ((param == 0) & same_sign);
+}
+
+/* SGD.adopt_edits, for n elements from `start`. */
+INLINE void KERNEL(sgd_adopt_edits)(const struct chunk *chunk, const struct sgd *c, int64_t start,
+                                    int64_t n, bool averages)
+{
+    const PARAM *param = COLUMN(PARAM, sgd_param) + start;
+    REAL *x = COLUMN(REAL, sgd_x) + start;
+    REAL *offset = averages ? COLUMN(REAL, sgd_mean_offset) + start : NULL;
+    REAL tolerance = (REAL)c->edit_tolerance;
+    int differs = 0;
+    SIMD_ANY(differs) for (int64_t i = 0; i < n; i++)
+        differs |= LOAD(param[i]) != KERNEL(rounded)(x[i]);
+    if (!differs) return;
+    SIMD for (int64_t i = 0; i < n; i++) {
+        REAL value = LOAD(param[i]), written = KERNEL(rounded)(x[i]);
+        bool edited = (value < written) | (value > written);
+        if (averages) {
+            REAL mean = x[i] + offset[i];
+            bool on_mean = ABS(value - mean) <= (ABS(offset[i]) + ABS(x[i])) * EPSILON;
+            bool restarts = on_mean | KERNEL(is_jump)(value, x[i], mean, tolerance);
+            offset[i] = !edited ? offset[i] : restarts ? 0 : offset[i] - (value - x[i]);
+        }
+        x[i] = edited ? value : x[i];
+    }
+}
+
+/* SGD.update. Constant flags make a loop for each case. */
+INLINE void KERNEL(sgd_loop)(const struct chunk *chunk, const struct sgd *c, bool has_momentum,
+                             bool keeps_x, bool averages)
+{
+    const PARAM *g = COLUMN(PARAM, sgd_grad);
+    PARAM *param = COLUMN(PARAM, sgd_param);
+    REAL *buffer = COLUMN(REAL, sgd_momentum_buffer), *kept = COLUMN(REAL, sgd_x);
+    REAL *offset = COLUMN(REAL, sgd_mean_offset);
+    struct KERNEL(clip) clip = KERNEL(prepare_clip)(c->bound, c->divisor, c->factor);
+    REAL decay = (REAL)c->weight_decay, lr = (REAL)c->lr;
+    REAL momentum = (REAL)c->momentum, weight = (REAL)c->weight;
+    bool decays = decay != 0, nesterov = c->nesterov != 0;
+    int64_t length = chunk->length, block = keeps_x ? BLOCK : length;
+    for (int64_t start = 0; start < length; start += block) {
+        int64_t end = length - start < block ? length : start + block;
+        if (keeps_x) KERNEL(sgd_adopt_edits)(chunk, c, start, end - start, averages);
+        SIMD for (int64_t i = start; i < end; i++) {
+            REAL x = keeps_x ? kept[i] : LOAD(param[i]);
+            REAL direction = KERNEL(clipped)(LOAD(g[i]), clip);
+            if (decays) direction += decay * x;
+            if (has_momentum) {
+                REAL v = buffer[i] = momentum * buffer[i] + direction;
+                direction = nesterov ? direction + momentum * v : v;
+            }
+            REAL moved = x - lr * direction;
+            if (averages) offset[i] += (x - moved) - weight * offset[i];
+            if (keeps_x) kept[i] = moved;
+            param[i] = STORE(moved);
+        }
+    }
+}
+
+CLONES static void KERNEL(sgd)(const struct chunk *chunk, const void *c)
+{
+    bool has_momentum = chunk->columns[sgd_momentum_buffer], keeps_x = chunk->columns[sgd_x];
+    bool averages = chunk->columns[sgd_mean_offset];
+    if (has_momentum && averages) KERNEL(sgd_loop)(chunk, c, true, true, true);
+    else if (has_momentum && keeps_x) KERNEL(sgd_loop)(chunk, c, true, true, false);
+    else if (has_momentum) KERNEL(sgd_loop)(chunk, c, true, false, false);
+    else if (averages) KERNEL(sgd_loop)(chunk, c, false, true, true);
+    else if (keeps_x) KERNEL(sgd_loop)(chunk, c, false, true, false);
+    else KERNEL(sgd_loop)(chunk, c, false, false, false);
+}
+
+/* SSTM.adopt_edits, for n elements from `start`. */
+INLINE void KERNEL(sstm_adopt_edits)(const struct chunk *chunk, const struct sstm *c, int64_t start,
+                                     int64_t n, bool has_origin)
+{
+    const PARAM *param = COLUMN(PARAM, sstm_param) + start;
+    REAL *y = COLUMN(REAL, sstm_y) + start, *z = COLUMN(REAL, sstm_z) + start;
+    REAL *origin = has_origin ? COLUMN(REAL, sstm_origin) + start : NULL;
+    REAL weight = (REAL)c->last_weight, lookahead = (REAL)c->last_lookahead;
+    REAL tolerance = (REAL)c->edit_tolerance, z_share = weight + lookahead - weight * lookahead;
+    SIMD for (int64_t i = 0; i < n; i++) {
+        REAL value = LOAD(param[i]), x = y[i] + lookahead * (z[i] - y[i]);
+        REAL slack = (3 * ABS(x) + ABS(y[i])) * (EPSILON / 2);
+        bool edited = (value < KERNEL(rounded)(x - slack)) | (value > KERNEL(rounded)(x + slack));
+        REAL change = edited ? value - x : 0;
+        REAL z_change = change / z_share, new_y = y[i] + weight * z_change;
+        bool held = (ABS(value - new_y) <= (ABS(y[i]) + ABS(z[i])) * (4 * EPSILON))
+                    | (value == KERNEL(rounded)(y[i]));
+        bool jumps = KERNEL(is_jump)(value, x, y[i], tolerance) & !held;
+        bool restarts = edited & (held | jumps);
+        if (has_origin) origin[i] += jumps ? change : 0;
+        y[i] = restarts ? value : new_y;
+        z[i] = restarts ? value : z[i] + z_change;
+    }
+}
+
+/* SSTM.update, a block at a time, so that looking for edits costs no pass over memory. */
+INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, bool decays,
+                              bool preconditions)
+{
+    const PARAM *g = COLUMN(PARAM, sstm_grad);
+    PARAM *param = COLUMN(PARAM, sstm_param);
+    REAL *y = COLUMN(REAL, sstm_y), *z = COLUMN(REAL, sstm_z);
+    REAL *moment = COLUMN(REAL, sstm_second_moment);
+    struct KERNEL(clip) clip = KERNEL(prepare_clip)(c->bound, c->divisor, c->factor);
+    REAL decay = (REAL)c->weight_decay, step_size = (REAL)c->step_size, weight = (REAL)c->weight;
+    REAL lookahead = (REAL)c->lookahead, last_lookahead = (REAL)c->last_lookahead;
+    REAL per_typical = (REAL)(1 / c->typical_grad_norm), share = (REAL)c->one_minus_beta2;
+    REAL element_limit = (REAL)(c->element_limit * c->typical_grad_norm);
+    for (int64_t start = 0, length = chunk->length; start < length; start += BLOCK) {
+        int64_t end = length - start < BLOCK ? length : start + BLOCK;
+        prefetch(g + start, BLOCK * sizeof(PARAM));
+        prefetch(param + start, BLOCK * sizeof(PARAM));
+        prefetch(y + start, BLOCK * sizeof(REAL));
+        prefetch(z + start, BLOCK * sizeof(REAL));
+        if (preconditions) prefetch(moment + start, BLOCK * sizeof(REAL));
+        int differs = 0;
+        SIMD_ANY(differs) for (int64_t i = start; i < end; i++)
+            differs |= LOAD(param[i]) != KERNEL(rounded)(y[i] + last_lookahead * (z[i] - y[i]));
+        if (differs && chunk->columns[sstm_origin])
+            KERNEL(sstm_adopt_edits)(chunk, c, start, end - start, true);
+        else if (differs) KERNEL(sstm_adopt_edits)(chunk, c, start, end - start, false);
+        SIMD for (int64_t i = start; i < end; i++) {
+            REAL gradient = decays ? LOAD(g[i]) + decay * LOAD(param[i]) : LOAD(g[i]);
+            REAL direction = KERNEL(clipped)(gradient, clip);
+            if (preconditions)
+                direction = KERNEL(clamped)(direction, SQRT(moment[i]) * element_limit);
+            REAL move = step_size * direction;
+            if (preconditions) {
+                REAL relative = direction * per_typical;
+                REAL square = relative * relative + (REAL)SECOND_MOMENT_FLOOR;
+                moment[i] = share * square + (1 - share) * moment[i];
+                move /= SQRT(moment[i]);
+            }
+            REAL new_z = z[i] - move, new_y = y[i] + weight * (new_z - y[i]);
+            z[i] = new_z;
+            y[i] = new_y;
+            param[i] = STORE(new_y + lookahead * (new_z - new_y));
+        }
+    }
+}
+
+CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficients)
+{
+    const struct sstm *c = coefficients;
+    bool decays = c->weight_decay != 0, preconditions = chunk->columns[sstm_second_moment];
+    if (decays && preconditions) KERNEL(sstm_loop)(chunk, c, true, true);
+    else if (decays) KERNEL(sstm_loop)(chunk, c, true, false);
+    else if (preconditions) KERNEL(sstm_loop)(chunk, c, false, true);
+    else KERNEL(sstm_loop)(chunk, c, false, false);
+}
+
+#undef KERNEL
+#undef PARAM
+#undef REAL
+#undef EPSILON
+#undef LOAD
+#undef STORE
+#undef ABS
+#undef SQRT
+
+#else /* The second half: the names, the work list, the threads and the Python module. */
+
+#define Py_LIMITED_API 0x030A0000
+#include <Python.h>
+#include <float.h>
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* The module exports these names, and Python passes columns and coefficients in their order. */
+#define NORM_FIELDS(X)                                                                             \
+    X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(y_norm_sq) X(late_tensors)
+#define measure_COLUMNS(X, k) X(k, grad) X(k, y) X(k, origin) X(k, second_moment)
+
+#define UPDATE_KERNELS(X) X(scale) X(sgd) X(sstm)
+#define scale_COLUMNS(X, k) X(k, grad)
+#define scale_COEFFICIENTS(X) X(bound) X(divisor) X(factor)
+#define sgd_COLUMNS(X, k) X(k, grad) X(k, param) X(k, momentum_buffer) X(k, x) X(k, mean_offset)
+#define sgd_COEFFICIENTS(X)                                                                        \
+    scale_COEFFICIENTS(X) X(lr) X(momentum) X(nesterov) X(weight_decay) X(weight) X(edit_tolerance)
+#define sstm_COLUMNS(X, k) X(k, grad) X(k, param) X(k, y) X(k, z) X(k, origin) X(k, second_moment)
+#define sstm_COEFFICIENTS(X)                                                                       \
+    scale_COEFFICIENTS(X) X(weight_decay) X(step_size) X(weight) X(lookahead)                      \
+    X(typical_grad_norm) X(one_minus_beta2) X(element_limit)                                       \
+    X(last_weight) X(last_lookahead) X(edit_tolerance)
+
+#define AS_FIELD(name) double name;
+#define AS_INDEX(kernel, name) kernel##_##name,
+#define DECLARE(kernel)                                                                            \
+    struct kernel { kernel##_COEFFICIENTS(AS_FIELD) };                                             \
+    enum { kernel##_COLUMNS(AS_INDEX, kernel) };
+UPDATE_KERNELS(DECLARE)
+struct norms { NORM_FIELDS(AS_FIELD) };
+enum { measure_COLUMNS(AS_INDEX, measure) };
+
+#define CHUNK 65536
+#define PARALLEL_FROM 32768 /* elements; below it, waking a thread costs more than it saves */
+#define LANES 32
+#define STREAMS 4
+#define BLOCK 64
+#define PREFETCH_BYTES 2048
+#define MAX_COLUMNS 6
+#define SECOND_MOMENT_FLOOR 1e-16
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#elif defined(__x86_64__) && defined(__GLIBC__)
+#define CLONES __attribute__((target_clones("avx512f", "avx2", "default")))
+#else
+#define CLONES
+#endif
+
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline))
+#define PRAGMA(text) _Pragma(#text)
+#define SIMD PRAGMA(omp simd)
+#define SIMD_ANY(flag) PRAGMA(omp simd reduction(| : flag))
+#else
+#define INLINE static inline
+#define SIMD
+#define SIMD_ANY(flag)
+#endif
+
+#ifdef __SSE2__
+#include <emmintrin.h>
+INLINE void prefetch(const void *at, size_t bytes)
+{
+    for (size_t line = 0; line < bytes; line += 64)
+        _mm_prefetch((const char *)((uintptr_t)at + PREFETCH_BYTES + line), _MM_HINT_T1);
+}
+#else
+INLINE void prefetch(const void *at, size_t bytes) {}
+#endif
+
+struct chunk {
+    void *columns[MAX_COLUMNS]; /* where the tensors begin; NULL for state that is not kept */
+    int64_t start, length;
+    Py_ssize_t tensor;
+};
+#define COLUMN(type, index) (chunk->columns[index] ? (type *)chunk->columns[index] + chunk->start : NULL)
+
+INLINE float from_bfloat16(uint16_t half)
+{
+    union { uint32_t bits; float value; } number = {(uint32_t)half << 16};
+    return number.value;
+}
+
+INLINE uint16_t to_bfloat16(float value)
+{
+    union { float value; uint32_t bits; } number = {value};
+    uint32_t nearest_even = number.bits + 0x7FFF + ((number.bits >> 16) & 1);
+    return (uint16_t)((value == value ? nearest_even : 0x7FC00000) >> 16);
+}
+
+#define KERNEL(name) name##_float32
+#define PARAM float
+#define REAL float
+#define EPSILON FLT_EPSILON
+#define LOAD(element) (element)
+#define STORE(value) (value)
+#define ABS fabsf
+#define SQRT sqrtf
+#include "_kernels.c"
+
+#define KERNEL(name) name##_float64
+#define PARAM double
+#define REAL double
+#define EPSILON DBL_EPSILON
+#define LOAD(element) (element)
+#define STORE(value) (value)
+#define ABS fabs
+#define SQRT sqrt
+#include "_kernels.c"
+
+#define KERNEL(name) name##_bfloat16
+#define PARAM uint16_t
+#define REAL float
+#define EPSILON FLT_EPSILON
+#define LOAD from_bfloat16
+#define STORE to_bfloat16
+#define ABS fabsf
+#define SQRT sqrtf
+#include "_kernels.c"
+
+enum { DTYPES = 3 };
+#define DTYPE_NAMES "float32 float64 bfloat16"
+#define FOR_EACH_DTYPE(name) {name##_float32, name##_float64, name##_bfloat16}
+static void (*const MEASURES[DTYPES])(const struct chunk *, struct norms *) = FOR_EACH_DTYPE(measure);
+
+#define AS_WORD(name) #name " "
+#define AS_COLUMN_WORD(kernel, name) #name " "
+#define DESCRIBE(kernel)                                                                           \
+    {#kernel, kernel##_COLUMNS(AS_COLUMN_WORD, kernel), kernel##_COEFFICIENTS(AS_WORD),            \
+     sizeof(struct kernel) / sizeof(double), FOR_EACH_DTYPE(kernel)},
+static const struct kernel {
+    const char *name, *columns, *coefficients;
+    Py_ssize_t width; /* the number of coefficients */
+    void (*run[DTYPES])(const struct chunk *, const void *);
+} KERNELS[] = {UPDATE_KERNELS(DESCRIBE){NULL}};
+
+struct work {
+    struct chunk *chunks;
+    Py_ssize_t count, tensors;
+    int64_t numel;
+};
+
+static bool fail(const char *message)
+{
+    if (!PyErr_Occurred()) PyErr_SetString(PyExc_ValueError, message);
+    return false;
+}
+
+static bool read_addresses(PyObject *columns, struct chunk *chunk)
+{
+    for (Py_ssize_t column = 0; column < PyList_Size(columns); column++) {
+        PyObject *addresses = PyList_GetItem(columns, column);
+        if (addresses == Py_None) continue;
+        PyObject *address = PyList_GetItem(addresses, chunk->tensor);
+        if (!address || !(chunk->columns[column] = PyLong_AsVoidPtr(address)))
+            return fail("a tensor has no storage");
+    }
+    return true;
+}
+
+/* `columns` holds, for each column, a list of addresses or None. The caller frees the chunks. */
+static bool cut_into_chunks(PyObject *lengths, PyObject *columns, struct work *work)
+{
+    *work = (struct work){NULL, 0, PyList_Size(lengths), 0};
+    if (PyList_Size(columns) > MAX_COLUMNS) return fail("too many columns");
+    for (Py_ssize_t tensor = 0; tensor < work->tensors; tensor++) {
+        int64_t length = PyLong_AsLongLong(PyList_GetItem(lengths, tensor));
+        if (length < 0) return fail("a length is negative");
+        work->numel += length;
+    }
+    work->chunks = malloc((work->numel / CHUNK + work->tensors + 1) * sizeof(struct chunk));
+    if (!work->chunks) return PyErr_NoMemory();
+    for (Py_ssize_t tensor = 0; tensor < work->tensors; tensor++) {
+        int64_t length = PyLong_AsLongLong(PyList_GetItem(lengths, tensor));
+        struct chunk chunk = {.tensor = tensor};
+        if (length > 0 && !read_addresses(columns, &chunk)) return false;
+        for (; chunk.start < length; chunk.start += CHUNK) {
+            chunk.length = length - chunk.start < CHUNK ? length - chunk.start : CHUNK;
+            work->chunks[work->count++] = chunk;
+        }
+    }
+    return true;
+}
+
+/* merge_norms of _formulas/clipping.py. */
+static struct norms merge_norms(struct norms total, const struct norms *part)
+{
+    double max_abs = part->max_abs > total.max_abs ? part->max_abs : total.max_abs;
+    double unit = max_abs > 0 ? max_abs : 1;
+    double old = total.max_abs / unit, added = part->max_abs / unit;
+    double scaled_sum_sq = total.scaled_sum_sq * old * old + part->scaled_sum_sq * added * added;
+#define ADD_FIELD(name) total.name += part->name;
+    NORM_FIELDS(ADD_FIELD)
+    total.max_abs = max_abs;
+    total.scaled_sum_sq = scaled_sum_sq;
+    return total;
+}
+
+static PyObject *list_norms(const struct work *work, const struct norms *parts, bool per_tensor)
+{
+    Py_ssize_t rows = per_tensor ? work->tensors : 1, next = 0;
+    PyObject *list = PyList_New(rows);
+    for (Py_ssize_t row = 0; list && row < rows; row++) {
+        struct norms sum = {0};
+        while (next < work->count && (!per_tensor || work->chunks[next].tensor == row))
+            sum = merge_norms(sum, &parts[next++]);
+#define AS_FORMAT(name) "d"
+#define AS_ARGUMENT(name) , sum.name
+        PyObject *tuple = Py_BuildValue(NORM_FIELDS(AS_FORMAT) NORM_FIELDS(AS_ARGUMENT));
+        if (tuple) PyList_SetItem(list, row, tuple);
+        else Py_CLEAR(list);
+    }
+    return list;
+}
+
+/* The first chunk of a thread's share. Fixed shares find their data in the same core's cache. */
+static Py_ssize_t share_start(const struct work *work, int share, int shares)
+{
+    Py_ssize_t index = 0;
+    for (int64_t passed = 0; index < work->count && passed * shares < work->numel * share; index++)
+        passed += work->chunks[index].length;
+    return index;
+}
+
+/* Even a parallel region of one thread costs microseconds, so small work goes around it. */
+#define FOR_EACH_CHUNK(statement)                                                                  \
+    if (threads == 1 || work.count == 1 || work.numel < PARALLEL_FROM) {                           \
+        for (Py_ssize_t i = 0; i < work.count; i++) statement;                                     \
+    } else {                                                                                       \
+        _Pragma("omp parallel for schedule(static) num_threads(threads)")                          \
+        for (int share = 0; share < threads; share++) {                                            \
+            Py_ssize_t end = share_start(&work, share + 1, threads);                               \
+            for (Py_ssize_t i = share_start(&work, share, threads); i < end; i++) statement;       \
+        }                                                                                          \
+    }
+
+static PyObject *measure(PyObject *module, PyObject *args)
+{
+    int dtype, per_tensor, threads;
+    PyObject *lengths, *columns, *result = NULL;
+    struct work work = {0};
+    struct norms *parts = NULL;
+    if (!PyArg_ParseTuple(args, "iO!O!pi", &dtype, &PyList_Type, &lengths, &PyList_Type, &columns,
+                          &per_tensor, &threads))
+        return NULL;
+    if (dtype < 0 || dtype >= DTYPES || threads < 1) fail("unknown dtype, or no threads");
+    else if (cut_into_chunks(lengths, columns, &work)) {
+        if (!(parts = malloc((work.count + 1) * sizeof *parts))) PyErr_NoMemory();
+        else {
+            Py_BEGIN_ALLOW_THREADS
+            FOR_EACH_CHUNK(MEASURES[dtype](&work.chunks[i], &parts[i]))
+            Py_END_ALLOW_THREADS
+            result = list_norms(&work, parts, per_tensor);
+        }
+    }
+    free(parts);
+    free(work.chunks);
+    return result;
+}
+
+/* Returns the rows of numbers one after another. The caller frees the result. */
+static double *read_coefficients(PyObject *rows, Py_ssize_t width)
+{
+    double *numbers = malloc((PyList_Size(rows) * width + 1) * sizeof *numbers);
+    if (!numbers) return (void *)PyErr_NoMemory();
+    for (Py_ssize_t row = 0; row < PyList_Size(rows) && !PyErr_Occurred(); row++) {
+        PyObject *tuple = PyList_GetItem(rows, row);
+        if (PyTuple_Size(tuple) != width) fail("a row has another number of coefficients");
+        for (Py_ssize_t field = 0; field < width && !PyErr_Occurred(); field++)
+            numbers[row * width + field] = PyFloat_AsDouble(PyTuple_GetItem(tuple, field));
+    }
+    if (!PyErr_Occurred()) return numbers;
+    free(numbers);
+    return NULL;
+}
+
+static PyObject *update(PyObject *module, PyObject *args)
+{
+    const char *name;
+    int dtype, threads;
+    PyObject *lengths, *columns, *rows;
+    struct work work = {0};
+    double *numbers = NULL;
+    if (!PyArg_ParseTuple(args, "siO!O!O!i", &name, &dtype, &PyList_Type, &lengths, &PyList_Type,
+                          &columns, &PyList_Type, &rows, &threads))
+        return NULL;
+    const struct kernel *kernel = KERNELS;
+    while (kernel->name && strcmp(kernel->name, name)) kernel++;
+    Py_ssize_t stride = PyList_Size(rows) == 1 ? 0 : kernel->width;
+    if (!kernel->name || dtype < 0 || dtype >= DTYPES || threads < 1)
+        fail("unknown kernel or dtype, or no threads");
+    else if (stride && PyList_Size(rows) != PyList_Size(lengths))
+        fail("give one row of coefficients, or one for each tensor");
+    else if (cut_into_chunks(lengths, columns, &work)
+             && (numbers = read_coefficients(rows, kernel->width))) {
+        Py_BEGIN_ALLOW_THREADS
+        FOR_EACH_CHUNK(kernel->run[dtype](&work.chunks[i], numbers + stride * work.chunks[i].tensor))
+        Py_END_ALLOW_THREADS
+    }
+    free(numbers);
+    free(work.chunks);
+    if (PyErr_Occurred()) return NULL;
+    Py_RETURN_NONE;
+}
+
+/* Takes over the value, which may be NULL after an error. */
+static bool put(PyObject *dict, const char *key, PyObject *value)
+{
+    bool done = value && PyDict_SetItemString(dict, key, value) == 0;
+    Py_XDECREF(value);
+    return done;
+}
+
+static PyObject *split_words(const char *text)
+{
+    PyObject *string = PyUnicode_FromString(text);
+    PyObject *words = string ? PyUnicode_Split(string, NULL, -1) : NULL;
+    Py_XDECREF(string);
+    return words;
+}
+
+static bool export_names(PyObject *names)
+{
+    if (!(put(names, "DTYPES", split_words(DTYPE_NAMES))
+          && put(names, "NORM_FIELDS", split_words(NORM_FIELDS(AS_WORD)))
+          && put(names, "MEASURE_COLUMNS", split_words(measure_COLUMNS(AS_COLUMN_WORD, measure)))
+          && put(names, "SECOND_MOMENT_FLOOR", PyFloat_FromDouble(SECOND_MOMENT_FLOOR))
+          && put(names, "COLUMNS", PyDict_New()) && put(names, "COEFFICIENTS", PyDict_New())))
+        return false;
+    PyObject *columns = PyDict_GetItemString(names, "COLUMNS");
+    PyObject *coefficients = PyDict_GetItemString(names, "COEFFICIENTS");
+    for (const struct kernel *kernel = KERNELS; kernel->name; kernel++)
+        if (!put(columns, kernel->name, split_words(kernel->columns))
+            || !put(coefficients, kernel->name, split_words(kernel->coefficients)))
+            return false;
+    return true;
+}
+
+static PyMethodDef FUNCTIONS[] = {
+    {"measure", measure, METH_VARARGS, "measure(dtype, lengths, columns, per_tensor, threads)"},
+    {"update", update, METH_VARARGS, "update(kernel, dtype, lengths, columns, rows, threads)"},
+    {NULL, NULL, 0, NULL}};
+
+static struct PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, "_kernels", NULL, -1, FUNCTIONS};
+
+PyMODINIT_FUNC PyInit__kernels(void)
+{
+    PyObject *module = PyModule_Create(&MODULE);
+    if (module && !export_names(PyModule_GetDict(module))) Py_CLEAR(module);
+    return module;
+}
+
+#endif

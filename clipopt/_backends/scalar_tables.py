@@ -1,0 +1,105 @@
+"""The scalars of a step, between the dicts that own them and the formulas that use them."""
+
+from functools import cache
+from itertools import chain
+from operator import is_, itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .backend import State, to_number
+from .device_scalars import place, place_vector
+
+
+@cache
+def _getter(record_type: Any) -> Any:
+    """Return a function from a dict to a tuple of the record's fields."""
+    get = itemgetter(*record_type._fields)
+    return get if len(record_type._fields) > 1 else lambda found: (get(found),)
+
+
+class HostTable:
+    """Python numbers, read from the dicts and written back to them."""
+
+    def __init__(self, record_type: Any, dicts: list[State], per_tensor: bool) -> None:
+        rows = list(map(_getter(record_type), dicts))
+        if not per_tensor and len(dicts) > 1 and len(set(rows)) == 1:
+            rows = rows[:1]
+        if Tensor in map(type, chain(*rows)):  # the last step ran on another backend
+            rows = [tuple(map(to_number, row)) for row in rows]
+            for found in dicts:
+                found.update({name: to_number(found[name]) for name in record_type._fields})
+        self._dicts, self._records = dicts, list(map(record_type._make, rows))
+
+    def read(self) -> list[Any]:
+        """Return the records."""
+        return self._records
+
+    def write(self, records: list[Any]) -> None:
+        """Store new records."""
+        if len(records) == len(self._dicts):
+            for found, record in zip(self._dicts, records, strict=True):
+                found.update(zip(record._fields, record, strict=True))
+            return
+        (shared,), (old, *others) = records, self._records
+        for name, value, before in zip(shared._fields, shared, old, strict=True):
+            if others or value != before:
+                for found in self._dicts:
+                    found[name] = value
+
+
+class DeviceTable:
+    """One tensor for each dtype, a field to a row, which every step updates in place.
+
+    The dicts hold views of its cells, so they are always current. If a user or a load puts
+    anything else in them, `describes` notices and the backend builds a new table.
+    """
+
+    def __init__(
+        self, record_type: Any, dicts: list[State], per_tensor: bool, like: Tensor
+    ) -> None:
+        self._type, self._dicts, self._like = record_type, dicts, like
+        rows = list(map(_getter(record_type), dicts))
+        if per_tensor or len(set(rows)) > 1:
+            self._allocate([place_vector(values, like) for values in zip(*rows, strict=True)])
+        else:
+            self._allocate([place(value, like) for value in rows[0]])
+
+    def describes(self, dicts: list[State], like: Tensor) -> bool:
+        """Say whether these are the table's dicts, and still hold its cells."""
+        return (
+            (like.dtype, like.device) == (self._like.dtype, self._like.device)
+            and len(dicts) == len(self._dicts)
+            and all(map(is_, dicts, self._dicts))
+            and all(map(is_, chain(*map(_getter(self._type), dicts)), self._cells))
+        )
+
+    def read(self) -> list[Any]:
+        """Return one record of views, which the next `write` changes."""
+        return [self._record]
+
+    def write(self, records: list[Any]) -> None:
+        """Store a new record."""
+        (record,) = records
+        values = [place(value, self._like) for value in record]
+        if max(value.dim() for value in values) > self._record[0].dim():
+            self._allocate(values)  # tensors that shared their scalars have come to differ
+            return
+        for block, fields in self._blocks:
+            block.copy_(torch.stack([values[field].expand(block.shape[1:]) for field in fields]))
+
+    def _allocate(self, values: list[Tensor]) -> None:
+        shape = (len(self._dicts),) if any(value.dim() for value in values) else ()
+        self._blocks, columns = [], {}
+        for dtype in dict.fromkeys(value.dtype for value in values):
+            fields = [field for field, value in enumerate(values) if value.dtype == dtype]
+            block = torch.stack([values[field].expand(shape) for field in fields])
+            self._blocks.append((block, fields))
+            columns.update(zip(fields, block.unbind(), strict=True))
+        self._record = self._type._make(columns[field] for field in range(len(values)))
+        cells = [it.unbind() if shape else [it] * len(self._dicts) for it in self._record]
+        rows = list(zip(*cells, strict=True))
+        for found, row in zip(self._dicts, rows, strict=True):
+            found.update(zip(self._type._fields, row, strict=True))
+        self._cells = list(chain(*rows))

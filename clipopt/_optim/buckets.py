@@ -1,0 +1,86 @@
+"""Sorting a group's tensors, whatever their kind, into buckets that a backend can take."""
+
+from collections.abc import Iterable
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends.backend import Bucket, State
+from .._backends.pointer_table import PLAIN_TYPES
+from .._torch_compat import is_dtensor
+from .distributed import shard_of
+
+_kind_of, _layout_of = attrgetter("dtype", "device"), attrgetter("layout")
+
+
+class Member(NamedTuple):
+    """One parameter, on its way into a bucket. The last four fields are those of `Bucket`."""
+
+    param: Tensor
+    columns: dict[str, Tensor]
+    state: State
+    per_tensor: bool
+    late: bool = False
+    idle: bool = False
+    frozen: bool = False
+
+
+def are_ordinary(params: list[Tensor]) -> bool:
+    """Say whether the tensors can form one bucket just as they are."""
+    return (
+        PLAIN_TYPES.issuperset(map(type, params))
+        and len(set(map(_kind_of, params))) == 1
+        and not params[0].is_complex()
+        and all(map(Tensor.is_contiguous, params))
+    )
+
+
+def are_dense(grads: list[Any]) -> bool:
+    """Say whether every gradient is there, and none is sparse."""
+    return type(None) not in map(type, grads) and set(map(_layout_of, grads)) == {torch.strided}
+
+
+def sort_into_buckets(group: int, members: Iterable[Member]) -> list[Bucket]:
+    """Return the buckets of one group, in an order that is the same on every rank."""
+    buckets: dict[tuple[Any, ...], Bucket] = {}
+    for member in members:
+        leader, shard = next(iter(member.columns.values())), shard_of(member.param)
+        flags = {name: getattr(member, name) for name in ("per_tensor", "late", "idle", "frozen")}
+        key = (_kind_of(leader), shard, *member.columns, *flags.values())
+        if key not in buckets:
+            columns: dict[str, list[Tensor]] = {name: [] for name in member.columns}
+            buckets[key] = Bucket(group, columns, params=[], states=[], shard=shard, **flags)
+        bucket = buckets[key]
+        for name, view in _local_views(member.columns).items():
+            bucket.columns[name].append(view)
+        bucket.params.append(member.param)
+        bucket.states.append(member.state)
+    return list(buckets.values())
+
+
+def local_view(tensor: Any) -> Tensor:
+    """Return the elements that this rank holds, as real numbers, outside autograd."""
+    if is_dtensor(tensor):
+        with torch.no_grad():
+            tensor = tensor.to_local()
+    tensor = tensor.detach()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def aligned_grad(param: Any, grad: Any) -> Tensor:
+    """Return the gradient laid out over the ranks as its parameter is."""
+    if is_dtensor(grad) and grad.placements != param.placements:
+        return grad.redistribute(placements=param.placements)
+    return grad
+
+
+def _local_views(columns: dict[str, Tensor]) -> dict[str, Tensor]:
+    views = {name: local_view(tensor) for name, tensor in columns.items()}
+    leader = next(iter(views.values()))
+    if leader.is_contiguous() or any(view.shape != leader.shape for view in views.values()):
+        return views
+    # Ordered as they lie in memory, channels_last and transposed tensors are contiguous.
+    order = sorted(range(leader.dim()), key=leader.stride, reverse=True)
+    return {name: view.permute(order) for name, view in views.items()}

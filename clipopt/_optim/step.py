@@ -1,0 +1,337 @@
+"""One step of any rule on any backend, from top to bottom.
+
+The caller has sorted the tensors into buckets. `prepare` chooses a backend and reads the scalars.
+`compute` measures, reduces over ranks, decides and applies; it is what ``torch.compile`` traces,
+so it never branches on a value. `store` writes the new scalars.
+"""
+
+import math
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._backends import choose_backend
+from .._backends.backend import (
+    Backend,
+    Bucket,
+    Reduction,
+    ScalarTable,
+    State,
+    is_readable_at_once,
+    to_number,
+)
+from .._formulas import automatic
+from .._formulas.arithmetic import LARGEST, Arithmetic, Scalar
+from .._formulas.automatic import History, Thresholds
+from .._formulas.clipping import Clip, Norms, bounded_norm, decide_clip
+from .._formulas.stages import Stages, is_stage_over, threshold_ratio
+from .._rules.rule import Row, Rule, Settings
+from .run_state import Progress, Run
+from .stats import NonFiniteGradientError
+
+Records = dict[str, list[Any]]
+"""The scalars of the run or of a bucket: each table's name, and its rows."""
+
+
+class Clock(NamedTuple):
+    """The step of the stage at which a tensor joined the run late."""
+
+    joined_at: Scalar = 0.0
+
+
+class Step(NamedTuple):
+    """All that `compute` reads. In the last two lists the run comes first, then each bucket."""
+
+    rule: Rule
+    backend: Backend
+    settings: list[Settings]  # of every group, even one with no gradient on this rank
+    stages: Stages | None
+    any_lr_nonzero: Scalar
+    measures_distance: bool
+    late_tensors: int
+    across_ranks: Reduction | None
+    tables: list[dict[str, ScalarTable]]
+    old: list[Records]
+
+
+class Decision(NamedTuple):
+    """What `compute` found."""
+
+    step_taken: Scalar
+    skipped: Scalar
+    restart_due: Scalar
+    coefficients: list[list[Any]]
+    new: list[Records]
+
+
+def has_work(run: Run, settings: list[Settings], buckets: list[Bucket]) -> bool:
+    """Say whether there is a step to take. A rank with no gradient must still answer the others."""
+    has_grads = any("grad" in bucket.columns for bucket in buckets)
+    may_move = any(group.lr_nonzero is not False for group in settings)
+    return may_move and (has_grads or run.ranks.process_group is not None)
+
+
+def prepare(
+    rule: Rule,
+    run: Run,
+    record: State,
+    settings: list[Settings],
+    buckets: list[Bucket],
+    *,
+    backend_name: str,
+    example: Tensor,
+    stages: Stages | None = None,
+    late_tensors: int = 0,
+) -> Step:
+    """Choose a backend for the device of ``example``, and read the scalars into it."""
+    backend = choose_backend(backend_name, rule, buckets, example, run.cache)
+    any_lr_nonzero: Scalar = False
+    keeps_history = shares_history = False
+    for group in settings:
+        any_lr_nonzero = any_lr_nonzero is True or group.lr_nonzero | any_lr_nonzero
+        keeps_history = keeps_history or group.keeps_history
+        shares_history = shares_history or (group.keeps_history and group.mode != "tensor")
+    tables = [{"progress": backend.scalar_table("run", Progress, [record], False)}]
+    if shares_history:
+        tables[0]["history"] = backend.scalar_table("run", History, [record], False)
+    for index, bucket in enumerate(buckets):
+        table, own = partial(backend.scalar_table, index), {}
+        if "missed" in bucket.states[0]:
+            own["scalars"] = table(rule.Scalars, bucket.states, False)
+        if bucket.per_tensor and settings[bucket.group].keeps_history:
+            own["history"] = table(History, bucket.states, True)
+        if bucket.late:
+            own["clock"] = table(Clock, bucket.states, True)
+        tables.append(own)
+    return Step(
+        rule=rule,
+        backend=backend,
+        settings=list(map(backend.place_settings, settings)),
+        stages=stages,
+        any_lr_nonzero=any_lr_nonzero,
+        measures_distance=keeps_history and rule.measures_distance,
+        late_tensors=late_tensors,
+        across_ranks=run.ranks.reduction(buckets),
+        tables=tables,
+        old=[{name: table.read() for name, table in own.items()} for own in tables],
+    )
+
+
+def compute(step: Step) -> Decision:
+    """Measure the gradients, decide how to clip them, and update unless one is not finite."""
+    backend, ops = step.backend, step.backend.arithmetic()
+    (old_run, *old_buckets), (progress,) = step.old, step.old[0]["progress"]
+
+    # Measure, and reduce over ranks.
+    distance_due = step.measures_distance and automatic.is_distance_due(progress.stage_steps)
+    any_due = distance_due
+    for old in old_buckets if step.measures_distance else ():
+        for clock in old.get("clock", ()):
+            any_due = any_due | ops.any(_is_due_early(progress.stage_steps - clock.joined_at))
+    measured = backend.measure(any_due)
+    norms, total = backend.reduce(measured, step.late_tensors, step.across_ranks)
+    is_finite = ops.isfinite(total.scaled_sum_sq)
+    step_taken, skipped = is_finite & step.any_lr_nonzero, ops.not_(is_finite) & step.any_lr_nonzero
+
+    # Decide and apply, a bucket at a time.
+    shared = _observe_model(ops, step, total, distance_due)
+    model = _Model(progress, total, shared, distance_due, step_taken)
+    clips, coefficients, new_buckets = [], [], []
+    for index, bucket in enumerate(backend.buckets):
+        settings = _for_stage(ops, step, step.settings[bucket.group], progress.stage)
+        moves = step_taken & settings.lr_nonzero if settings.averages else step_taken
+        own_clips, own_coefficients, new = _decide_bucket(
+            ops, step.rule, settings, bucket, old_buckets[index], norms[index], model, moves
+        )
+        if not bucket.idle:
+            backend.update(index, settings, own_coefficients, moves)
+        clips += own_clips
+        coefficients.append(own_coefficients)
+        new_buckets.append(new)
+
+    # Count the step.
+    new_run = {"progress": [_count(ops, progress, total, clips, step_taken, skipped)]}
+    if "history" in old_run:
+        new_run["history"] = [ops.choose(step_taken, shared.history, old_run["history"][0])]
+    restart_due = step.stages is not None and _end_stage(ops, step.stages, new_run, new_buckets)
+    return Decision(step_taken, skipped, restart_due, coefficients, [new_run, *new_buckets])
+
+
+def store(
+    step: Step, decision: Decision, run: Run, idle: dict[Tensor, bool], nonfinite: str
+) -> None:
+    """Store the new scalars, or raise if the user asked to hear of a bad gradient."""
+    if nonfinite == "raise" and to_number(decision.skipped):
+        raise NonFiniteGradientError(
+            'a gradient is non-finite (NaN or infinity); nothing was changed. nonfinite="skip" '
+            "drops such steps"
+        )
+    for tables, new in zip(step.tables, decision.new, strict=True):
+        for name, rows in new.items():
+            tables[name].write(rows)
+    run.last_backend = step.backend.name
+    if is_readable_at_once(decision.skipped) and to_number(decision.skipped):
+        run.warn_of_skips()
+    else:
+        run.idle.advance(idle)
+
+
+def decide_row(
+    ops: Arithmetic,
+    rule: Rule,
+    settings: Settings,
+    *,
+    k: Scalar,
+    norms: Norms,
+    history: History,
+    scalars: Any,
+    clipped_by: tuple[Norms, Thresholds],
+    last_norm: Scalar,
+) -> tuple[Clip, Any]:
+    """Return a row's clipping, and the rule's coefficients."""
+    clip_norms, thresholds = clipped_by
+    if not settings.auto:
+        threshold = rule.fixed_threshold(ops, settings, k)
+    else:
+        threshold = thresholds.value if settings.mode == "value" else thresholds.norm
+    clip, recent_rms = decide_clip(ops, clip_norms, threshold, settings.mode), 0.0
+    if settings.averages:
+        recent = ops.maximum(bounded_norm(ops, norms), ops.maximum(last_norm, history.typical_norm))
+        root = ops.sqrt(ops.maximum(norms.numel, 1.0))
+        allowed = threshold if settings.mode == "value" else threshold / root
+        recent_rms = ops.minimum(recent / root, allowed)
+    row = Row(k=k, norms=norms, history=history, clip=clip, scalars=scalars, recent_rms=recent_rms)
+    return clip, rule.coefficients(ops, settings, row)
+
+
+class _Model(NamedTuple):
+    """What a step has found out about the model as a whole."""
+
+    progress: Progress
+    norms: Norms
+    thresholds: Thresholds
+    distance_due: Scalar
+    step_taken: Scalar
+
+
+def _decide_bucket(
+    ops: Arithmetic,
+    rule: Rule,
+    settings: Settings,
+    bucket: Bucket,
+    old: Records,
+    norms: list[Norms],
+    model: _Model,
+    moves: Scalar,
+) -> tuple[list[Clip], list[Any], Records]:
+    """Return the clipping and the coefficients of a bucket's rows, and its new scalars."""
+    rows = norms if bucket.per_tensor else [model.norms]
+    all_scalars = old.get("scalars", [None])
+    clips, coefficients, new = [], [], dict[str, list[Any]]({name: [] for name in old})
+    run_k, last_norm = ops.real(model.progress.stage_steps), model.progress.grad_norm
+    decided: dict[Any, tuple[Clip, Any]] = {}
+    for index in range(max(len(rows), len(all_scalars))):
+        row, scalars = rows[index % len(rows)], all_scalars[index % len(all_scalars)]
+        k, due, thresholds = run_k, model.distance_due, model.thresholds
+        if "clock" in old:
+            k = run_k - old["clock"][index].joined_at
+            due = rule.measures_distance and due | _is_due_early(k)
+            new["clock"].append(old["clock"][index])
+        if "history" in old:
+            history, first = old["history"][index], settings.first_threshold
+            thresholds = automatic.observe(
+                ops, history, row, first, value_mode=False, distance_due=due
+            )
+            new["history"].append(ops.choose(model.step_taken, thresholds.history, history))
+        if bucket.idle:
+            if index < len(all_scalars):
+                new["scalars"].append(scalars._replace(missed=scalars.missed + model.step_taken))
+            continue
+        # Tensors of one row need their own coefficients only if their scalars differ.
+        key = (index % len(rows), scalars) if len(all_scalars) > 1 else index
+        if key not in decided:
+            share = row.numel / ops.maximum(model.norms.numel, 1.0)
+            is_own = settings.mode == "tensor"
+            decided[key] = decide_row(
+                ops,
+                rule,
+                settings,
+                k=k,
+                norms=row,
+                history=thresholds.history,
+                scalars=scalars,
+                clipped_by=(row, thresholds) if is_own else (model.norms, model.thresholds),
+                last_norm=ops.minimum(last_norm, LARGEST) * ops.sqrt(share),
+            )
+        clip, own = decided[key]
+        clips.append(clip)
+        coefficients.append(own)
+        if scalars is not None:
+            new["scalars"].append(_remember(ops, scalars, own, moves, model.step_taken))
+    return clips, coefficients, new
+
+
+def _remember(ops: Arithmetic, old: Any, coefficients: Any, moves: Scalar, taken: Scalar) -> Any:
+    """Return a tensor's scalars after a step: `Rule.Scalars` takes coefficients by their names."""
+    kept = [0.0 if name == "missed" else getattr(coefficients, name) for name in old._fields]
+    if moves is True:
+        return type(old)(*kept)
+    return ops.choose(moves, type(old)(*kept), old._replace(missed=old.missed + taken))
+
+
+def _is_due_early(k: Scalar) -> Scalar:
+    return (k < automatic.EARLY_STEPS) & automatic.is_distance_due(k)
+
+
+def _observe_model(ops: Arithmetic, step: Step, total: Norms, distance_due: Scalar) -> Thresholds:
+    if "history" not in step.old[0]:
+        return Thresholds()
+    first_threshold = reduce(ops.minimum, [group.first_threshold for group in step.settings])
+    value_mode = "value" in [group.mode for group in step.settings]
+    (history,) = step.old[0]["history"]
+    return automatic.observe(
+        ops, history, total, first_threshold, value_mode=value_mode, distance_due=distance_due
+    )
+
+
+def _for_stage(ops: Arithmetic, step: Step, settings: Settings, stage: Scalar) -> Settings:
+    if step.stages is None:
+        return settings
+    ratio = threshold_ratio(ops, step.stages, settings.clip_decay, stage)
+    return settings._replace(clip=settings.clip * ratio)
+
+
+def _count(
+    ops: Arithmetic, old: Progress, total: Norms, clips: list[Clip], taken: Scalar, skipped: Scalar
+) -> Progress:
+    threshold = math.inf if clips else old.clip_level
+    clipped = taken & False
+    for clip in clips:
+        threshold = ops.minimum(ops.least(clip.threshold), threshold)
+        clipped = clipped | ops.any(clip.active)
+    return Progress(
+        steps=old.steps + taken,
+        clipped_steps=old.clipped_steps + (clipped & taken),
+        skipped_steps=old.skipped_steps + skipped,
+        stage=old.stage,
+        stage_steps=old.stage_steps + taken,
+        grad_norm=ops.where(taken, total.max_abs * ops.sqrt(total.scaled_sum_sq), old.grad_norm),
+        clip_level=ops.where(taken, threshold, old.clip_level),
+        clipped=ops.where(taken, clipped, old.clipped),
+        skipped=skipped | (old.skipped & ops.not_(taken)),
+    )
+
+
+def _end_stage(ops: Arithmetic, stages: Stages, run: Records, buckets: list[Records]) -> Scalar:
+    """If this step ends a stage, set the new scalars to those of the next. Return whether."""
+    (progress,) = run["progress"]
+    due = is_stage_over(stages, progress.stage, progress.stage_steps)
+    if due is not False:
+        stage_steps = progress.stage_steps * ops.not_(due)
+        run["progress"] = [progress._replace(stage=progress.stage + due, stage_steps=stage_steps)]
+        for records in (run, *buckets):
+            for name in ("history", "clock"):
+                if name in records:
+                    records[name] = [ops.choose(due, type(it)(), it) for it in records[name]]
+    return due

@@ -1,0 +1,42 @@
+"""A stage before a rule: divide each element by the running RMS of its clipped gradients."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .._formulas.arithmetic import Arithmetic, Scalar
+from .._formulas.automatic import HEADROOM
+from .._formulas.clipping import bounded_norm
+from .rule import Row, StateSpec
+
+# In units in which a typical gradient has norm 1. A first step overwrites the initial value.
+SECOND_MOMENT = StateSpec("second_moment", "uniform")
+# Added to each square. It keeps the divisor above zero and out of the slow subnormal range.
+SECOND_MOMENT_FLOOR = 1e-16
+OUTLIER_RATIO = 10.0
+ELEMENT_HEADROOM = 100.0  # wide, because an element that is rarely nonzero is far above its RMS
+
+
+def one_minus_beta2(ops: Arithmetic, row: Row) -> Scalar:
+    """Return this gradient's share of the second moments."""
+    return 1.0 / ops.maximum(row.history.norm_count, 1.0)
+
+
+def element_limit(ops: Arithmetic, row: Row) -> Scalar:
+    """Return how many times its RMS an element may be.
+
+    Clipping the norm is not enough: what is left of an outlier still dwarfs the small elements.
+    """
+    is_outlier = bounded_norm(ops, row.norms) > OUTLIER_RATIO * row.history.typical_norm
+    limit = ops.where(is_outlier, HEADROOM, ELEMENT_HEADROOM)
+    return ops.where(row.history.norm_count > 1.0, limit, math.inf)
+
+
+def update_second_moment(grad: Tensor, second_moment: Tensor, coefficients: Any) -> Tensor:
+    """Limit the elements of a clipped gradient in place, and return the new second moment."""
+    typical, share = coefficients.typical_grad_norm, coefficients.one_minus_beta2
+    limit = second_moment.sqrt().mul_(coefficients.element_limit).mul_(typical)
+    grad.clamp_(-limit, limit)
+    squares = (grad / typical).square_().add_(SECOND_MOMENT_FLOOR)
+    return squares.mul_(share).addcmul_(second_moment, 1 - share)
