@@ -2,6 +2,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests.optim.example_rule import ClippedTensorRMS
 from tests.support import AUTOMATIC, CONFIGURATIONS, FIXED, PLACES, Maker
 
 settings.register_profile(
@@ -32,10 +33,18 @@ def maker(place):
     return lambda cls, **options: Maker(cls, options).on(*place)
 
 
-@pytest.fixture(params=CONFIGURATIONS)
-def make(request, place):
-    """Every optimizer, on every device and backend: the common suite."""
-    return CONFIGURATIONS[request.param].on(*place)
+EVERY_MAKER = {
+    "-".join((*place, name)): maker.on(*place)
+    for name, maker in (CONFIGURATIONS | {"example-rule": Maker(ClippedTensorRMS)}).items()
+    for place in PLACES
+    if maker.cls._rule.kernel or place[1] == "torch"
+}
+
+
+@pytest.fixture(params=EVERY_MAKER)
+def make(request):
+    """Every optimizer, on every device and backend that takes it: the common suite."""
+    return EVERY_MAKER[request.param]
 
 
 @pytest.fixture(params=FIXED)

@@ -42,6 +42,10 @@ class Maker:
     def __call__(self, params, **overrides):
         return self.cls(params, **{"backend": self.backend, **self.options, **overrides})
 
+    @property
+    def is_preconditioned(self):
+        return self.options.get("precondition", False)
+
     def on(self, device, backend):
         return replace(self, device=device, backend=backend)
 
@@ -83,6 +87,15 @@ AUTOMATIC = {
     ),
 }
 CONFIGURATIONS = FIXED | AUTOMATIC
+# Settings that solve a noisy quadratic of unit curvature in some hundreds of steps.
+LEARNERS = {
+    "sgd-mean": Maker(clipopt.ClippedSGD, {"lr": 0.1, "momentum": 0.5, "average": True}),
+    "sstm": Maker(clipopt.ClippedSSTM, {"lr": 0.0005, "clip": 0.05}),
+    "sstm-auto": Maker(clipopt.ClippedSSTM),
+    "sstm-preconditioned": Maker(clipopt.ClippedSSTM, {"precondition": True}),
+    "sstm-tensor": Maker(clipopt.ClippedSSTM, {"precondition": True, "clip_mode": "tensor"}),
+    "restarted-sgd": Maker(clipopt.RestartedClippedSGD, {"lr": 0.1, "restart_every": 250}),
+}
 
 
 def noise(step, index, shape):

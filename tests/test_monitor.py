@@ -138,6 +138,35 @@ def test_between_writes_nothing_leaves_the_device(tmp_path):
     assert {device for device, _ in recorder.kinds} == {"meta"}
 
 
+@pytest.mark.parametrize("norms", [[2.0, 2.0 + 4e-16], [1e300, 1e-300], [5.0], [0.0]], ids=str)
+@pytest.mark.filterwarnings("error")
+def test_any_norms_can_be_logged(tmp_path, norms):
+    optimizer = clipopt.ClippedSGD([torch.zeros(1, dtype=torch.float64)])
+    with SummaryWriter(tmp_path) as writer:
+        TensorBoardMonitor(optimizer, writer, interval=4)
+        feed(optimizer, norms * 4)
+    events = read_events(tmp_path)
+    logged = events.Histograms("clipopt/log10_grad_norm") if norms[0] else []
+    assert sum(it.histogram_value.num for it in logged) == 4 * sum(map(bool, norms))
+    assert len(events.Scalars("clipopt/clipped_share")) == len(norms)
+
+
+def test_a_writer_that_fails_warns_once_and_training_goes_on(new_optimizer, tmp_path):
+    def full_disk(*_):
+        raise OSError("no space left")
+
+    optimizer = new_optimizer()
+    with SummaryWriter(tmp_path) as writer:
+        TensorBoardMonitor(optimizer, writer, interval=2)
+        writer.add_scalar = full_disk
+        with pytest.warns(RuntimeWarning, match="no space left") as caught:
+            feed(optimizer, [1] * 6)
+        del writer.add_scalar
+        feed(optimizer, [1] * 2)
+    assert (len(caught), optimizer.stats.steps) == (1, 8)
+    assert list(scalars(tmp_path, "grad_norm")) == [8]
+
+
 def test_an_optimizer_that_does_not_clip_is_refused():
     with pytest.raises(TypeError, match="GradientClipper"):
         TensorBoardMonitor(torch.optim.Adam([torch.zeros(1)]), None)

@@ -18,17 +18,23 @@ from .._formulas.clipping import Norms
 from .._rules import edits
 from .._rules.rule import Group, Rule, state_dtype
 from .buckets import local_view
-from .idle import IdleLog
 from .options import read_settings
 from .param_state import ParamStates
+from .run_state import Run
 from .state_tensors import SHOWN, copy_like, host_scalars, local_columns, written_point
 from .step import decide_row
 
 # Edits that are longer in all than this many steps are no projection: the weights were replaced.
-REPLACED_FROM_STEPS = 2.0
+REPLACED_FROM_STEPS = 1.2
+
+RENORMALISED = (
+    "weights are scaled to unit norm between steps, and a preconditioned step, like Adam's, then "
+    "settles away from the constrained optimum; normalise inside forward() instead, or subtract "
+    "each gradient's component along its weights before step()"
+)
 
 
-def show_result(rule: Rule, optimizer: Optimizer, states: ParamStates, idle: IdleLog) -> None:
+def show_result(rule: Rule, optimizer: Optimizer, states: ParamStates, run: Run) -> None:
     """Put the training weights aside, and write the result to the parameters."""
     every = [
         (group, param, states.whole(param), state)
@@ -44,17 +50,17 @@ def show_result(rule: Rule, optimizer: Optimizer, states: ParamStates, idle: Idl
             step_sq += local_view(whole).numel() * _one_step(own) ** 2
     replaced = edit_sq > REPLACED_FROM_STEPS**2 * step_sq
     for _, param, whole, state in every:
-        weights, columns = local_view(whole), local_columns(rule, state)
-        shown = result = rule.result(columns)
-        assert shown is not None
-        if idle.is_frozen(param):
+        weights, result = local_view(whole), rule.result(local_columns(rule, state))
+        assert result is not None
+        shown = result
+        if run.idle.is_frozen(param):
             shown = weights.clone()
         elif param in edited and replaced:
-            shown = weights.where(_is_edited(rule, weights, state), shown)
+            shown = weights.where(_is_edited(rule, weights, state), result)
         elif param in edited:
-            columns["param"] = weights.to(state_dtype(weights.dtype))
-            shown = rule.result(columns | rule.adopt_edits(columns, edited[param], weights.dtype))
-        assert shown is not None
+            shown = _corrected_result(rule, weights, state, edited[param])
+            if "second_moment" in state and _has_unit_norm(weights):
+                run.warn_once(RENORMALISED)
         # Where the iterate is computed from the state, only a copy gives it back bit for bit.
         if param in edited or rule.saves_iterate_always:
             state[rule.saved_iterate] = copy_like(whole, whole)
@@ -70,11 +76,14 @@ def show_training_weights(rule: Rule, optimizer: Optimizer, states: ParamStates)
         shown = written_point(rule, state, training=False)
         if shown is not None:
             weights = local_view(states.whole(param))
-            # A distributed checkpoint loads only the keys that a new optimizer has.
-            saved = state.get(rule.saved_iterate)
-            iterate = written_point(rule, state, True) if saved is None else local_view(saved)
+            iterate = written_point(rule, state, training=True)
+            result = rule.result(local_columns(rule, state))
             assert iterate is not None
-            weights.copy_(iterate.where(weights == shown.to(weights.dtype), weights))
+            assert result is not None
+            # A distributed checkpoint loads only the keys that a new optimizer has.
+            saved = local_view(state.get(rule.saved_iterate, iterate))
+            edited = iterate.where(weights == result.to(weights.dtype), weights)
+            weights.copy_(saved.where(weights == shown.to(weights.dtype), edited))
             drop_saved_weights(rule, state)
             states.note_writes([param])
 
@@ -83,6 +92,26 @@ def drop_saved_weights(rule: Rule, state: State) -> None:
     """Remove what only eval mode keeps."""
     state.pop(rule.saved_iterate, None)
     state.pop(SHOWN, None)
+
+
+def _corrected_result(rule: Rule, weights: Tensor, state: State, coefficients: Any) -> Tensor:
+    """Return the result as the next step will have it, once that step has adopted the edits."""
+    columns = {**local_columns(rule, state), "param": weights.to(state_dtype(weights.dtype))}
+    iterate, result = written_point(rule, state, training=True), rule.result(columns)
+    corrected = rule.result(columns | rule.adopt_edits(columns, coefficients, weights.dtype))
+    assert iterate is not None
+    assert result is not None
+    assert corrected is not None
+    # Just after a restart there is nothing to average, and the edit is the result.
+    return weights.where(iterate.to(weights.dtype) == result.to(weights.dtype), corrected)
+
+
+def _has_unit_norm(weights: Tensor) -> bool:
+    """Say whether the whole tensor, or each of its rows or columns, has a norm of 1."""
+    matrix = weights.reshape(len(weights) if weights.dim() else 1, -1).float()
+    slack = 4 * torch.finfo(weights.dtype).resolution
+    candidates = (matrix.reshape(1, -1), matrix, matrix.t())
+    return any(it.shape[1] > 1 and (it.norm(dim=1) - 1).abs().max() < slack for it in candidates)
 
 
 def _is_edited(rule: Rule, weights: Tensor, state: State) -> Tensor:

@@ -269,6 +269,6 @@ class ClippedOptimizer(Optimizer):
             if training:
                 modes.show_training_weights(self._rule, self, self._states)
             else:
-                modes.show_result(self._rule, self, self._states, self._run.idle)
+                modes.show_result(self._rule, self, self._states, self._run)
         self._record["training"] = bool(training)
         self._run.ranks.share_parameters()

@@ -138,6 +138,8 @@ class ParamStates:
         members = []
         for param, grad in pairs:
             state = optimizer.state.get(param, {})
+            if paused and settings.auto:
+                grad = None  # or it would set the threshold and the step size of the others
             if grad is not None or "missed" in state:
                 is_idle, late = paused or grad is None, "joined_at" in state
                 flags = {"per_tensor": late or settings.mode == "tensor", "late": late}

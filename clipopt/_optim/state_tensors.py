@@ -30,7 +30,7 @@ def new_tensor(spec: StateSpec, param: Tensor) -> Tensor:
         return torch.empty_like(param, dtype=state_dtype(param.dtype))
     if is_dtensor(param):
         raise ValueError(f"the state {spec.name} has its own shape, so it cannot be sharded")
-    return param.new_empty(shape_of(spec, param), dtype=state_dtype(param.dtype))
+    return param.new_empty(shape_of(spec, param), dtype=_dtype_of(spec, param))
 
 
 def copy_like(param: Tensor, values: Tensor) -> Tensor:
@@ -44,7 +44,7 @@ def initial_tensor(spec: StateSpec, param: Tensor, weights: Tensor, model_numel:
     if spec.initial == "weights":
         return tensor.copy_(weights.detach())
     value = 1.0 / max(model_numel, 1) if spec.initial == "uniform" else 0.0
-    return tensor.fill_(complex(value, value) if param.is_complex() else value)
+    return tensor.fill_(complex(value, value) if tensor.is_complex() else value)
 
 
 def local_columns(rule: Rule, state: State) -> dict[str, Tensor]:
@@ -75,12 +75,17 @@ def follow_parameter(rule: Rule, param: Tensor, state: State, training: bool) ->
             )
     for spec in specs:
         old = state[spec.name]
-        suits = (old.dtype, old.device) == (state_dtype(param.dtype), param.device)
+        suits = (old.dtype, old.device) == (_dtype_of(spec, param), param.device)
         if not suits or (spec.shape is None and old.stride() != _dense_strides(param)):
             state[spec.name] = new_tensor(spec, param).copy_(old)
     if specs and state["epsilon"] != (epsilon := torch.finfo(param.dtype).eps):
         _undo_cast(local_view(param), written_point(rule, state, training), state["epsilon"])
         state["epsilon"] = epsilon
+
+
+def _dtype_of(spec: StateSpec, param: Tensor) -> torch.dtype:
+    # A rule sees a complex parameter as pairs of reals, so state of another shape is real.
+    return state_dtype(param.dtype if spec.shape is None else param.dtype.to_real())
 
 
 def _dense_strides(param: Tensor) -> tuple[int, ...]:

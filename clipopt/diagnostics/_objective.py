@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .. import _checks
 from .._scheduling.sampler import keeping_place
-from .._torch_compat import tree_leaves, tree_map_only
+from .._torch_compat import BatchNorm, tree_leaves, tree_map_only
 
 Data = Dataset[Any] | Iterable[Any]
 Loss = Callable[[Any, Any], Tensor]
@@ -118,7 +118,7 @@ def _as_batches(data: Data, batch_size: int) -> Iterable[Any]:
 @contextmanager
 def frozen_batch_norm(model: nn.Module) -> Iterator[None]:
     """Make BatchNorm use its running statistics, since one sample has none of its own."""
-    kind = nn.modules.batchnorm._BatchNorm
+    kind = BatchNorm
     layers = [module for module in model.modules() if isinstance(module, kind) and module.training]
     try:
         for layer in layers:

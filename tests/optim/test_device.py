@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from clipopt import ClippedSSTM, GradientClipper
-from tests.support import CONFIGURATIONS, assert_close, run, set_grads, values
+from tests.support import CONFIGURATIONS, assert_close, assert_identical, run, set_grads, values
 
 
 class Recorder(TorchDispatchMode):
@@ -80,14 +80,20 @@ def test_fake_tensors_step_too(name):
     assert optimizer.active_backend == "torch"
 
 
+@pytest.mark.filterwarnings("ignore:clipopt skipped a step")
 def test_the_clipper_leaves_skipping_to_fused_adam():
-    params = [torch.ones(3)]
+    params, seen = [torch.ones(3)], []
     optimizer = torch.optim.AdamW(params, fused=True)
     GradientClipper(optimizer, backend="torch")
-    seen = []
-    optimizer.register_step_pre_hook(lambda it, *_: seen.append(it.found_inf.item()))
+    optimizer.register_step_pre_hook(
+        lambda it, *_: seen.append((it.found_inf.item(), params[0].grad is not None))
+    )
     run(optimizer, params, 1)
-    assert seen == [0.0]
+    before, params[0].grad[1] = values(params), torch.nan
+    optimizer.step()
+    assert seen == [(0.0, True), (1.0, True)]
+    assert_identical(params, before)
+    assert optimizer.state[params[0]]["step"] == 1
 
 
 @pytest.mark.filterwarnings("ignore:clipopt skipped a step")

@@ -1,5 +1,6 @@
 """The C kernels and the checks in front of them."""
 
+import math
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import clipopt
 from clipopt import ClippedSGD, ClippedSSTM
-from tests.support import CONFIGURATIONS, assert_close, assert_identical, result, run, values
+from tests.support import CONFIGURATIONS, Maker, assert_close, assert_identical, result, run, values
 
 needs_fused = pytest.mark.skipif(not clipopt.fused_available(), reason="built without a compiler")
 AWKWARD = [(1,), (31,), (33,), (129,), (65_537,), (3, 70_001)]
@@ -27,18 +28,27 @@ def _threads():
     torch.set_num_threads(1)
 
 
+def displacements(make, dtype, shapes, steps):
+    """From zero, the weights are their own displacement, which no dtype rounds away."""
+    params = [torch.zeros(math.prod(shape) + 1, dtype=dtype)[1:].view(shape) for shape in shapes]
+    optimizer = make(params)
+    run(optimizer, params, steps)
+    return values(params) + result(optimizer, params)
+
+
+def assert_same_displacements(found, expected, dtype):
+    for one, other in zip(found, expected, strict=True):
+        scale = other.double().square().mean().sqrt()
+        assert scale > 0
+        assert_close(one.double() / scale, other.double() / scale, dtype)
+
+
 @needs_fused
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_both_backends_agree_across_chunk_and_vector_edges(name, dtype):
-    ends = []
-    for backend in ("fused", "torch"):
-        make = CONFIGURATIONS[name].on("cpu", backend)
-        params = make.params(dtype, AWKWARD)
-        optimizer = make(params)
-        run(optimizer, params, 6)
-        ends.append(values(params) + result(optimizer, params))
-    assert_close(*ends, dtype)
+    makers = (CONFIGURATIONS[name].on("cpu", backend) for backend in ("fused", "torch"))
+    assert_same_displacements(*(displacements(it, dtype, AWKWARD, 6) for it in makers), dtype)
 
 
 @needs_fused
@@ -59,15 +69,9 @@ def test_the_number_of_threads_changes_no_bit(name):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("precondition", [False, True])
 def test_models_larger_than_the_cache_take_the_same_step(dtype, precondition):
-    """Their x is streamed out where it is aligned; the second tensor is not."""
-    ends = []
-    for backend in ("fused", "torch"):
-        torch.manual_seed(0)
-        params = [torch.randn(2**22 + 45).to(dtype), torch.randn(1001).to(dtype)[1:]]
-        optimizer = ClippedSSTM(params, precondition=precondition, backend=backend)
-        run(optimizer, params, 2)
-        ends.append(params)
-    assert_close(*ends, dtype)
+    make = Maker(ClippedSSTM, {"precondition": precondition})
+    makers, shapes = [make.on("cpu", it) for it in ("fused", "torch")], [(2**22 + 45,), (1001,)]
+    assert_same_displacements(*(displacements(it, dtype, shapes, 2) for it in makers), dtype)
 
 
 @needs_fused

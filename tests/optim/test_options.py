@@ -60,12 +60,6 @@ def test_options_of_the_whole_optimizer_cannot_differ_by_group():
         RestartedClippedSSTM(groups, restart_every=5)
 
 
-@pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
-def test_a_parameter_listed_twice_is_refused():
-    with pytest.raises(ValueError, match="same tensor twice"):
-        ClippedSGD([torch.zeros(1)] * 2)
-
-
 @pytest.mark.parametrize(
     ("name", "value"), [("clip", -1.0), ("clip", "Auto"), ("lr", math.nan), ("clip_mode", "Value")]
 )

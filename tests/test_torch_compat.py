@@ -1,0 +1,129 @@
+"""Each private name of torch that the library relies on still does what it did."""
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch._dynamo.testing import CompileCounter
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+
+from clipopt import _torch_compat as compat
+
+
+def test_the_foreach_operations():
+    tensors = compat.foreach_add([torch.zeros(2), torch.zeros(1)], [3.0, 4.0])
+    compat.foreach_add_(tensors, [torch.ones(2), torch.ones(1)])
+    assert [norm.item() for norm in compat.foreach_norm(tensors, 1)] == [8, 5]
+    compat.foreach_copy_(tensors[:1], [torch.full((2,), 7.0)])
+    compat.foreach_zero_(tensors[1:])
+    assert [tensor.tolist() for tensor in tensors] == [[7, 7], [0]]
+
+
+def test_the_tree_functions_and_the_base_of_batch_norm():
+    doubled = compat.tree_map_only(int, lambda number: 2 * number, {"a": [1, "b"]})
+    assert compat.tree_leaves(doubled) == [2, "b"]
+    assert issubclass(nn.SyncBatchNorm, compat.BatchNorm)
+
+
+def test_a_function_can_be_kept_from_the_compiler():
+    hidden, counter = compat.never_compiled(lambda tensor: tensor.sin().cos()), CompileCounter()
+    torch.compile(lambda tensor: hidden(tensor + 1), backend=counter)(torch.ones(1))
+    assert counter.op_count == 1
+
+
+def test_fused_adam_unscales_by_itself_and_obeys_the_skip_flag():
+    param = torch.ones(1)
+    optimizer, param.grad = torch.optim.Adam([param], fused=True), torch.ones(1)
+    setattr(optimizer, compat.SKIP_FLAG, torch.ones(()))
+    optimizer.step()
+    assert (getattr(optimizer, compat.UNSCALES_BY_ITSELF), param.item()) == (True, 1)
+
+
+def test_the_peak_of_a_cyclic_schedule_is_found_for_its_own_optimizer():
+    ours, other = (torch.optim.SGD([torch.ones(1)], momentum=0.9) for _ in range(2))
+    scheduler = torch.optim.lr_scheduler.CyclicLR(ours, 0.1, 0.7)
+    assert [compat.cyclic_peak_rates(it) for it in (scheduler.optimizer, other)] == [[0.7], []]
+
+
+def test_wrappers_are_told_from_optimizers():
+    from lightning.pytorch.core.optimizer import LightningOptimizer
+
+    inner = torch.optim.SGD([torch.ones(1)])
+    wrapper = LightningOptimizer(inner)
+    assert (compat.wrapped_optimizer(wrapper), compat.wrapped_optimizer(inner)) == (inner, None)
+    assert (compat.runs_hooks(wrapper), compat.runs_hooks(inner)) == (False, True)
+
+
+def test_a_hook_runs_once_under_a_step_that_calls_super():
+    class Derived(torch.optim.SGD):
+        def step(self, closure=None):
+            return super().step(closure)
+
+    torch.optim.SGD([torch.ones(1)])  # torch wraps SGD's own step once there is an instance
+    optimizer, calls = Derived([torch.ones(1)]), []
+    optimizer.register_step_post_hook(compat.once_a_step(lambda *_: calls.append("guarded")))
+    optimizer.register_step_post_hook(lambda *_: calls.append("bare"))
+    optimizer.step()
+    assert calls == ["bare", "guarded", "bare"]
+
+
+def test_an_entry_that_unflattening_leaves_out_is_found():
+    model, options, found = nn.Linear(1, 1), StateDictOptions(flatten_optimizer_state_dict=True), []
+    optimizer = torch.optim.Adam(model.parameters())
+    saved = get_optimizer_state_dict(model, optimizer, options=options)
+    optimizer.register_load_state_dict_pre_hook(
+        lambda _, it: found.append(compat.flattened_group_entry(it["param_groups"][0], "extra"))
+    )
+    saved["param_groups.weight.extra"] = 5
+    set_optimizer_state_dict(model, optimizer, saved, options=options)
+    assert found == [5]
+
+
+@pytest.fixture
+def _one_rank():
+    if not dist.is_available():
+        pytest.skip("this torch has no distributed package")
+    dist.init_process_group("fake", store=fake_store(), rank=0, world_size=2)
+    yield
+    dist.destroy_process_group()
+
+
+def fake_store():
+    from torch.testing._internal.distributed.fake_pg import FakeStore
+
+    return FakeStore()
+
+
+@pytest.mark.usefixtures("_one_rank")
+def test_sharded_models_are_recognised():
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+
+    second = fully_shard(nn.Linear(2, 2), mesh=init_device_mesh("cpu", (2,)))
+    first = FullyShardedDataParallel(nn.Linear(2, 2), device_id=torch.device("cpu"))
+    params = [next(model.parameters()) for model in (first, second, nn.Linear(2, 2))]
+    assert list(map(compat.is_fsdp1_flattened, params)) == [True, False, False]
+    assert list(map(compat.is_dtensor, params)) == [False, True, False]
+    assert second in compat.fsdp2_modules()
+
+
+@pytest.mark.usefixtures("_one_rank")
+def test_an_optimizer_finds_the_zero_optimizer_that_builds_it(monkeypatch):
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    class Asking(torch.optim.SGD):
+        def __init__(self, params):
+            super().__init__(params)
+            self.builder = compat.enclosing_zero_optimizer()
+
+    params, sent = [torch.ones(1, requires_grad=True) for _ in range(2)], []
+    zero = ZeroRedundancyOptimizer(params, Asking)
+    assert (compat.zero_local_optimizer(zero).builder, Asking(params).builder) == (zero, None)
+    broadcast = dist.broadcast
+    monkeypatch.setattr(dist, "broadcast", lambda **it: sent.append(it["src"]) or broadcast(**it))
+    compat.broadcast_zero_parameters(zero)
+    assert sent == [0, 1]
