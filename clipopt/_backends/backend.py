@@ -6,7 +6,8 @@ The torch backend always uses a single item, whose fields are vectors if rows di
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -26,7 +27,8 @@ class Unsupported(Exception):
     """A backend declines a rule or some tensors; the message says why."""
 
 
-class Bucket(NamedTuple):
+@dataclass(slots=True)
+class Bucket:
     """Tensors of one group, device and dtype that take the same kind of step."""
 
     group: int

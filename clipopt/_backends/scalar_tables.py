@@ -11,6 +11,8 @@ from torch import Tensor
 from .backend import State, to_number
 from .device_scalars import place, place_vector
 
+_first = itemgetter(0)
+
 
 @cache
 def _getter(record_type: Any) -> Any:
@@ -24,12 +26,12 @@ class HostTable:
 
     def __init__(self, record_type: Any, dicts: list[State], per_tensor: bool) -> None:
         rows = list(map(_getter(record_type), dicts))
-        if not per_tensor and len(dicts) > 1 and len(set(rows)) == 1:
-            rows = rows[:1]
-        if Tensor in map(type, chain(*rows)):  # the last step ran on another backend
+        if Tensor in map(type, map(_first, rows)):  # the torch backend had them last
             rows = [tuple(map(to_number, row)) for row in rows]
-            for found in dicts:
-                found.update({name: to_number(found[name]) for name in record_type._fields})
+            for found, row in zip(dicts, rows, strict=True):
+                found.update(zip(record_type._fields, row, strict=True))
+        if not per_tensor and rows.count(rows[0]) == len(rows):
+            del rows[1:]
         self._dicts, self._records = dicts, list(map(record_type._make, rows))
 
     def read(self) -> list[Any]:
@@ -37,16 +39,16 @@ class HostTable:
         return self._records
 
     def write(self, records: list[Any]) -> None:
-        """Store new records."""
+        """Store new records: as many as were read."""
+        if records == self._records:
+            return
         if len(records) == len(self._dicts):
             for found, record in zip(self._dicts, records, strict=True):
-                found.update(zip(record._fields, record, strict=True))
+                found.update(zip(record._fields, record))  # noqa: B905
             return
-        (shared,), (old, *others) = records, self._records
-        for name, value, before in zip(shared._fields, shared, old, strict=True):
-            if others or value != before:
-                for found in self._dicts:
-                    found[name] = value
+        for name, value, before in zip(records[0]._fields, *records, *self._records, strict=True):
+            for found in self._dicts if value != before else ():
+                found[name] = value
 
 
 class DeviceTable:

@@ -1,6 +1,7 @@
 """The "torch" backend: tensor operations on any device, and scalars that never leave it."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -36,7 +37,8 @@ class TorchBackend:
     def place_settings(self, settings: Settings) -> Settings:
         # As tensors, numbers that change at each step do not make torch.compile start again.
         own = [place(it, self._like) if type(it) is float else it for it in settings.own]
-        return settings._replace(
+        return replace(
+            settings,
             lr=place(settings.lr, self._like),
             clip=place(settings.clip, self._like),
             first_threshold=place(settings.first_threshold, self._like),

@@ -6,7 +6,8 @@ Formulas never branch on a value, only on a setting, so on a GPU they never wait
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 Scalar = Any
 """A Python number, a 0-d tensor, or a vector with one element for each parameter tensor."""
@@ -16,7 +17,8 @@ SMALLEST = 1e-30
 LARGEST = 1e37
 
 
-class Arithmetic(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Arithmetic:
     """What the formulas need beyond Python's operators."""
 
     where: Callable[[Scalar, Scalar, Scalar], Scalar]
@@ -35,11 +37,19 @@ def _where(condition: bool, chosen: Any, otherwise: Any) -> Any:
     return chosen if condition else otherwise
 
 
+def _minimum(first: float, second: float) -> float:
+    return second if second < first else first
+
+
+def _maximum(first: float, second: float) -> float:
+    return second if second > first else first
+
+
 ON_HOST = Arithmetic(
     where=_where,
     choose=_where,
-    minimum=min,
-    maximum=max,
+    minimum=_minimum,
+    maximum=_maximum,
     sqrt=math.sqrt,
     isfinite=math.isfinite,
     real=float,

@@ -1,6 +1,7 @@
 """Norms and the clip operator."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .arithmetic import LARGEST, Arithmetic, Scalar
@@ -22,7 +23,8 @@ class Norms(NamedTuple):
     late_tensors: Scalar = 0.0  # how many join the run in this step
 
 
-class Clip(NamedTuple):
+@dataclass(slots=True)
+class Clip:
     """A decision to replace ``g`` by ``clamp(g, ±bound) / divisor · factor``.
 
     One multiplier would underflow when a huge gradient meets a small threshold.

@@ -6,7 +6,8 @@ so it never branches on a value. `store` writes the new scalars.
 """
 
 import math
-from functools import partial, reduce
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -40,7 +41,8 @@ class Clock(NamedTuple):
     joined_at: Scalar = 0.0
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """All that `compute` reads. In the last two lists the run comes first, then each bucket."""
 
     rule: Rule
@@ -55,7 +57,8 @@ class Step(NamedTuple):
     old: list[Records]
 
 
-class Decision(NamedTuple):
+@dataclass(slots=True)
+class Decision:
     """What `compute` found."""
 
     step_taken: Scalar
@@ -67,8 +70,8 @@ class Decision(NamedTuple):
 
 def has_work(run: Run, settings: list[Settings], buckets: list[Bucket]) -> bool:
     """Say whether there is a step to take. A rank with no gradient must still answer the others."""
-    has_grads = any("grad" in bucket.columns for bucket in buckets)
-    may_move = any(group.lr_nonzero is not False for group in settings)
+    has_grads = True in ["grad" in bucket.columns for bucket in buckets]
+    may_move = True in [group.lr_nonzero is not False for group in settings]
     return may_move and (has_grads or run.ranks.process_group is not None)
 
 
@@ -136,18 +139,30 @@ def compute(step: Step) -> Decision:
 
     # Decide and apply, a bucket at a time.
     shared = _observe_model(ops, step, total, distance_due)
-    model = _Model(progress, total, shared, distance_due, step_taken)
-    clips, coefficients, new_buckets = [], [], []
+    last_norm = ops.minimum(progress.grad_norm, LARGEST)
+    model = _Model(ops.real(progress.stage_steps), last_norm, total, shared, distance_due)
+    clips, all_coefficients, new_buckets = [], [], []
     for index, bucket in enumerate(backend.buckets):
+        old, new = old_buckets[index], dict(old_buckets[index])
         settings = _for_stage(ops, step, step.settings[bucket.group], progress.stage)
-        moves = step_taken & settings.lr_nonzero if settings.averages else step_taken
-        own_clips, own_coefficients, new = _decide_bucket(
-            ops, step.rule, settings, bucket, old_buckets[index], norms[index], model, moves
-        )
+        rows = norms[index] if bucket.per_tensor else [total]
+        thresholds = [shared] * len(rows)
+        if "history" in old:
+            thresholds = _observe_tensors(ops, step, settings, old, rows, model)
+            pairs = enumerate(old["history"])
+            new["history"] = [
+                ops.choose(step_taken, thresholds[at].history, it) for at, it in pairs
+            ]
+        moves, coefficients = False, []
         if not bucket.idle:
-            backend.update(index, settings, own_coefficients, moves)
-        clips += own_clips
-        coefficients.append(own_coefficients)
+            moves = step_taken & settings.lr_nonzero if settings.averages else step_taken
+            for clip, own in _decide_bucket(ops, step.rule, settings, old, rows, thresholds, model):
+                clips.append(clip)
+                coefficients.append(own)
+            backend.update(index, settings, coefficients, moves)
+        if "scalars" in old:
+            new["scalars"] = _remember(ops, old["scalars"], coefficients, moves, step_taken)
+        all_coefficients.append(coefficients)
         new_buckets.append(new)
 
     # Count the step.
@@ -155,7 +170,7 @@ def compute(step: Step) -> Decision:
     if "history" in old_run:
         new_run["history"] = [ops.choose(step_taken, shared.history, old_run["history"][0])]
     restart_due = step.stages is not None and _end_stage(ops, step.stages, new_run, new_buckets)
-    return Decision(step_taken, skipped, restart_due, coefficients, [new_run, *new_buckets])
+    return Decision(step_taken, skipped, restart_due, all_coefficients, [new_run, *new_buckets])
 
 
 def store(
@@ -181,7 +196,6 @@ def decide_row(
     ops: Arithmetic,
     rule: Rule,
     settings: Settings,
-    *,
     k: Scalar,
     norms: Norms,
     history: History,
@@ -205,79 +219,77 @@ def decide_row(
     return clip, rule.coefficients(ops, settings, row)
 
 
-class _Model(NamedTuple):
+@dataclass(slots=True)
+class _Model:
     """What a step has found out about the model as a whole."""
 
-    progress: Progress
+    k: Scalar
+    last_norm: Scalar
     norms: Norms
     thresholds: Thresholds
     distance_due: Scalar
-    step_taken: Scalar
+
+
+def _observe_tensors(
+    ops: Arithmetic, step: Step, settings: Settings, old: Records, norms: list[Norms], model: _Model
+) -> list[Thresholds]:
+    """Return the thresholds of tensors that each have a history."""
+    dues = [model.distance_due] * len(norms)
+    if "clock" in old and step.measures_distance:
+        dues = [model.distance_due | _is_due_early(model.k - it.joined_at) for it in old["clock"]]
+    first = settings.first_threshold
+    return [
+        automatic.observe(ops, history, norms[at], first, value_mode=False, distance_due=dues[at])
+        for at, history in enumerate(old["history"])
+    ]
 
 
 def _decide_bucket(
     ops: Arithmetic,
     rule: Rule,
     settings: Settings,
-    bucket: Bucket,
     old: Records,
     norms: list[Norms],
+    thresholds: list[Thresholds],
     model: _Model,
-    moves: Scalar,
-) -> tuple[list[Clip], list[Any], Records]:
-    """Return the clipping and the coefficients of a bucket's rows, and its new scalars."""
-    rows = norms if bucket.per_tensor else [model.norms]
-    all_scalars = old.get("scalars", [None])
-    clips, coefficients, new = [], [], dict[str, list[Any]]({name: [] for name in old})
-    run_k, last_norm = ops.real(model.progress.stage_steps), model.progress.grad_norm
-    decided: dict[Any, tuple[Clip, Any]] = {}
-    for index in range(max(len(rows), len(all_scalars))):
-        row, scalars = rows[index % len(rows)], all_scalars[index % len(all_scalars)]
-        k, due, thresholds = run_k, model.distance_due, model.thresholds
-        if "clock" in old:
-            k = run_k - old["clock"][index].joined_at
-            due = rule.measures_distance and due | _is_due_early(k)
-            new["clock"].append(old["clock"][index])
-        if "history" in old:
-            history, first = old["history"][index], settings.first_threshold
-            thresholds = automatic.observe(
-                ops, history, row, first, value_mode=False, distance_due=due
-            )
-            new["history"].append(ops.choose(model.step_taken, thresholds.history, history))
-        if bucket.idle:
-            if index < len(all_scalars):
-                new["scalars"].append(scalars._replace(missed=scalars.missed + model.step_taken))
-            continue
-        # Tensors of one row need their own coefficients only if their scalars differ.
-        key = (index % len(rows), scalars) if len(all_scalars) > 1 else index
-        if key not in decided:
-            share = row.numel / ops.maximum(model.norms.numel, 1.0)
-            is_own = settings.mode == "tensor"
-            decided[key] = decide_row(
-                ops,
-                rule,
-                settings,
-                k=k,
-                norms=row,
-                history=thresholds.history,
-                scalars=scalars,
-                clipped_by=(row, thresholds) if is_own else (model.norms, model.thresholds),
-                last_norm=ops.minimum(last_norm, LARGEST) * ops.sqrt(share),
-            )
-        clip, own = decided[key]
-        clips.append(clip)
-        coefficients.append(own)
-        if scalars is not None:
-            new["scalars"].append(_remember(ops, scalars, own, moves, model.step_taken))
-    return clips, coefficients, new
+) -> list[tuple[Clip, Any]]:
+    """Return the clipping and the coefficients for all of a bucket's tensors, or for each."""
+
+    def decide(at: int, scalars: Any) -> tuple[Clip, Any]:
+        row, own = norms[at], thresholds[at]
+        last_norm = model.last_norm
+        if row is not model.norms:
+            last_norm = last_norm * ops.sqrt(row.numel / ops.maximum(model.norms.numel, 1.0))
+        # A tensor that joined late has its own step size, but in global mode not its own clipping.
+        clipped_by = (row, own) if settings.mode == "tensor" else (model.norms, model.thresholds)
+        k = model.k - old["clock"][at].joined_at if "clock" in old else model.k
+        return decide_row(ops, rule, settings, k, row, own.history, scalars, clipped_by, last_norm)
+
+    scalars = old.get("scalars", [None])
+    if len(scalars) == 1:
+        return [decide(at, scalars[0]) for at in range(len(norms))]
+    if len(norms) > 1:
+        return [decide(at, own) for at, own in enumerate(scalars)]
+    # One row, whose tensors have missed different numbers of steps.
+    decided = {own: decide(0, own) for own in set(scalars)}
+    return [decided[own] for own in scalars]
 
 
-def _remember(ops: Arithmetic, old: Any, coefficients: Any, moves: Scalar, taken: Scalar) -> Any:
-    """Return a tensor's scalars after a step: `Rule.Scalars` takes coefficients by their names."""
-    kept = [0.0 if name == "missed" else getattr(coefficients, name) for name in old._fields]
-    if moves is True:
-        return type(old)(*kept)
-    return ops.choose(moves, type(old)(*kept), old._replace(missed=old.missed + taken))
+def _remember(
+    ops: Arithmetic, old: list[Any], coefficients: list[Any], moves: Scalar, taken: Scalar
+) -> list[Any]:
+    """Return the tensors' scalars after a step. They take coefficients by their names."""
+    record_type = type(old[0])
+    if moves is not True:
+        waiting = [it._replace(missed=it.missed + taken) for it in old]
+        if moves is False:
+            return waiting
+    # Tensors whose scalars were the same get the same ones again.
+    moved = [
+        record_type(*[0.0 if name == "missed" else getattr(own, name) for name in old[0]._fields])
+        for own in coefficients[: len(old)]
+    ]
+    return moved if moves is True else [ops.choose(moves, moved[0], waiting[0])]
 
 
 def _is_due_early(k: Scalar) -> Scalar:
@@ -287,8 +299,10 @@ def _is_due_early(k: Scalar) -> Scalar:
 def _observe_model(ops: Arithmetic, step: Step, total: Norms, distance_due: Scalar) -> Thresholds:
     if "history" not in step.old[0]:
         return Thresholds()
-    first_threshold = reduce(ops.minimum, [group.first_threshold for group in step.settings])
-    value_mode = "value" in [group.mode for group in step.settings]
+    first_threshold, value_mode = math.inf, False
+    for group in step.settings:
+        first_threshold = ops.minimum(group.first_threshold, first_threshold)
+        value_mode = value_mode or group.mode == "value"
     (history,) = step.old[0]["history"]
     return automatic.observe(
         ops, history, total, first_threshold, value_mode=value_mode, distance_due=distance_due
@@ -299,7 +313,7 @@ def _for_stage(ops: Arithmetic, step: Step, settings: Settings, stage: Scalar) -
     if step.stages is None:
         return settings
     ratio = threshold_ratio(ops, step.stages, settings.clip_decay, stage)
-    return settings._replace(clip=settings.clip * ratio)
+    return replace(settings, clip=settings.clip * ratio)
 
 
 def _count(

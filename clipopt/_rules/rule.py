@@ -7,6 +7,7 @@ the order of a step, and `_backends` runs the update.
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
@@ -22,7 +23,8 @@ Columns = Mapping[str, Tensor]
 """Tensors by name: "param", "grad" and the keys of the state, all real and at least float32."""
 
 
-class Settings(NamedTuple):
+@dataclass(slots=True)
+class Settings:
     """One parameter group's options at one step.
 
     A backend may move any float to its device, so branch only on bools and strings.
@@ -60,7 +62,8 @@ class TensorScalars(NamedTuple):
     missed: Scalar = 0.0  # steps since the tensor's last update
 
 
-class Row(NamedTuple):
+@dataclass(slots=True)
+class Row:
     """What a step knows of one row: the whole model, or one tensor."""
 
     k: Scalar  # steps since the last restart, or since the tensor joined the run

@@ -120,9 +120,10 @@ class NativeBackend:
         rows, dtype = list(map(_PICK[self._kernel], coefficients)), _DTYPE_CODES[table.dtype]
         _kernels.update(self._kernel, dtype, table.lengths, columns, rows, torch.get_num_threads())
         # Autograd cannot see writes through an address.
+        written = [] if "param" in bucket.columns else bucket.columns["grad"]
         for name, column in bucket.columns.items():
-            if name != "grad" or self._kernel == "scale":
-                torch.autograd.graph.increment_version(column)
+            written = written if name == "grad" else written + column
+        torch.autograd.graph.increment_version(written)
 
 
 def _changes_nothing(clip: scale.Coefficients) -> bool:
