@@ -7,6 +7,7 @@ Noise via Accelerated Gradient Clipping", NeurIPS 2020, arXiv:2005.10785.
 from . import schedules
 from ._backends import native as _native
 from ._batch_norm import refresh_batch_norm
+from ._optim.auto_sstm import AutoSSTM
 from ._optim.clipper import GradientClipper
 from ._optim.finding import find_clipping
 from ._optim.optimizer import ClippedOptimizer
@@ -18,6 +19,7 @@ from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepCl
 from ._scheduling.sampler import ScheduledBatchSampler
 
 __all__ = [
+    "AutoSSTM",
     "BatchSizeScheduler",
     "ClipScheduler",
     "ClippedOptimizer",

@@ -44,7 +44,7 @@ class Maker:
 
     @property
     def is_preconditioned(self):
-        return self.options.get("precondition", False)
+        return self.options.get("precondition", self.cls is clipopt.AutoSSTM)
 
     def on(self, device, backend):
         return replace(self, device=device, backend=backend)
@@ -79,6 +79,8 @@ AUTOMATIC = {
     "sstm-auto": Maker(clipopt.ClippedSSTM),
     "sstm-preconditioned": Maker(clipopt.ClippedSSTM, {"precondition": True, "weight_decay": 0.01}),
     "sstm-tensor": Maker(clipopt.ClippedSSTM, {"clip_mode": "tensor"}),
+    "auto-sstm": Maker(clipopt.AutoSSTM, {"weight_decay": 0.01}),
+    "sgd-debiased": Maker(clipopt.ClippedSGD, {"lr": 0.05, "debias": True}),
     "restarted-sgd-value": Maker(
         clipopt.RestartedClippedSGD, {"lr": 0.1, "restart_every": 4, "clip_mode": "value"}
     ),
@@ -95,6 +97,7 @@ LEARNERS = {
     "sstm-preconditioned": Maker(clipopt.ClippedSSTM, {"precondition": True}),
     "sstm-tensor": Maker(clipopt.ClippedSSTM, {"precondition": True, "clip_mode": "tensor"}),
     "restarted-sgd": Maker(clipopt.RestartedClippedSGD, {"lr": 0.1, "restart_every": 250}),
+    "auto-sstm": Maker(clipopt.AutoSSTM),
 }
 
 

@@ -75,7 +75,7 @@ class Backend(Protocol):
     ) -> ScalarTable:
         """Return a table of the dicts. Unless ``per_tensor``, equal ones may share a row."""
 
-    def measure(self, distance_due: Scalar) -> list[Any]:
+    def measure(self, distance_due: Scalar, sketches: bool) -> list[Any]:
         """Return the local norms of each bucket, in the form that `reduce` takes."""
 
     def reduce(

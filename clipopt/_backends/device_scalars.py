@@ -44,6 +44,10 @@ def arithmetic_like(like: Tensor) -> Arithmetic:
         not_=torch.logical_not,
         any=torch.any,
         least=torch.min,
+        greatest=torch.max,
+        total=torch.sum,
+        log=torch.log,
+        exp=torch.exp,
     )
 
 

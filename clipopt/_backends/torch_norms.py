@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .. import _torch_compat
 from .._formulas.clipping import Norms
+from .._formulas.widening import SKETCH_HASH, SKETCH_SAMPLES
 from .._rules.rule import state_dtype
 from . import flat
 from .backend import Bucket
@@ -14,9 +15,11 @@ from .device_scalars import place_vector
 ACCURATE_NORM_LENGTH = 4096
 
 
-def measure(bucket: Bucket, with_distance: bool) -> Tensor:
+def measure(bucket: Bucket, distance_from: str | None, sketches: bool) -> Tensor:
     """Return the table of a bucket's rows."""
-    tables = [_measure_part(it, bucket.per_tensor, with_distance) for it in flat.parts(bucket)]
+    tables = [
+        _measure_part(it, bucket.per_tensor, distance_from, sketches) for it in flat.parts(bucket)
+    ]
     return torch.cat(tables) if bucket.per_tensor else merge_rows(torch.stack(tables))
 
 
@@ -31,7 +34,9 @@ def merge_rows(table: Tensor) -> Tensor:
     return torch.stack([*sums._replace(max_abs=max_abs, scaled_sum_sq=scaled_sum_sq)], dim=-1)
 
 
-def _measure_part(part: flat.Part, per_tensor: bool, with_distance: bool) -> Tensor:
+def _measure_part(
+    part: flat.Part, per_tensor: bool, distance_from: str | None, sketches: bool
+) -> Tensor:
     columns, lengths = flat.Joined(part), part.lengths if per_tensor else [sum(part.lengths)]
     example = part.columns["param" if "param" in columns else "grad"][0]
     zeros = example.new_zeros(len(lengths), dtype=state_dtype(example.dtype))
@@ -41,16 +46,32 @@ def _measure_part(part: flat.Part, per_tensor: bool, with_distance: bool) -> Ten
         found["max_abs"] = _maxima(magnitudes, lengths)
         divisors = flat.spread(_nonzero(found["max_abs"]), slice(None), lengths)
         found["scaled_sum_sq"] = _sums(magnitudes.div_(divisors).square_(), lengths)
-    if with_distance and "origin" in columns:
-        distances = (columns["y"] - columns["origin"]).square_()
+        if sketches:
+            sums = _sketches(columns["grad"], part.lengths)
+            sums = sums if per_tensor else sums.sum(0, keepdim=True)
+            found |= {f"sketch_{at}": column for at, column in enumerate(sums.unbind(1))}
+    if distance_from is not None and distance_from in columns:
+        distances = (columns["y"] - columns[distance_from]).square_()
+        found["distance_sq"] = found["plain_distance_sq"] = _sums(distances, lengths)
         found["weight_sum"] = found["numel"]
         if "second_moment" in columns:
             weights = columns["second_moment"].sqrt()
-            distances.mul_(weights)
+            found["distance_sq"] = _sums(distances.mul_(weights), lengths)
             found["weight_sum"] = _sums(weights, lengths)
-        found["distance_sq"] = _sums(distances, lengths)
         found["y_norm_sq"] = _sums(columns["y"].square(), lengths)
     return torch.stack([found.get(name, zeros) for name in Norms._fields], dim=1)
+
+
+def _sketches(grads: Tensor, lengths: list[int]) -> Tensor:
+    """Return each tensor's four signed sums; see _formulas/widening.py."""
+    padding, pieces = grads.new_zeros(SKETCH_SAMPLES), []
+    for grad in grads.split(lengths):
+        # An odd spacing visits every column of a matrix of even width.
+        samples = grad[:: -(-len(grad) // SKETCH_SAMPLES) | 1]
+        pieces += [samples, padding[len(samples) :]]
+    places = torch.arange(SKETCH_SAMPLES, device=grads.device)
+    signs = 1 - 2 * ((places * places * SKETCH_HASH >> 31) & 1)
+    return (torch.cat(pieces).view(-1, SKETCH_SAMPLES) * signs).view(len(lengths), -1, 4).sum(1)
 
 
 def _maxima(magnitudes: Tensor, lengths: list[int]) -> Tensor:

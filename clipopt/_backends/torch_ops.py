@@ -55,9 +55,11 @@ class TorchBackend:
         self._tables[key] = table
         return table
 
-    def measure(self, distance_due: Scalar) -> list[Tensor]:
-        with_distance = distance_due is not False
-        return [torch_norms.measure(it, with_distance).to(self._like) for it in self.buckets]
+    def measure(self, distance_due: Scalar, sketches: bool) -> list[Tensor]:
+        distance_from = None if distance_due is False else self._rule.distance_from
+        return [
+            torch_norms.measure(it, distance_from, sketches).to(self._like) for it in self.buckets
+        ]
 
     def reduce(
         self, measured: list[Tensor], late_tensors: int, across_ranks: Reduction | None

@@ -30,7 +30,11 @@ class Arithmetic:
     real: Callable[[Scalar], Scalar]
     not_: Callable[[Scalar], Scalar]
     any: Callable[[Scalar], Scalar]
-    least: Callable[[Scalar], Scalar]
+    least: Callable[[Scalar], Scalar]  # this and the next two reduce a vector to one number
+    greatest: Callable[[Scalar], Scalar]
+    total: Callable[[Scalar], Scalar]
+    log: Callable[[Scalar], Scalar]
+    exp: Callable[[Scalar], Scalar]
 
 
 def _where(condition: bool, chosen: Any, otherwise: Any) -> Any:
@@ -56,4 +60,8 @@ ON_HOST = Arithmetic(
     not_=operator.not_,
     any=bool,
     least=float,
+    greatest=float,
+    total=float,
+    log=math.log,
+    exp=math.exp,
 )

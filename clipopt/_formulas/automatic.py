@@ -4,10 +4,13 @@ docs/automatic.md gives the reasons for the constants.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from .arithmetic import LARGEST, SMALLEST, Arithmetic, Scalar
 from .clipping import Norms, bounded_norm
+from .widening import CORRUPT_FROM, BiasTest, update_test
 
 HEADROOM = 3.0  # the threshold over the typical norm
 MEMORY = 100.0  # steps
@@ -33,7 +36,7 @@ class History(NamedTuple):
     typical_peak: Scalar = 0.0  # these three track max |g|, for value mode
     peak_count: Scalar = 0.0
     peak_streak: Scalar = 0.0
-    radius: Scalar = 0.0  # the furthest that y has been from its start
+    radius: Scalar = 0.0  # see Rule.next_radius
     result_norm: Scalar = 0.0
     strides: Scalar = 0.0  # steps with a gradient that was not zero
 
@@ -46,18 +49,25 @@ class RunningMean(NamedTuple):
     streak: Scalar  # clipped steps in a row if positive, very small ones if negative
 
 
-class Thresholds(NamedTuple):
+@dataclass(slots=True)
+class Thresholds:
     """The automatic thresholds for this step, and the history that includes it."""
 
-    norm: Scalar = math.inf
-    value: Scalar = math.inf
-    history: History = History()
+    norm: Scalar
+    value: Scalar
+    typical_norm: Scalar  # before this step
+    distance_due: Scalar
+    history: History
+    bias_test: BiasTest | None
+
+
+NO_THRESHOLDS = Thresholds(math.inf, math.inf, 0.0, False, History(), None)
 
 
 def update_mean(
-    ops: Arithmetic, old: RunningMean, size: Scalar, first_threshold: Scalar
-) -> tuple[Scalar, RunningMean]:
-    """Return the threshold for a gradient of this size, and the running mean after it."""
+    ops: Arithmetic, old: RunningMean, size: Scalar, first_threshold: Scalar, widening: Any = None
+) -> tuple[Scalar, Scalar, RunningMean]:
+    """Return the typical size before this gradient, its threshold, and the running mean after."""
     small_run = ops.where(size * OTHER_SCALE < old.typical, 1.0 - ops.minimum(old.streak, 0.0), 0.0)
     large_run = ops.maximum(old.streak, 0.0) + 1.0
     # A run of another scale that outlasts all before it shows that the start was the outlier.
@@ -68,11 +78,13 @@ def update_mean(
     typical = ops.where(reset | (began_low & (trusted > old.typical)), trusted, old.typical)
     seen = ops.where(reset, 1.0, ops.minimum(old.seen + 1.0, MAX_COUNT))
     threshold = ops.where(typical > 0.0, HEADROOM * typical, math.inf)
+    if widening is not None:
+        threshold = threshold * ops.where(size < CORRUPT_FROM * typical, widening, 1.0)
     streak = ops.where(size > threshold, large_run, ops.where(reset, 0.0, -small_run))
     rate = ops.where(streak > LARGE_PATIENCE, 0.5, 1.0 / ops.minimum(seen, MEMORY))
-    typical = typical + rate * (ops.minimum(size, threshold) - typical)
+    new = RunningMean(typical + rate * (ops.minimum(size, threshold) - typical), seen, streak)
     # A zero gradient says nothing about scale.
-    return threshold, ops.choose(size > 0.0, RunningMean(typical, seen, streak), old)
+    return typical, threshold, ops.choose(size > 0.0, new, old)
 
 
 def is_distance_due(stage_steps: Scalar) -> Scalar:
@@ -84,25 +96,36 @@ def is_distance_due(stage_steps: Scalar) -> Scalar:
 def observe(
     ops: Arithmetic,
     old: History,
+    bias_test: BiasTest | None,
     norms: Norms,
     first_threshold: Scalar,
     *,
     value_mode: bool,
     distance_due: Scalar,
+    headroom: Scalar | None,
+    next_radius: Callable[[Arithmetic, Scalar, Scalar, Scalar], Scalar],
 ) -> Thresholds:
     """Add one gradient to the history."""
     # Once tensors join a run late, its past norms no longer say what is typical.
     keeps_past = norms.late_tensors == 0.0
     of_norm = RunningMean(old.typical_norm, old.norm_count * keeps_past, old.norm_streak)
-    norm_threshold, of_norm = update_mean(ops, of_norm, bounded_norm(ops, norms), first_threshold)
+    norm, widening = bounded_norm(ops, norms), None if bias_test is None else bias_test.widening
+    typical, norm_threshold, of_norm = update_mean(ops, of_norm, norm, first_threshold, widening)
+    if headroom is not None:
+        norm_threshold = norm_threshold * (headroom / HEADROOM)
+    if bias_test is not None:
+        bias_test = update_test(ops, bias_test, norms, norm_threshold, typical)
     value_threshold = math.inf
     of_value = RunningMean(old.typical_peak, old.peak_count * keeps_past, old.peak_streak)
     if value_mode:
         max_abs = ops.minimum(norms.max_abs, LARGEST)
-        value_threshold, of_value = update_mean(ops, of_value, max_abs, first_threshold)
+        _, value_threshold, of_value = update_mean(ops, of_value, max_abs, first_threshold)
     radius, result_norm = old.radius, old.result_norm
     if distance_due is not False:
-        radius, result_norm = _update_radius(ops, old, norms, distance_due)
+        y_norm, weight_sum = ops.sqrt(norms.y_norm_sq), ops.maximum(norms.weight_sum, SMALLEST)
+        distance = ops.sqrt(norms.distance_sq * (norms.numel / weight_sum))
+        radius = ops.where(distance_due, next_radius(ops, radius, distance, y_norm), radius)
+        result_norm = ops.where(distance_due, y_norm, result_norm)
     history = History(
         typical_norm=of_norm.typical,
         norm_count=of_norm.seen,
@@ -114,17 +137,12 @@ def observe(
         result_norm=result_norm,
         strides=old.strides + (norms.max_abs > 0.0),
     )
-    return Thresholds(norm_threshold, value_threshold, history)
+    return Thresholds(norm_threshold, value_threshold, typical, distance_due, history, bias_test)
 
 
-def _update_radius(
-    ops: Arithmetic, old: History, norms: Norms, due: Scalar
-) -> tuple[Scalar, Scalar]:
-    result_norm = ops.sqrt(norms.y_norm_sq)
-    distance = ops.sqrt(norms.distance_sq * (norms.numel / ops.maximum(norms.weight_sum, SMALLEST)))
-    floor = ops.where(old.radius > 0.0, old.radius, FIRST_RADIUS * (1.0 + result_norm))
-    radius = ops.where(due, ops.maximum(floor, distance), old.radius)
-    return radius, ops.where(due, result_norm, old.result_norm)
+def furthest_radius(ops: Arithmetic, radius: Scalar, distance: Scalar, y_norm: Scalar) -> Scalar:
+    """Return the furthest distance so far, which begins at a small share of the weights' norm."""
+    return ops.maximum(ops.where(radius > 0.0, radius, FIRST_RADIUS * (1.0 + y_norm)), distance)
 
 
 def target_step_norm(radius: Scalar, moves: Scalar) -> Scalar:

@@ -17,9 +17,14 @@ class Norms(NamedTuple):
     max_abs: Scalar = 0.0  # max |g|
     scaled_sum_sq: Scalar = 0.0  # Σ (g/max_abs)²
     numel: Scalar = 0.0
-    distance_sq: Scalar = 0.0  # Σ d·(y − origin)², where d is the preconditioner, or 1
+    distance_sq: Scalar = 0.0  # Σ d·(y − Rule.distance_from)²; d is the RMS of g, or 1
     weight_sum: Scalar = 0.0  # Σ d
+    plain_distance_sq: Scalar = 0.0  # the same distance, with d = 1
     y_norm_sq: Scalar = 0.0
+    sketch_0: Scalar = 0.0  # signed sums of some elements of g; see widening.py
+    sketch_1: Scalar = 0.0
+    sketch_2: Scalar = 0.0
+    sketch_3: Scalar = 0.0
     late_tensors: Scalar = 0.0  # how many join the run in this step
 
 

@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from .. import _checks
 from .._backends.backend import State, to_number
 from .._formulas.automatic import History
+from .._formulas.widening import BiasTest
 from .._rules.rule import Group, Rule
 from .._torch_compat import is_fsdp1_flattened
 from .._versions import StateDict, check_keys, marks
@@ -158,7 +159,7 @@ class Loader:
 
 
 def _scalar_names(rule: Rule) -> frozenset[str]:
-    return frozenset({*rule.Scalars._fields, *LATE_SCALARS, "epsilon"})
+    return frozenset({*rule.Scalars._fields, *LATE_SCALARS, *BiasTest._fields, "epsilon"})
 
 
 def _numbers_for(state: State, names: Collection[str]) -> State:

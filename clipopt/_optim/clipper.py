@@ -79,6 +79,7 @@ class GradientClipper(Optimizer):
         clip: ClipLevel = "auto",
         *,
         clip_mode: ClipMode = "global",
+        debias: bool = False,
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
         process_group: Any = None,

@@ -21,7 +21,7 @@ from .._versions import StateDict, marks
 from . import checkpoint, formats
 from .idle import IdleLog
 from .options import check_options, check_shared
-from .run_state import Run, new_record
+from .run_state import Run, add_report, new_record
 
 NAME = "GradientClipper"
 KEY = "clipopt"
@@ -77,6 +77,8 @@ def equip(optimizer: Optimizer, defaults: Group, run: Run) -> None:
         own.update(marks(NAME), progress=record)
         set_options(optimizer, group, checked)
         histories(group)
+        if checked.get("debias"):
+            add_report(record)
     run.read_step_count(record)
     run.idle.add(new)
 
@@ -116,6 +118,7 @@ def export(optimizer: Optimizer, run: Run, packed: StateDict) -> None:
         kind = formats.fold_notes(NAME, checkpoint.idle_notes(run.idle, group["params"]))
         own = {**group[KEY], **marks(kind), "progress": dict(record)}
         del own["backend"]  # loading keeps the live one
+        own.pop("debias", None)  # and this too
         if "histories" in own:
             own["histories"] = list(map(checkpoint.with_numbers, own["histories"]))
         saved.update({name: value for name, value in group.items() if name not in saved})
@@ -136,7 +139,10 @@ def read_state_dict(optimizer: Optimizer, saved: StateDict) -> tuple[StateDict, 
             idle.absences |= checkpoint.absences_in(notes, live["params"])
             # Format 1 overwrote the optimizer's own entries of these names.
             lost = {it: live[it] for it in (*SAVED_ENTRIES, "backend") if it in live}
-            group, options = {**lost, **current}, {"backend": options["backend"]}
+            group, options = (
+                {**lost, **current},
+                {it: options[it] for it in ("backend", "debias") if it in options},
+            )
         else:
             group = {**group, KEY: {}}
         set_options(optimizer, group, options)

@@ -110,8 +110,8 @@ class Ranks(NamedTuple):
             )
         if clip_mode == "tensor" or not every_param:
             raise ValueError(
-                'FullyShardedDataParallel cannot be used with clip_mode="tensor", nor together '
-                "with parameters that it ignores; fully_shard allows both"
+                'FullyShardedDataParallel cannot be used with AutoSSTM or clip_mode="tensor", nor '
+                "with parameters that it ignores; fully_shard allows all three"
             )
 
     def _reduce(

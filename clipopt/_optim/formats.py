@@ -58,8 +58,16 @@ FORMAT_1 = Schema(
         "RestartedClippedSSTM": _SSTM_STATE,
     },
 )
-# The same keys. "kind" may be a pair of the class's name and the notes of `fold_notes`.
-FORMAT_2 = FORMAT_1
+_AUTO_SSTM_KEYS = (
+    *("y", "z", "second_moment", "lookahead", "missed", "epsilon", "mean_grad_sq"),
+    *("found_step", "found_at_moves", "found_at_radius", "noise_sq", "noise_sq_at_unit_lr"),
+)
+# "kind" may now be a pair of the class's name and the notes of `fold_notes`.
+FORMAT_2 = Schema(
+    options={**FORMAT_1.options, "AutoSSTM": (*_SSTM, "momentum")},
+    progress=FORMAT_1.progress,
+    state={**FORMAT_1.state, "AutoSSTM": dict.fromkeys(_AUTO_SSTM_KEYS, _AUTO_SSTM_KEYS)},
+)
 
 SCHEMAS = {1: FORMAT_1, 2: FORMAT_2}
 

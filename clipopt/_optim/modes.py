@@ -152,14 +152,16 @@ def _last_coefficients(
     numel = param.numel() if per_tensor else model_numel
     norm = min(to_number(record["grad_norm"]), LARGEST) * math.sqrt(numel / model_numel)
     norms = Norms(max_abs=norm, scaled_sum_sq=1.0, numel=numel)
-    thresholds = Thresholds(HEADROOM * history.typical_norm, math.inf, history)
+    typical = history.typical_norm
+    thresholds = Thresholds(HEADROOM * typical, math.inf, typical, False, history, None)
     return decide_row(
         ON_HOST,
         rule,
         settings,
         k=float(to_number(record["stage_steps"]) - to_number(state.get("joined_at", 0))),
         norms=norms,
-        history=history,
+        model=norms,
+        own=thresholds,
         scalars=host_scalars(rule, state),
         clipped_by=(norms, thresholds),
         last_norm=norm,

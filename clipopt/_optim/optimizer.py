@@ -20,7 +20,7 @@ from .distributed import Ranks, any_parameter, drop_gathered_copies
 from .options import check_known, check_options, check_shared, constructor_options, read_settings
 from .param_state import ParamStates, join_late
 from .rates import RateWatch
-from .run_state import Run, copy_sharing_ranks, new_record
+from .run_state import Run, add_report, copy_sharing_ranks, new_record
 from .stats import Stats, make_stats
 from .step import Decision, Step, compute, has_work, prepare, store
 
@@ -62,13 +62,18 @@ class ClippedOptimizer(Optimizer):
         if not isinstance(param_group, dict):
             raise TypeError(f"param_group must be a dict, got {type(param_group).__name__}")
         first = self.param_groups[0] if self.param_groups else None
-        options = check_options(self._rule, {**self.defaults, **param_group}, self.defaults)
+        given = {**self.defaults, **param_group}
+        options = check_options(
+            self._rule, given, [*self.defaults, *given.keys() & self._rule.options]
+        )
         check_shared(options, first or options)
         self._check_group(options)
-        check_known(param_group, self.defaults, self._name)
+        check_known(param_group, options, self._name)
         super().add_param_group(param_group)
         record = first["progress"] if first else new_record()
         param_group.update(options, progress=record, **marks(self._name))
+        if self._rule.widens(options):
+            add_report(record)
         self._run.idle.add(param_group["params"])
         self._rates.add(param_group)
 
@@ -144,6 +149,7 @@ class ClippedOptimizer(Optimizer):
                 restarts.restart_bucket(self._rule, self._alone(param), "result", training=False)
                 modes.drop_saved_weights(self._rule, state)
                 state.pop("joined_at", None)
+                state.update(self._rule.Scalars()._asdict())
                 self._states.note_writes([param])
         for state in (record, *(self.state.get(param, {}) for param in self._all_params())):
             restarts.forget_history(state)
@@ -181,6 +187,9 @@ class ClippedOptimizer(Optimizer):
     def _check_group(self, options: Group) -> None:
         """Refuse options that this class cannot have."""
 
+    def _before_first_step(self) -> None:
+        """Warn of a use that this class serves badly."""
+
     @never_compiled
     def _require_train_mode(self) -> None:
         if not self.in_train_mode:
@@ -193,6 +202,8 @@ class ClippedOptimizer(Optimizer):
         if not record["training"]:
             self._require_train_mode()
         run.read_step_count(record)
+        if run.last_backend is None and not run.idle.steps:
+            self._before_first_step()
         settings = [
             read_settings(rule, group, self._rates.peak_lr(self, index, group))
             for index, group in enumerate(groups)

@@ -56,7 +56,9 @@ _EVERY_OPTION = {*COMMON_CHECKS, *SGD.options, *SSTM.options}
 
 def constructor_options(rule: Rule, given: Mapping[str, Any]) -> Group:
     """Return the options among a constructor's ``locals()``."""
-    return {name: given[name] for name in {**COMMON_CHECKS, **rule.options} if name in given}
+    options = {name: given[name] for name in {**COMMON_CHECKS, **rule.options} if name in given}
+    # An option that a released class has gained is kept only when it is set; see formats.py.
+    return {name: it for name, it in options.items() if name != "debias" or it is not False}
 
 
 def check_options(rule: Rule, group: Mapping[str, Any], names: Collection[str]) -> Group:
@@ -66,6 +68,10 @@ def check_options(rule: Rule, group: Mapping[str, Any], names: Collection[str]) 
     if checked.get("nesterov") and "momentum" in checked:
         momentum = checked["momentum"]
         _checks.require(momentum > 0, "momentum", momentum, "in (0, 1) when nesterov=True")
+    if checked.get("debias"):
+        is_auto = isinstance(group["clip"], str) and group["clip_mode"] != "value"
+        allowed = 'False, unless clip="auto" and clip_mode is "global" or "tensor"'
+        _checks.require(is_auto, "debias", True, allowed)
     return checked
 
 
@@ -114,6 +120,7 @@ def read_settings(rule: Rule, group: Any, peak_lr: Scalar | None = None) -> Sett
         mode=mode,
         keeps_history=auto or rule.needs_history(group),
         averages=rule.averages(group),
+        widens=auto and mode != "value" and rule.widens(group),
         clip_decay=group.get("clip_decay", 1.0),
         own=rule.read_options(group),
     )

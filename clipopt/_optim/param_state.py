@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from .._backends.backend import Bucket, State
 from .._backends.pointer_table import PLAIN_TYPES
 from .._formulas.automatic import History
+from .._formulas.widening import BiasTest
 from .._rules.rule import Group, Rule, Settings
 from .._torch_compat import is_dtensor
 from . import state_tensors
@@ -211,6 +212,8 @@ class ParamStates:
             scalars = {**rule.Scalars()._asdict(), "epsilon": torch.finfo(param.dtype).eps}
         if settings.keeps_history and (settings.mode == "tensor" or "joined_at" in state):
             scalars |= History()._asdict()
+        if settings.widens and settings.mode == "tensor":
+            scalars |= BiasTest()._asdict()
         state |= scalars | state
 
 

@@ -13,6 +13,7 @@ from .._backends.device_scalars import place, place_vector
 from .._formulas.arithmetic import Scalar
 from .._formulas.automatic import History
 from .._formulas.stages import OPEN_ENDED_FLOOR, Stages
+from .._formulas.widening import BiasTest
 from .._rules import edits
 from .._rules.rule import Group, Rule
 from .run_state import Run
@@ -65,6 +66,8 @@ def forget_history(state: State) -> None:
     """Clear the history in a record or in a parameter's state, if it has one."""
     if "typical_norm" in state:
         state.update(History()._asdict())
+    if "widening" in state:
+        state.update(BiasTest()._asdict())
 
 
 def _iterate(rule: Rule, old: flat.Joined, states: list[State]) -> Tensor:

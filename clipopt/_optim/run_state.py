@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._backends.backend import Cache, State, is_readable_at_once, to_number
 from .._formulas.arithmetic import Scalar
 from .._formulas.automatic import History
+from .._formulas.widening import BiasTest
 from .distributed import Ranks
 from .idle import Absence, IdleLog
 from .stats import Stats, make_stats
@@ -25,6 +26,19 @@ class Progress(NamedTuple):
     clip_level: Scalar = math.inf
     clipped: Scalar = False
     skipped: Scalar = False
+
+
+class Report(NamedTuple):
+    """More of the last step. A record has these keys only if its threshold can widen."""
+
+    effective_lr: Scalar = 0.0
+    clip_widening: Scalar = 1.0
+
+
+def add_report(record: State) -> None:
+    """Give a record the keys of a threshold that can widen, if it lacks them."""
+    if "clip_widening" not in record:
+        record.update(Report()._asdict(), **BiasTest()._asdict())
 
 
 def new_record() -> State:

@@ -30,6 +30,8 @@ class ClippedSGD(ClippedOptimizer):
         maximize: Climb instead of descending.
         clip_mode: ``"global"`` takes one norm over all groups, ``"tensor"`` one for each tensor,
             and ``"value"`` clamps each entry.
+        debias: With ``clip="auto"``, widen the threshold, up to 32 times, while what is cut off
+            keeps pointing one way, as it does for a rare class or a skewed target.
         nonfinite: ``"skip"`` drops a step whose gradient holds NaN or infinity; ``"raise"`` raises.
         backend: ``"fused"`` (C, CPU), ``"torch"`` (any device), or ``"auto"`` for the first that
             can run.
@@ -61,6 +63,7 @@ class ClippedSGD(ClippedOptimizer):
         weight_decay: float = 0.0,
         maximize: bool = False,
         clip_mode: ClipMode = "global",
+        debias: bool = False,
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
         process_group: Any = None,
@@ -110,6 +113,7 @@ class RestartedClippedSGD(ClippedOptimizer):
         weight_decay: float = 0.0,
         maximize: bool = False,
         clip_mode: ClipMode = "global",
+        debias: bool = False,
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
         process_group: Any = None,

@@ -8,9 +8,24 @@ from torch.optim.optimizer import ParamsT
 from .._rules.sstm import SSTM
 from .optimizer import ClippedOptimizer
 from .options import BackendName, ClipLevel, ClipMode, NonFinite
+from .pretrained import looks_pretrained
+
+PRETRAINED = (
+    'this model looks pretrained, and with clip="auto" this optimizer takes steps that are sized '
+    "for training from scratch and can erase what it has learnt; use AutoSSTM to fine-tune"
+)
 
 
-class ClippedSSTM(ClippedOptimizer):
+class _PaperSSTM(ClippedOptimizer):
+    _rule = SSTM()
+
+    def _before_first_step(self) -> None:
+        groups = [group for group in self.param_groups if isinstance(group["clip"], str)]
+        if looks_pretrained([param for group in groups for param in group["params"]]):
+            self._run.warn_once(PRETRAINED)
+
+
+class ClippedSSTM(_PaperSSTM):
     """The clipped stochastic similar triangles method, an accelerated method.
 
     With a numeric level ``B`` this is Algorithm 1 of Gorbunov, Danilova and Gasnikov (2020).
@@ -49,7 +64,6 @@ class ClippedSSTM(ClippedOptimizer):
     """
 
     _name = "ClippedSSTM"
-    _rule = SSTM()
 
     def __init__(
         self,
@@ -68,7 +82,7 @@ class ClippedSSTM(ClippedOptimizer):
         super().__init__(params, locals(), process_group)
 
 
-class RestartedClippedSSTM(ClippedOptimizer):
+class RestartedClippedSSTM(_PaperSSTM):
     """`ClippedSSTM`, started again from ``y`` every ``restart_every`` steps.
 
     This is Algorithm 3 of the paper, for strongly convex problems. Stage ``t`` is a new
@@ -95,7 +109,6 @@ class RestartedClippedSSTM(ClippedOptimizer):
     """
 
     _name = "RestartedClippedSSTM"
-    _rule = SSTM()
 
     def __init__(
         self,

@@ -24,6 +24,11 @@ class Stats:
         skipped_steps: Steps dropped because a gradient held NaN or infinity.
         stage: Restarts so far.
         stage_steps: Steps applied since the last restart: the paper's ``k``.
+        effective_lr: For `AutoSSTM`, the step size that it found, times ``lr``, in the units of
+            AdamW's learning rate. Each tensor has its own; this is the mean over all elements.
+            It is 0 for the other classes.
+        clip_widening: How many times the threshold has been widened to remove the bias of
+            clipping; the most, of any tensor. It is 1 except for `AutoSSTM` and ``debias=True``.
     """
 
     grad_norm: float
@@ -34,6 +39,8 @@ class Stats:
     skipped_steps: int
     stage: int
     stage_steps: int
+    effective_lr: float = 0.0
+    clip_widening: float = 1.0
 
 
 class NonFiniteGradientError(RuntimeError, FloatingPointError):
@@ -42,7 +49,7 @@ class NonFiniteGradientError(RuntimeError, FloatingPointError):
 
 def make_stats(record: State, wait: bool) -> Stats:
     """Return a record's stats, as Python numbers if ``wait``, or else as copies on the device."""
-    values = {name: record[name] for name in _RECORDED}
+    values = {name: record[name] for name in _RECORDED if name in record}
     if isinstance(values["steps"], Tensor):
         # The next step changes the record's tensors in place.
         values = {name: to_number(it) if wait else _copy(it) for name, it in values.items()}

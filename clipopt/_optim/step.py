@@ -27,8 +27,9 @@ from .._formulas.arithmetic import LARGEST, Arithmetic, Scalar
 from .._formulas.automatic import History, Thresholds
 from .._formulas.clipping import Clip, Norms, bounded_norm, decide_clip
 from .._formulas.stages import Stages, is_stage_over, threshold_ratio
+from .._formulas.widening import BiasTest
 from .._rules.rule import Row, Rule, Settings
-from .run_state import Progress, Run
+from .run_state import Progress, Report, Run, add_report
 from .stats import NonFiniteGradientError
 
 Records = dict[str, list[Any]]
@@ -51,6 +52,7 @@ class Step:
     stages: Stages | None
     any_lr_nonzero: Scalar
     measures_distance: bool
+    sketches: bool
     late_tensors: int
     across_ranks: Reduction | None
     tables: list[dict[str, ScalarTable]]
@@ -90,20 +92,29 @@ def prepare(
     """Choose a backend for the device of ``example``, and read the scalars into it."""
     backend = choose_backend(backend_name, rule, buckets, example, run.cache)
     any_lr_nonzero: Scalar = False
-    keeps_history = shares_history = False
+    keeps_history = shares_history = sketches = shares_bias_test = False
     for group in settings:
         any_lr_nonzero = any_lr_nonzero is True or group.lr_nonzero | any_lr_nonzero
         keeps_history = keeps_history or group.keeps_history
         shares_history = shares_history or (group.keeps_history and group.mode != "tensor")
+        sketches = sketches or group.widens
+        shares_bias_test = shares_bias_test or (group.widens and group.mode == "global")
     tables = [{"progress": backend.scalar_table("run", Progress, [record], False)}]
     if shares_history:
         tables[0]["history"] = backend.scalar_table("run", History, [record], False)
+    if sketches:
+        add_report(record)
+        tables[0]["report"] = backend.scalar_table("run", Report, [record], False)
+    if shares_bias_test:
+        tables[0]["bias_test"] = backend.scalar_table("run", BiasTest, [record], False)
     for index, bucket in enumerate(buckets):
         table, own = partial(backend.scalar_table, index), {}
         if "missed" in bucket.states[0]:
             own["scalars"] = table(rule.Scalars, bucket.states, False)
         if bucket.per_tensor and settings[bucket.group].keeps_history:
             own["history"] = table(History, bucket.states, True)
+        if settings[bucket.group].widens and settings[bucket.group].mode == "tensor":
+            own["bias_test"] = table(BiasTest, _with_test(bucket.states), True)
         if bucket.late:
             own["clock"] = table(Clock, bucket.states, True)
         tables.append(own)
@@ -113,7 +124,8 @@ def prepare(
         settings=list(map(backend.place_settings, settings)),
         stages=stages,
         any_lr_nonzero=any_lr_nonzero,
-        measures_distance=keeps_history and rule.measures_distance,
+        measures_distance=keeps_history and rule.distance_from is not None,
+        sketches=sketches,
         late_tensors=late_tensors,
         across_ranks=run.ranks.reduction(buckets),
         tables=tables,
@@ -132,7 +144,7 @@ def compute(step: Step) -> Decision:
     for old in old_buckets if step.measures_distance else ():
         for clock in old.get("clock", ()):
             any_due = any_due | ops.any(_is_due_early(progress.stage_steps - clock.joined_at))
-    measured = backend.measure(any_due)
+    measured = backend.measure(any_due, step.sketches)
     norms, total = backend.reduce(measured, step.late_tensors, step.across_ranks)
     is_finite = ops.isfinite(total.scaled_sum_sq)
     step_taken, skipped = is_finite & step.any_lr_nonzero, ops.not_(is_finite) & step.any_lr_nonzero
@@ -149,10 +161,7 @@ def compute(step: Step) -> Decision:
         thresholds = [shared] * len(rows)
         if "history" in old:
             thresholds = _observe_tensors(ops, step, settings, old, rows, model)
-            pairs = enumerate(old["history"])
-            new["history"] = [
-                ops.choose(step_taken, thresholds[at].history, it) for at, it in pairs
-            ]
+            new |= _observed(ops, old, thresholds, step_taken)
         moves, coefficients = False, []
         if not bucket.idle:
             moves = step_taken & settings.lr_nonzero if settings.averages else step_taken
@@ -167,8 +176,10 @@ def compute(step: Step) -> Decision:
 
     # Count the step.
     new_run = {"progress": [_count(ops, progress, total, clips, step_taken, skipped)]}
-    if "history" in old_run:
-        new_run["history"] = [ops.choose(step_taken, shared.history, old_run["history"][0])]
+    new_run |= _observed(ops, old_run, [shared], step_taken)
+    if "report" in old_run:
+        report = _report(ops, step, norms, all_coefficients, [new_run, *new_buckets])
+        new_run["report"] = [ops.choose(step_taken, report, old_run["report"][0])]
     restart_due = step.stages is not None and _end_stage(ops, step.stages, new_run, new_buckets)
     return Decision(step_taken, skipped, restart_due, all_coefficients, [new_run, *new_buckets])
 
@@ -198,7 +209,8 @@ def decide_row(
     settings: Settings,
     k: Scalar,
     norms: Norms,
-    history: History,
+    model: Norms,
+    own: Thresholds,
     scalars: Any,
     clipped_by: tuple[Norms, Thresholds],
     last_norm: Scalar,
@@ -211,11 +223,23 @@ def decide_row(
         threshold = thresholds.value if settings.mode == "value" else thresholds.norm
     clip, recent_rms = decide_clip(ops, clip_norms, threshold, settings.mode), 0.0
     if settings.averages:
-        recent = ops.maximum(bounded_norm(ops, norms), ops.maximum(last_norm, history.typical_norm))
+        recent = ops.maximum(
+            bounded_norm(ops, norms), ops.maximum(last_norm, own.history.typical_norm)
+        )
         root = ops.sqrt(ops.maximum(norms.numel, 1.0))
         allowed = threshold if settings.mode == "value" else threshold / root
         recent_rms = ops.minimum(recent / root, allowed)
-    row = Row(k=k, norms=norms, history=history, clip=clip, scalars=scalars, recent_rms=recent_rms)
+    row = Row(
+        k=k,
+        norms=norms,
+        model=model,
+        history=own.history,
+        typical_norm=own.typical_norm,
+        distance_due=own.distance_due,
+        clip=clip,
+        scalars=scalars,
+        recent_rms=recent_rms,
+    )
     return clip, rule.coefficients(ops, settings, row)
 
 
@@ -237,11 +261,34 @@ def _observe_tensors(
     dues = [model.distance_due] * len(norms)
     if "clock" in old and step.measures_distance:
         dues = [model.distance_due | _is_due_early(model.k - it.joined_at) for it in old["clock"]]
-    first = settings.first_threshold
+    tests = old.get("bias_test", [None] * len(norms))
     return [
-        automatic.observe(ops, history, norms[at], first, value_mode=False, distance_due=dues[at])
+        automatic.observe(
+            ops,
+            history,
+            tests[at],
+            norms[at],
+            settings.first_threshold,
+            value_mode=False,
+            distance_due=dues[at],
+            headroom=step.rule.headroom(ops, history.strides),
+            next_radius=step.rule.next_radius,
+        )
         for at, history in enumerate(old["history"])
     ]
+
+
+def _observed(
+    ops: Arithmetic, old: Records, thresholds: list[Thresholds], taken: Scalar
+) -> Records:
+    """Return the histories and the tests for bias that a step leaves."""
+    return {
+        name: [
+            ops.choose(taken, getattr(thresholds[at], name), it) for at, it in enumerate(old[name])
+        ]
+        for name in ("history", "bias_test")
+        if name in old
+    }
 
 
 def _decide_bucket(
@@ -263,7 +310,9 @@ def _decide_bucket(
         # A tensor that joined late has its own step size, but in global mode not its own clipping.
         clipped_by = (row, own) if settings.mode == "tensor" else (model.norms, model.thresholds)
         k = model.k - old["clock"][at].joined_at if "clock" in old else model.k
-        return decide_row(ops, rule, settings, k, row, own.history, scalars, clipped_by, last_norm)
+        return decide_row(
+            ops, rule, settings, k, row, model.norms, own, scalars, clipped_by, last_norm
+        )
 
     scalars = old.get("scalars", [None])
     if len(scalars) == 1:
@@ -284,10 +333,9 @@ def _remember(
         waiting = [it._replace(missed=it.missed + taken) for it in old]
         if moves is False:
             return waiting
-    # Tensors whose scalars were the same get the same ones again.
     moved = [
         record_type(*[0.0 if name == "missed" else getattr(own, name) for name in old[0]._fields])
-        for own in coefficients[: len(old)]
+        for own in coefficients
     ]
     return moved if moves is True else [ops.choose(moves, moved[0], waiting[0])]
 
@@ -298,15 +346,47 @@ def _is_due_early(k: Scalar) -> Scalar:
 
 def _observe_model(ops: Arithmetic, step: Step, total: Norms, distance_due: Scalar) -> Thresholds:
     if "history" not in step.old[0]:
-        return Thresholds()
+        return automatic.NO_THRESHOLDS
     first_threshold, value_mode = math.inf, False
     for group in step.settings:
         first_threshold = ops.minimum(group.first_threshold, first_threshold)
         value_mode = value_mode or group.mode == "value"
-    (history,) = step.old[0]["history"]
     return automatic.observe(
-        ops, history, total, first_threshold, value_mode=value_mode, distance_due=distance_due
+        ops,
+        step.old[0]["history"][0],
+        step.old[0].get("bias_test", [None])[0],
+        total,
+        first_threshold,
+        value_mode=value_mode,
+        distance_due=distance_due,
+        headroom=step.rule.headroom(ops, step.old[0]["history"][0].strides),
+        next_radius=step.rule.next_radius,
     )
+
+
+def _with_test(dicts: list[State]) -> list[State]:
+    for found in dicts:
+        if "widening" not in found:
+            found.update(BiasTest()._asdict())
+    return dicts
+
+
+def _report(
+    ops: Arithmetic,
+    step: Step,
+    norms: list[list[Norms]],
+    coefficients: list[list[Any]],
+    new: list[Records],
+) -> Report:
+    widening, weighted_lr, numel = 1.0, 0.0, 0.0
+    for records in new:
+        for test in records.get("bias_test", ()):
+            widening = ops.maximum(ops.greatest(test.widening), widening)
+    for index, rows in enumerate(coefficients if step.rule.reports_effective_lr else ()):
+        for at, own in enumerate(rows):
+            weighted_lr = weighted_lr + ops.total(own.effective_lr * norms[index][at].numel)
+            numel = numel + ops.total(norms[index][at].numel)
+    return Report(effective_lr=weighted_lr / ops.maximum(numel, 1.0), clip_widening=widening)
 
 
 def _for_stage(ops: Arithmetic, step: Step, settings: Settings, stage: Scalar) -> Settings:
@@ -345,7 +425,7 @@ def _end_stage(ops: Arithmetic, stages: Stages, run: Records, buckets: list[Reco
         stage_steps = progress.stage_steps * ops.not_(due)
         run["progress"] = [progress._replace(stage=progress.stage + due, stage_steps=stage_steps)]
         for records in (run, *buckets):
-            for name in ("history", "clock"):
+            for name in ("history", "bias_test", "clock"):
                 if name in records:
                     records[name] = [ops.choose(due, type(it)(), it) for it in records[name]]
     return due

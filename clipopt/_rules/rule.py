@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.arithmetic import Arithmetic, Scalar
-from .._formulas.automatic import History
+from .._formulas.automatic import History, furthest_radius
 from .._formulas.clipping import Clip, Norms
 
 Group = dict[str, Any]
@@ -38,6 +38,7 @@ class Settings:
     mode: str
     keeps_history: bool
     averages: bool
+    widens: bool
     clip_decay: float
     own: Any  # what `Rule.read_options` returned
 
@@ -68,7 +69,10 @@ class Row:
 
     k: Scalar  # steps since the last restart, or since the tensor joined the run
     norms: Norms
-    history: History
+    model: Norms
+    history: History  # with this step's gradient
+    typical_norm: Scalar  # without it
+    distance_due: Scalar  # whether the norms hold distances
     clip: Clip
     scalars: Any  # of the type `Rule.Scalars`
     recent_rms: Scalar  # of one element of a recent clipped gradient
@@ -101,8 +105,11 @@ class Rule:
     first_move: ClassVar[float] = math.inf
     """How far the first gradient may move the weights, while there is none to compare it with."""
 
-    measures_distance: ClassVar[bool] = False
-    """Whether it wants `History.radius`, from state named ``y`` and ``origin``."""
+    distance_from: ClassVar[str | None] = None
+    """The state tensor whose distance from ``y`` is measured now and then, for `next_radius`."""
+
+    reports_effective_lr: ClassVar[bool] = False
+    """Whether the coefficients have a field ``effective_lr``, for `Stats`."""
 
     lr_is_upper_limit: ClassVar[bool] = False
     """Whether ``lr`` may have no effect. The coefficients then have a field ``lr_has_effect``."""
@@ -127,6 +134,20 @@ class Rule:
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         """Return the state that a parameter of this group and dtype keeps."""
         return self.state
+
+    def widens(self, group: Group) -> bool:
+        """Say whether the automatic threshold widens when clipping is found to be biased."""
+        return group.get("debias", False)
+
+    def headroom(self, ops: Arithmetic, moves: Scalar) -> Scalar | None:
+        """Return the automatic threshold over the typical norm, if it is not the usual 3."""
+        return None
+
+    def next_radius(
+        self, ops: Arithmetic, radius: Scalar, distance: Scalar, y_norm: Scalar
+    ) -> Scalar:
+        """Return `History.radius` after a new measure of the distance."""
+        return furthest_radius(ops, radius, distance, y_norm)
 
     def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
         """Return a numeric ``clip`` in the units of the gradient."""

@@ -1,9 +1,10 @@
 """The rule of `GradientClipper`: clip the gradients in place, and leave the step to another."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from .. import _checks
 from .._formulas.arithmetic import Arithmetic, Scalar
 from .rule import Columns, Row, Rule, Settings, clipped
 
@@ -19,6 +20,7 @@ class Coefficients(NamedTuple):
 class Scale(Rule):
     """``g ← clip(g, λ)``."""
 
+    options: ClassVar = {"debias": _checks.flag}
     kernel = "scale"
     first_move = 1.0  # at the clipper's lr of 1, this is the customary max_norm
 

@@ -29,6 +29,7 @@ class Options(NamedTuple):
     decays: bool
     maximize: bool
     precondition: bool
+    shrinks: bool = False
 
 
 class Scalars(NamedTuple):
@@ -44,7 +45,8 @@ class Coefficients(NamedTuple):
     bound: Scalar
     divisor: Scalar
     factor: Scalar
-    weight_decay: Scalar
+    weight_decay: Scalar  # added to the gradient
+    shrinkage: Scalar  # decoupled decay: the share of z that a step takes away
     step_size: Scalar
     weight: Scalar  # z's share of the new y
     lookahead: Scalar  # z's share of the new x
@@ -67,6 +69,12 @@ def paper_weight(k: Scalar, missed: Scalar = 0.0) -> Scalar:
     return (missed + 1.0) * (2.0 * k + 4.0 - missed) / ((k + 1.0) * (k + 4.0))
 
 
+def last_weight(ops: Arithmetic, row: Row) -> Scalar:
+    """Return the ``w`` of a tensor's last update. Before its first, the lookahead is 0."""
+    last_k = ops.maximum(row.k - row.scalars.missed - 1.0, 0.0)
+    return paper_weight(last_k * (row.scalars.lookahead > 0.0))
+
+
 class SSTM(Rule):
     """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
 
@@ -75,16 +83,16 @@ class SSTM(Rule):
         "weight_decay": _checks.nonnegative,
         "maximize": _checks.flag,
     }
-    state = (Y, Z, ORIGIN, SECOND_MOMENT)
-    Scalars = Scalars
+    state: ClassVar[tuple[StateSpec, ...]] = (Y, Z, ORIGIN, SECOND_MOMENT)
+    Scalars: ClassVar[Any] = Scalars
     result_terms = ("y",)
     saved_iterate = "x"
     saves_iterate_always = True
     kernel = "sstm"
-    lr_is_upper_limit = True
-    measures_distance = True
+    lr_is_upper_limit: ClassVar[bool] = True
+    distance_from: ClassVar[str | None] = "origin"
 
-    def read_options(self, group: Group) -> Options:
+    def read_options(self, group: Group) -> Any:
         weight_decay = float(group["weight_decay"])
         return Options(
             weight_decay=weight_decay,
@@ -107,7 +115,7 @@ class SSTM(Rule):
     def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
         return settings.clip / ops.maximum(paper_step_size(settings.lr, k), SMALLEST)
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, row: Row) -> Coefficients:
+    def coefficients(self, ops: Arithmetic, settings: Settings, row: Row) -> Any:
         own, clip, k, missed = settings.own, row.clip, row.k, row.scalars.missed
         step_size, lookahead = paper_step_size(settings.lr, k), paper_weight(k + 1.0)
         typical, lr_has_effect = 1.0, True
@@ -127,20 +135,19 @@ class SSTM(Rule):
             step_size = step_size / ops.sqrt(ops.maximum(row.norms.numel, 1.0))
             one_minus_beta2 = preconditioner.one_minus_beta2(ops, row)
             element_limit = preconditioner.element_limit(ops, row)
-        # Before a tensor's first update its lookahead is 0, and the weight of step 0 is 1.
-        last_k = ops.maximum(k - missed - 1.0, 0.0) * (row.scalars.lookahead > 0.0)
         return Coefficients(
             bound=clip.bound,
             divisor=clip.divisor,
             factor=-clip.factor if own.maximize else clip.factor,
             weight_decay=-own.weight_decay if own.maximize else own.weight_decay,
+            shrinkage=0.0,
             step_size=step_size,
             weight=weight,
             lookahead=lookahead,
             typical_grad_norm=typical,
             one_minus_beta2=one_minus_beta2,
             element_limit=element_limit,
-            last_weight=paper_weight(last_k),
+            last_weight=last_weight(ops, row),
             last_lookahead=row.scalars.lookahead,
             edit_tolerance=edits.TOLERANCE_IN_STEPS * move,
             lr_has_effect=lr_has_effect,
@@ -160,6 +167,8 @@ class SSTM(Rule):
             move.mul_(coefficients.step_size).div_(moment.sqrt())
         else:
             move.mul_(coefficients.step_size)
+        if settings.own.shrinks:
+            move.addcmul_(old["z"], coefficients.shrinkage)
         new["z"] = old["z"] - move
         new["y"] = torch.lerp(old["y"], new["z"], coefficients.weight)
         new["param"] = torch.lerp(new["y"], new["z"], coefficients.lookahead)

@@ -186,6 +186,8 @@ class TensorBoardMonitor:
             "grad_norm_max": max(norms, default=None),
             "clip_level": last.stats.clip_level,
             "clipped_share": sum(stats.clipped for stats in applied) / max(len(applied), 1),
+            "effective_lr": last.stats.effective_lr or None,
+            "clip_widening": last.stats.clip_widening,
             "skipped_steps": last.stats.skipped_steps,
             "stage": last.stats.stage,
             "batch_size": self._size_at(at),

@@ -10,6 +10,11 @@ def clipped_adamw(params, **options):
     return clipopt.GradientClipper(torch.optim.AdamW(params, lr=0.02), **options).optimizer
 
 
+def auto_sstm(params, clip_mode=None, **options):
+    """It has only the one clip mode."""
+    return clipopt.AutoSSTM(params, **options)
+
+
 _BASES = {
     "sgd": (clipopt.ClippedSGD, {"lr": 0.05, "momentum": 0.5, "average": True}, 0.5),
     "sstm": (clipopt.ClippedSSTM, {"lr": 0.1}, 0.1),
@@ -26,7 +31,7 @@ RELEASED_RECIPES = {
     for name, (build, options, level) in _BASES.items()
     for kind, clip in (("fixed", level), ("auto", "auto"))
 }
-RECIPES = {**RELEASED_RECIPES}
+RECIPES = {**RELEASED_RECIPES, "auto-sstm": (auto_sstm, {})}
 STEPS, BATCH = 8, 12
 
 

@@ -93,7 +93,7 @@ def test_zero_redundancy_optimizer(ranks, name):
     ranks.run(on_ranks.zero_redundancy, name)
 
 
-@each_recipe
+@pytest.mark.parametrize("name", RELEASED_RECIPES)  # AutoSSTM needs a norm for each tensor
 @pytest.mark.parametrize("original", [False, True])
 def test_fsdp1(pools, name, original):
     pools[2].run(on_ranks.fsdp1, name, original)

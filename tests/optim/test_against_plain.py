@@ -22,7 +22,8 @@ from tests.support import CONFIGURATIONS, PLACES, Maker, noise, result, through_
 
 pytestmark = pytest.mark.filterwarnings("ignore:clipopt skipped a step")
 
-MAKERS = {name: it for name, it in CONFIGURATIONS.items() if "value" not in name} | {
+NOT_PLAIN = ("restarted-sgd-value", "sgd-debiased", "auto-sstm")
+MAKERS = {name: it for name, it in CONFIGURATIONS.items() if name not in NOT_PLAIN} | {
     "sgd-auto-tensor": Maker(ClippedSGD, {"lr": 0.05, "clip_mode": "tensor", "weight_decay": 0.1}),
     "sstm-both": Maker(ClippedSSTM, {"precondition": True, "clip_mode": "tensor"}),
     "sstm-low-lr": Maker(ClippedSSTM, {"lr": 1e-3, "precondition": True}),

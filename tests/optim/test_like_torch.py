@@ -9,15 +9,18 @@ import torch
 from torch import nn
 from torch.optim import lr_scheduler as schedulers
 
-from clipopt import ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
 from tests.support import Maker, assert_close, assert_identical, result, snapshot, values
 
 pytest.importorskip("expecttest", reason="torch's test inputs need it")
 from torch.testing._internal import common_optimizers
 
-pytestmark = pytest.mark.filterwarnings("ignore:a learning rate was lowered")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:a learning rate was lowered", "ignore:every learning"
+)
 
 CLASSES = {
+    AutoSSTM: {},
     ClippedSGD: {},
     RestartedClippedSGD: {"restart_every": 5},
     ClippedSSTM: {},

@@ -45,7 +45,9 @@ def test_z_moves_at_most_b(maker, grads, level, lr):
         z = optimizer.state[param]["z"].clone()
 
 
-@pytest.mark.parametrize("name", [name for name in CONFIGURATIONS if "tensor" not in name])
+@pytest.mark.parametrize(
+    "name", [it for it in CONFIGURATIONS if it not in ("sstm-tensor", "auto-sstm")]
+)
 @given(cuts=st.lists(st.integers(0, 12), max_size=3).map(sorted), grouped=st.booleans())
 def test_splitting_into_tensors_or_groups_changes_nothing(place, name, cuts, grouped):
     make, ends = CONFIGURATIONS[name].on(*place), []

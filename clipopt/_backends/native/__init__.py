@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._formulas import widening
 from ..._formulas.arithmetic import ON_HOST, Arithmetic, Scalar
 from ..._formulas.clipping import Norms, merge_norms
 from ..._rules import preconditioner, scale, sgd, sstm
@@ -36,6 +37,8 @@ def check_kernels() -> None:
     agree = (
         tuple(_kernels.NORM_FIELDS) == Norms._fields
         and _kernels.SECOND_MOMENT_FLOOR == preconditioner.SECOND_MOMENT_FLOOR
+        and _kernels.SKETCH_SAMPLES == widening.SKETCH_SAMPLES
+        and _kernels.SKETCH_HASH == widening.SKETCH_HASH
         and _kernels.COEFFICIENTS.keys() == _COEFFICIENT_TYPES.keys()
         and all(
             set(names) <= set(_COEFFICIENT_TYPES[kernel]._fields)
@@ -66,6 +69,7 @@ class NativeBackend:
         if rule.kernel not in _PICK:
             raise Unsupported(f"it has no kernel for the rule {type(rule).__name__}")
         self._kernel, self.buckets = str(rule.kernel), buckets
+        self._distance_from = rule.distance_from or ""
         # Taken out, so that declining the step also lets go of the memory that they keep alive.
         known = cache.pop("pointer tables", ())
         self._tables, self._addresses, self._keep_alive = [], [], []
@@ -91,14 +95,18 @@ class NativeBackend:
     ) -> HostTable:
         return HostTable(record_type, dicts, per_tensor)
 
-    def measure(self, distance_due: Scalar) -> list[list[Norms]]:
+    def measure(self, distance_due: Scalar, sketches: bool) -> list[list[Norms]]:
         measured, threads = [], torch.get_num_threads()
         for index, bucket in enumerate(self.buckets):
             table, addresses = self._tables[index], self._addresses[index]
-            wanted = addresses if distance_due else {"grad": addresses.get("grad")}
+            wanted = {"grad": addresses.get("grad")}
+            if distance_due:
+                wanted = {**addresses, "distance_from": addresses.get(self._distance_from)}
             columns = list(map(wanted.get, _kernels.MEASURE_COLUMNS))
             dtype = _DTYPE_CODES[table.dtype]
-            rows = _kernels.measure(dtype, table.lengths, columns, bucket.per_tensor, threads)
+            rows = _kernels.measure(
+                dtype, table.lengths, columns, bucket.per_tensor, sketches, threads
+            )
             measured.append(list(map(Norms._make, rows)))
         return measured
 

@@ -44,6 +44,7 @@ INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const RE
                                      struct norms *norms)
 {
     double distance_sq[LANES] = {0}, weight_sum[LANES] = {0}, y_norm_sq[LANES] = {0};
+    double plain_distance_sq[LANES] = {0};
     for (int64_t i = 0; i < n; i += LANES) {
         int width = n - i < LANES ? (int)(n - i) : LANES;
         SIMD for (int lane = 0; lane < width; lane++) {
@@ -51,21 +52,37 @@ INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const RE
             double weight = moment ? SQRT(moment[i + lane]) : 1;
             distance_sq[lane] += weight * moved * moved;
             weight_sum[lane] += weight;
+            plain_distance_sq[lane] += moved * moved;
             y_norm_sq[lane] += point * point;
         }
     }
     for (int lane = 0; lane < LANES; lane++) {
         norms->distance_sq += distance_sq[lane];
         norms->weight_sum += weight_sum[lane];
+        norms->plain_distance_sq += plain_distance_sq[lane];
         norms->y_norm_sq += y_norm_sq[lane];
     }
 }
 
+/* The chunk's part of the sketch of _formulas/widening.py. */
+INLINE void KERNEL(sketch)(const struct chunk *chunk, const PARAM *g, struct norms *norms)
+{
+    int64_t spacing = (chunk->tensor_length + SKETCH_SAMPLES - 1) / SKETCH_SAMPLES | 1;
+    int64_t end = chunk->start + chunk->length;
+    double sums[4] = {0};
+    for (int64_t j = (chunk->start + spacing - 1) / spacing; j * spacing < end; j++) {
+        double sign = 1 - 2.0 * ((j * j * SKETCH_HASH >> 31) & 1);
+        sums[j % 4] += sign * LOAD(g[j * spacing - chunk->start]);
+    }
+    norms->sketch_0 = sums[0], norms->sketch_1 = sums[1];
+    norms->sketch_2 = sums[2], norms->sketch_3 = sums[3];
+}
+
 /* An idle tensor has no grad. The state is there only when distance is due. */
-CLONES static void KERNEL(measure)(const struct chunk *chunk, struct norms *norms)
+CLONES static void KERNEL(measure)(const struct chunk *chunk, bool sketches, struct norms *norms)
 {
     const PARAM *g = COLUMN(PARAM, measure_grad);
-    const REAL *y = COLUMN(REAL, measure_y), *origin = COLUMN(REAL, measure_origin);
+    const REAL *y = COLUMN(REAL, measure_y), *origin = COLUMN(REAL, measure_distance_from);
     const REAL *moment = COLUMN(REAL, measure_second_moment);
     double max_abs = 0, sum = 0, scale = 1;
     if (g) KERNEL(sum_squares)(g, chunk->length, 1, &max_abs, &sum);
@@ -77,6 +94,7 @@ CLONES static void KERNEL(measure)(const struct chunk *chunk, struct norms *norm
     double unit = max_abs > 0 ? max_abs * scale : 1;
     *norms = (struct norms){
         .max_abs = max_abs, .scaled_sum_sq = sum / (unit * unit), .numel = (double)chunk->length};
+    if (g && sketches) KERNEL(sketch)(chunk, g, norms);
     if (origin && moment) KERNEL(measure_distance)(y, origin, moment, chunk->length, norms);
     else if (origin) KERNEL(measure_distance)(y, origin, NULL, chunk->length, norms);
 }
@@ -229,6 +247,7 @@ INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, b
     REAL *moment = COLUMN(REAL, sstm_second_moment);
     struct KERNEL(clip) clip = KERNEL(prepare_clip)(c->bound, c->divisor, c->factor);
     REAL decay = (REAL)c->weight_decay, step_size = (REAL)c->step_size, weight = (REAL)c->weight;
+    REAL shrinkage = (REAL)c->shrinkage;
     REAL lookahead = (REAL)c->lookahead, last_lookahead = (REAL)c->last_lookahead;
     REAL per_typical = (REAL)(1 / c->typical_grad_norm), share = (REAL)c->one_minus_beta2;
     REAL element_limit = (REAL)(c->element_limit * c->typical_grad_norm);
@@ -257,6 +276,7 @@ INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, b
                 moment[i] = share * square + (1 - share) * moment[i];
                 move /= SQRT(moment[i]);
             }
+            if (decays) move += shrinkage * z[i];
             REAL new_z = z[i] - move, new_y = y[i] + weight * (new_z - y[i]);
             z[i] = new_z;
             y[i] = new_y;
@@ -268,7 +288,8 @@ INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, b
 CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficients)
 {
     const struct sstm *c = coefficients;
-    bool decays = c->weight_decay != 0, preconditions = chunk->columns[sstm_second_moment];
+    bool decays = c->weight_decay != 0 || c->shrinkage != 0;
+    bool preconditions = chunk->columns[sstm_second_moment];
     if (decays && preconditions) KERNEL(sstm_loop)(chunk, c, true, true);
     else if (decays) KERNEL(sstm_loop)(chunk, c, true, false);
     else if (preconditions) KERNEL(sstm_loop)(chunk, c, false, true);
@@ -297,8 +318,9 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
 
 /* The module exports these names, and Python passes columns and coefficients in their order. */
 #define NORM_FIELDS(X)                                                                             \
-    X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(y_norm_sq) X(late_tensors)
-#define measure_COLUMNS(X, k) X(k, grad) X(k, y) X(k, origin) X(k, second_moment)
+    X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(plain_distance_sq)         \
+    X(y_norm_sq) X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors)
+#define measure_COLUMNS(X, k) X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment)
 
 #define UPDATE_KERNELS(X) X(scale) X(sgd) X(sstm)
 #define scale_COLUMNS(X, k) X(k, grad)
@@ -308,7 +330,7 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
     scale_COEFFICIENTS(X) X(lr) X(momentum) X(nesterov) X(weight_decay) X(weight) X(edit_tolerance)
 #define sstm_COLUMNS(X, k) X(k, grad) X(k, param) X(k, y) X(k, z) X(k, origin) X(k, second_moment)
 #define sstm_COEFFICIENTS(X)                                                                       \
-    scale_COEFFICIENTS(X) X(weight_decay) X(step_size) X(weight) X(lookahead)                      \
+    scale_COEFFICIENTS(X) X(weight_decay) X(shrinkage) X(step_size) X(weight) X(lookahead)         \
     X(typical_grad_norm) X(one_minus_beta2) X(element_limit)                                       \
     X(last_weight) X(last_lookahead) X(edit_tolerance)
 
@@ -329,6 +351,8 @@ enum { measure_COLUMNS(AS_INDEX, measure) };
 #define PREFETCH_BYTES 2048
 #define MAX_COLUMNS 6
 #define SECOND_MOMENT_FLOOR 1e-16
+#define SKETCH_SAMPLES 512
+#define SKETCH_HASH 2654435761
 
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
 #define CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
@@ -362,7 +386,7 @@ INLINE void prefetch(const void *at, size_t bytes) {}
 
 struct chunk {
     void *columns[MAX_COLUMNS]; /* where the tensors begin; NULL for state that is not kept */
-    int64_t start, length;
+    int64_t start, length, tensor_length;
     Py_ssize_t tensor;
 };
 #define COLUMN(type, index) (chunk->columns[index] ? (type *)chunk->columns[index] + chunk->start : NULL)
@@ -413,7 +437,8 @@ INLINE uint16_t to_bfloat16(float value)
 enum { DTYPES = 3 };
 #define DTYPE_NAMES "float32 float64 bfloat16"
 #define FOR_EACH_DTYPE(name) {name##_float32, name##_float64, name##_bfloat16}
-static void (*const MEASURES[DTYPES])(const struct chunk *, struct norms *) = FOR_EACH_DTYPE(measure);
+static void (*const MEASURES[DTYPES])(const struct chunk *, bool, struct norms *) =
+    FOR_EACH_DTYPE(measure);
 
 #define AS_WORD(name) #name " "
 #define AS_COLUMN_WORD(kernel, name) #name " "
@@ -464,7 +489,7 @@ static bool cut_into_chunks(PyObject *lengths, PyObject *columns, struct work *w
     if (!work->chunks) return PyErr_NoMemory();
     for (Py_ssize_t tensor = 0; tensor < work->tensors; tensor++) {
         int64_t length = PyLong_AsLongLong(PyList_GetItem(lengths, tensor));
-        struct chunk chunk = {.tensor = tensor};
+        struct chunk chunk = {.tensor = tensor, .tensor_length = length};
         if (length > 0 && !read_addresses(columns, &chunk)) return false;
         for (; chunk.start < length; chunk.start += CHUNK) {
             chunk.length = length - chunk.start < CHUNK ? length - chunk.start : CHUNK;
@@ -528,19 +553,19 @@ static Py_ssize_t share_start(const struct work *work, int share, int shares)
 
 static PyObject *measure(PyObject *module, PyObject *args)
 {
-    int dtype, per_tensor, threads;
+    int dtype, per_tensor, sketches, threads;
     PyObject *lengths, *columns, *result = NULL;
     struct work work = {0};
     struct norms *parts = NULL;
-    if (!PyArg_ParseTuple(args, "iO!O!pi", &dtype, &PyList_Type, &lengths, &PyList_Type, &columns,
-                          &per_tensor, &threads))
+    if (!PyArg_ParseTuple(args, "iO!O!ppi", &dtype, &PyList_Type, &lengths, &PyList_Type, &columns,
+                          &per_tensor, &sketches, &threads))
         return NULL;
     if (dtype < 0 || dtype >= DTYPES || threads < 1) fail("unknown dtype, or no threads");
     else if (cut_into_chunks(lengths, columns, &work)) {
         if (!(parts = malloc((work.count + 1) * sizeof *parts))) PyErr_NoMemory();
         else {
             Py_BEGIN_ALLOW_THREADS
-            FOR_EACH_CHUNK(MEASURES[dtype](&work.chunks[i], &parts[i]))
+            FOR_EACH_CHUNK(MEASURES[dtype](&work.chunks[i], sketches, &parts[i]))
             Py_END_ALLOW_THREADS
             result = list_norms(&work, parts, per_tensor);
         }
@@ -617,6 +642,8 @@ static bool export_names(PyObject *names)
           && put(names, "NORM_FIELDS", split_words(NORM_FIELDS(AS_WORD)))
           && put(names, "MEASURE_COLUMNS", split_words(measure_COLUMNS(AS_COLUMN_WORD, measure)))
           && put(names, "SECOND_MOMENT_FLOOR", PyFloat_FromDouble(SECOND_MOMENT_FLOOR))
+          && put(names, "SKETCH_SAMPLES", PyLong_FromLongLong(SKETCH_SAMPLES))
+          && put(names, "SKETCH_HASH", PyLong_FromLongLong(SKETCH_HASH))
           && put(names, "COLUMNS", PyDict_New()) && put(names, "COEFFICIENTS", PyDict_New())))
         return false;
     PyObject *columns = PyDict_GetItemString(names, "COLUMNS");
@@ -629,7 +656,8 @@ static bool export_names(PyObject *names)
 }
 
 static PyMethodDef FUNCTIONS[] = {
-    {"measure", measure, METH_VARARGS, "measure(dtype, lengths, columns, per_tensor, threads)"},
+    {"measure", measure, METH_VARARGS,
+     "measure(dtype, lengths, columns, per_tensor, sketches, threads)"},
     {"update", update, METH_VARARGS, "update(kernel, dtype, lengths, columns, rows, threads)"},
     {NULL, NULL, 0, NULL}};
 

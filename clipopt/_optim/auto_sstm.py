@@ -1,0 +1,89 @@
+"""The signature of `AutoSSTM`. _rules/auto_sstm.py has the method."""
+
+from typing import Any, Literal
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .. import _checks
+from .._backends.backend import is_readable_at_once
+from .._rules import auto_sstm
+from .._rules.rule import Group
+from .optimizer import ClippedOptimizer
+from .options import BackendName, NonFinite
+
+ADAM_RATES_UP_TO = 0.02
+FIXED_OPTIONS = {"clip": "auto", "clip_mode": "tensor"}
+
+LEFT_OVER_RATE = (
+    "every learning rate given to AutoSSTM is as small as AdamW's, so the model will hardly move. "
+    "Its lr multiplies the step size that it finds: leave lr at 1, or give a share such as 0.5"
+)
+
+
+class AutoSSTM(ClippedOptimizer):
+    """An optimizer to train or fine-tune with, that needs no learning rate, schedule or clipping.
+
+    It is `ClippedSSTM` with Adam's preconditioner, in which each tensor finds its own clipping
+    threshold and step size ``s``. With ``g`` the clipped gradient and ``v`` its second moment::
+
+        z ← z − lr·s·(g/√v + weight_decay·z)
+        y ← y + w_k·(z − y)                     the result, an average of z
+        x ← momentum·y + (1 − momentum)·z       the training weights
+
+    Validate and save inside `evaluating`, where the parameters hold the result.
+
+    Args:
+        params: Tensors, or groups of them with their own options.
+        lr: Multiplies the step. A group at 0.1 steps a tenth as far, a group at 0 does not move,
+            and torch's schedulers act on it. It is not AdamW's learning rate.
+        weight_decay: Decoupled, as in AdamW, and of the same size: 0.01 to 0.1.
+        momentum: The share of ``y`` in the training weights.
+        precondition: ``"diagonal"``: a second moment for each element.
+
+    The other arguments are those of `ClippedSGD`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = AutoSSTM([x])
+        >>> for _ in range(500):
+        ...     optimizer.zero_grad()
+        ...     (x - torch.tensor([3.0, -1.0])).square().sum().backward()
+        ...     optimizer.step()
+        >>> with optimizer.evaluating():
+        ...     print(x.detach().round(decimals=1))
+        tensor([ 3., -1.])
+    """
+
+    _name = "AutoSSTM"
+    _rule = auto_sstm.AutoSSTM()
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1.0,
+        *,
+        weight_decay: float = 0.0,
+        momentum: float = 0.6,
+        precondition: Literal["diagonal"] = "diagonal",
+        maximize: bool = False,
+        nonfinite: NonFinite = "skip",
+        backend: BackendName = "auto",
+        process_group: Any = None,
+    ) -> None:
+        super().__init__(params, {**locals(), **FIXED_OPTIONS}, process_group)
+        self._warn_if_left_over([group["lr"] for group in self.param_groups])
+
+    def _check_group(self, options: Group) -> None:
+        for name, fixed in FIXED_OPTIONS.items():
+            allowed = "left out, since AutoSSTM finds a threshold for each tensor"
+            _checks.require(options[name] == fixed, name, options[name], allowed)
+
+    def _before_first_step(self) -> None:
+        if all("max_lr" in group for group in self.param_groups):
+            self._warn_if_left_over([group["max_lr"] for group in self.param_groups])
+
+    def _warn_if_left_over(self, rates: list[Any]) -> None:
+        if all(map(is_readable_at_once, rates)) and 0 < max(map(float, rates)) <= ADAM_RATES_UP_TO:
+            self._run.warn_once(LEFT_OVER_RATE)
