@@ -1,4 +1,4 @@
-"""Train a torchvision model with ClippedSSTM. Run the same command again to resume."""
+"""Train a torchvision model with AutoSSTM. Run the same command again to resume."""
 
 import argparse
 import signal
@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision import transforms
 from tqdm import tqdm
 
-from clipopt import ClippedSSTM, ScheduledBatchSampler, refresh_batch_norm, schedules
+from clipopt import AutoSSTM, ScheduledBatchSampler, refresh_batch_norm, schedules
 from clipopt.integrations.tensorboard import TensorBoardMonitor
 from clipopt.problems import load_mnist_sample
 
@@ -84,7 +84,7 @@ class Run:
             self.device
         )
         self.model.register_forward_pre_hook(in_colour)
-        self.optimizer = ClippedSSTM(self.model.parameters(), precondition=True)
+        self.optimizer = AutoSSTM(self.model.parameters())
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=options.amp == "float16")
         sizes = schedules.polynomial(options.batch_size, 0.25, cap=options.max_batch_size)
         self.sampler = ScheduledBatchSampler(

@@ -1,10 +1,10 @@
-"""ClippedSSTM in Lightning: one callback makes validation and checkpoints see the result."""
+"""AutoSSTM in Lightning: one callback makes validation and checkpoints see the result."""
 
 import lightning
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from clipopt import ClippedSSTM
+from clipopt import AutoSSTM
 from clipopt.integrations.lightning import ClipoptCallback
 from clipopt.problems import load_mnist_sample
 
@@ -24,9 +24,9 @@ class Digits(lightning.LightningModule):
         """Log the accuracy."""
         self.log("accuracy", self.net(batch[0]).argmax(1).eq(batch[1]).float().mean())
 
-    def configure_optimizers(self) -> ClippedSSTM:
+    def configure_optimizers(self) -> AutoSSTM:
         """Return the optimizer, which needs no schedule."""
-        return ClippedSSTM(self.parameters())
+        return AutoSSTM(self.parameters())
 
 
 def main() -> None:

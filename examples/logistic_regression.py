@@ -31,7 +31,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def level(text: str) -> float | str:
-    """Read a clip level."""
+    """Read a clipping threshold."""
     return text if text == "auto" else float(text)
 
 
@@ -48,9 +48,9 @@ def parse_options() -> argparse.Namespace:
     add("--batch-size", type=int, help="default: 20")
     add("--shift", type=float, help="start at x* + SHIFT; default: at zero")
     add("--gamma", type=float, help="SGD's step size times L; default: 1")
-    add("--level", type=level, help="clipped-SGD's level; default: auto")
+    add("--level", type=level, help="clipped-SGD's clipping threshold; default: auto")
     add("-a", type=float, help="SSTM's lr is 1/(aL); default: 1")
-    add("-B", type=level, dest="b", help="clipped-SSTM's level; default: auto")
+    add("-B", type=level, dest="b", help="clipped-SSTM's clipping threshold; default: auto")
     add("--l2", type=float, help="the regulariser's weight; default: 0, or 0.001 with no file")
     add("--seed", type=int, default=0)
     add("--out", type=Path, default=Path("runs", "logistic"), help="for the plot and the logs")

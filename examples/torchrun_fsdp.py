@@ -11,7 +11,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader
 
-from clipopt import ClippedSSTM, ScheduledBatchSampler, schedules
+from clipopt import AutoSSTM, ScheduledBatchSampler, schedules
 from clipopt.problems import load_mnist_sample
 
 
@@ -22,7 +22,7 @@ def main() -> None:
     torch.manual_seed(0)
     model = nn.Sequential(nn.Flatten(), nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))
     fully_shard(model, mesh=mesh)
-    optimizer = ClippedSSTM(model.parameters())
+    optimizer = AutoSSTM(model.parameters())
 
     training, test = load_mnist_sample()
     sizes = schedules.geometric(32, 2, every=100, cap=128)

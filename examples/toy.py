@@ -8,7 +8,7 @@ from clipopt import ClippedSGD
 from clipopt.problems import NOISES, NoisyQuadratic, train
 
 STEPS, SETTLED = 20_000, 8_000
-LEVELS = {"SGD": None, "clipped-SGD, level 100": 100.0, "clipped-SGD, automatic": "auto"}
+LEVELS = {"SGD": None, "clipped-SGD, clip=100": 100.0, "clipped-SGD, automatic": "auto"}
 
 
 def main() -> None:

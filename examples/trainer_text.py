@@ -1,4 +1,4 @@
-"""ClippedSSTM in Hugging Face's Trainer: a tiny GPT-2 learns Python, a byte at a time."""
+"""AutoSSTM in Hugging Face's Trainer: a tiny GPT-2 learns Python, a byte at a time."""
 
 import argparse
 from pathlib import Path
@@ -7,7 +7,7 @@ import torch
 from torch.utils.data import random_split
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments, set_seed
 
-from clipopt import ClippedSSTM
+from clipopt import AutoSSTM
 from clipopt.integrations.transformers import prepare_trainer
 
 
@@ -35,7 +35,7 @@ def main() -> None:
         arguments,
         train_dataset=training,
         eval_dataset=test,
-        optimizers=(ClippedSSTM(model.parameters(), precondition=True, clip_mode="tensor"), None),
+        optimizers=(AutoSSTM(model.parameters()), None),
     )
     prepare_trainer(trainer).train()
     print(f"test loss {trainer.evaluate()['eval_loss']:.2f}")

@@ -14,7 +14,7 @@ class Threshold:
     def __init__(self):
         self.mean, self.count, self.clipped_run, self.small_run = 0.0, 0, 0, 0
 
-    def next(self, norm, first):
+    def next(self, norm, first, widening=1):
         if norm == 0:
             return 3 * self.mean or math.inf
         self.small_run = self.small_run + 1 if norm < self.mean / 30 else 0
@@ -23,7 +23,8 @@ class Threshold:
         elif norm > 30 * self.mean and self.clipped_run + 1 > (self.count + 1) / 2:
             self.mean = max(self.mean, min(norm, first / 3))
         self.count = min(self.count + 1, 1000)
-        threshold = 3 * self.mean
+        self.typical = self.mean
+        threshold = 3 * self.mean * (widening if norm < 300 * self.mean else 1)
         self.clipped_run = self.clipped_run + 1 if norm > threshold else 0
         share = 0.5 if self.clipped_run > 100 else 1 / min(self.count, 100)
         self.mean += share * (min(norm, threshold) - self.mean)

@@ -6,36 +6,62 @@ import math
 
 import pytest
 
-from benchmarks.convergence import tuning
+from benchmarks.convergence import report, tuning
 from benchmarks.convergence.contenders import CONTENDERS, run_once
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.harness import Runner
 from benchmarks.speed.contenders import FAMILIES, MODELS, make_params
+from clipopt import ClippedSSTM
 from clipopt.datasets import NAMES
+from tests.support import SHARED, needs_shared
+
+PRETRAINED = ("lora", "fine-tuning")
 
 
 @pytest.mark.parametrize("contender", CONTENDERS)
 def test_every_contender_makes_progress(contender):
-    assert run_once("toy-burr", contender, None, 1.0, 0, 100) < 16.4  # the start is 16.42
+    assert run_once("toy-weibull", contender, None, None, 0, 1500) < 8  # from 16.4
 
 
-@pytest.mark.parametrize("task", [task for task in TASKS if task not in NAMES])
+@pytest.mark.parametrize("task", [it for it in TASKS if it not in (*NAMES, *PRETRAINED)])
 def test_every_offline_task_can_be_learnt(task):
-    before, after = (run_once(task, "ClippedSSTM", None, 1.0, 0, steps) for steps in (1, 60))
+    steps = 40 if task in ("gpt2", "llama", "lstm", "spikes", "resnet", "vae") else 300
+    before, after = (run_once(task, "AutoSSTM", None, None, 0, it) for it in (1, steps))
     assert after < 0.8 * before
 
 
-def test_the_search_finds_a_rate_and_a_level_far_from_its_guess():
+@needs_shared
+@pytest.mark.parametrize("task", PRETRAINED)
+def test_a_pretrained_encoder_gets_gradients_and_a_warning_from_clipped_sstm(task, monkeypatch):
+    monkeypatch.setenv("CLIPOPT_DATA", str(SHARED / "data"))
+    instance = TASKS[task].build(0)
+    instance.backward()
+    assert all(param.grad is not None for param in instance.params)
+    with pytest.warns(RuntimeWarning, match="looks pretrained"):
+        ClippedSSTM(instance.params).step()
+
+
+def test_a_third_of_the_tasks_are_set_aside():
+    assert sum(task.held_out for task in TASKS.values()) >= len(TASKS) / 3
+
+
+@pytest.mark.parametrize("max_norm", [None, 1.0])
+def test_the_search_finds_a_rate_far_from_its_guess_and_the_better_clipping(max_norm):
     class Valley:
         def map(self, title, function, jobs):
-            return {
-                job: abs(math.log((job[2] or 1) / 3e-6)) + abs(math.log(job[3] / 10))
-                for job in jobs
-            }
+            return {job: abs(math.log(job[2] / 3e-6)) + (job[3] != max_norm) for job in jobs}
 
-    rows = tuning.evaluate(Valley(), "mnist", 1, 2)
-    assert rows["AdamW, clip"].best[1:] == (3e-6, 10)
-    assert rows["prodigy, decay"].best.lr == 3e-6
+    assert tuning.tune_adamw(Valley(), "resnet", 1, 2) == (("AdamW", 3e-6, max_norm), [0, 0])
+
+
+def test_the_summary_counts_wins_and_near_misses():
+    def scores(ours):
+        means = dict.fromkeys(CONTENDERS, 10.0) | {"AutoSSTM": ours}
+        return {tuning.Setting(name): [score] for name, score in means.items()}
+
+    table = report.summary({"vae": scores(9), "lstm": scores(10.2), "gpt2": scores(10.4)})
+    assert "| 3 set aside | AutoSSTM | 0.985 | 2 | 1 |  |" in table
+    assert "| 3 set aside | Prodigy | 1.000 | 3 | 0 | 1 |" in table
 
 
 def test_a_finished_job_is_not_run_again(tmp_path, monkeypatch):

@@ -141,6 +141,31 @@ def test_an_interrupted_image_run_resumes_exactly(
         example(*arguments, "--out=broken", "--seed=1")
 
 
+@pytest.fixture
+def fine_tuning_arguments(tmp_path):
+    from transformers import BertConfig, BertModel, BertTokenizer
+
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "plot"]
+    BertTokenizer({word: at for at, word in enumerate(words)}).save_pretrained(tmp_path / "bert")
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 1}
+    config = BertConfig(len(words), num_hidden_layers=1, initializer_range=0.2, **sizes)
+    BertModel(config).save_pretrained(tmp_path / "bert")
+    (tmp_path / "lines.txt").write_text("yes good film\r\nno\tbad plot\n\nno bad film\n" * 20)
+    return "fine_tuning", "bert", "lines.txt", "--steps=120"
+
+
+@pytest.mark.parametrize("way", [[], ["--lora"]], ids=["whole", "lora"])
+def test_fine_tuning(example, fine_tuning_arguments, tmp_path, way):
+    assert number_after("test accuracy", example(*fine_tuning_arguments, *way)) == 100
+    assert list((tmp_path / "runs" / "fine_tuning").glob("*.safetensors"))
+
+
+def test_fine_tuning_names_a_line_without_text(example, tmp_path):
+    (tmp_path / "lines.txt").write_text("yes good\nno\n")
+    with pytest.raises(SystemExit, match="line 2: expected a label and then some text"):
+        example("fine_tuning", "bert", "lines.txt")
+
+
 def test_lightning(example):
     assert number_after("test accuracy", example("lightning_digits").replace("\r", "\n")) > 88
 

@@ -102,6 +102,18 @@ def test_stages_are_logged_and_uncounted_steps_are_not(tmp_path):
     assert set(scalars(tmp_path, "batch_size").values()) == {7}
 
 
+def test_the_effective_rate_and_the_widening_are_logged(maker, tmp_path):
+    make = maker(clipopt.AutoSSTM)
+    optimizer = make([make.tensor([0.0])])
+    with SummaryWriter(tmp_path) as writer:
+        TensorBoardMonitor(optimizer, writer, interval=150)
+        feed(optimizer, ([0.1, -0.1] * 4 + [0.1, 2.0]) * 15)
+    stats = optimizer.stats
+    assert scalars(tmp_path, "effective_lr") == {150: pytest.approx(stats.effective_lr)}
+    assert scalars(tmp_path, "clip_widening") == {150: pytest.approx(stats.clip_widening)}
+    assert stats.clip_widening > 1
+
+
 def test_the_tail_index_of_pareto_norms_is_found(tmp_path):
     optimizer = clipopt.ClippedSGD([torch.zeros(1)])
     with SummaryWriter(tmp_path) as writer:

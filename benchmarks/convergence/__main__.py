@@ -1,32 +1,46 @@
-"""Compare clipopt's defaults with tuned peers, and print the tables of docs/convergence.md."""
+"""Compare AutoSSTM's defaults with tuned and untuned peers, for docs/convergence.md."""
 
-from benchmarks.convergence import bias, long_run, report
+from benchmarks.convergence import bias, long_run, paper_settings, report
+from benchmarks.convergence.contenders import OURS, PAPERS, UNTUNED
 from benchmarks.convergence.tasks import TASKS
-from benchmarks.convergence.tuning import evaluate
+from benchmarks.convergence.tuning import Setting, run_settings, tune_adamw
 from benchmarks.harness import Runner, make_parser
-from clipopt.datasets import NAMES
 
 STUDIES = {
-    "paper-starts": report.against_paper,
-    "tails": report.toy_tails,
+    "paper-starts": paper_settings.against_paper,
+    "tails": paper_settings.toy_tails,
     "bias": bias.report,
     "long-run": long_run.report,
 }
+DEFAULTS = [Setting(name) for name in (OURS, PAPERS, *UNTUNED)]
+OTHER_RATES = [Setting(OURS, 0.5), Setting(OURS, 2.0)]
+TEN_TIMES = ("heart", "zipf", "policy", "llama", "defaults", "ratings", "vae", "lstm")
+# Heavy tails and corrupt rows, for ten times the steps or 100 epochs, beside ClippedSSTM.
+LONG_STEPS = {"toy-weibull": 40_000, "mnist-corrupted": 12_500, "regression": 125_000}
 
 
 def main() -> None:
     """Run what is missing, and report."""
     options = make_parser(__doc__, "convergence", [*TASKS, *STUDIES]).parse_args()
-    shortening, seeds = (50, 2) if options.quick else (1, 5)
+    shortening, seeds = (50, 2) if options.quick else (1, 3)
+    lengths = {name: it.steps // shortening for name, it in TASKS.items() if name in options.only}
     with Runner(options) as runner:
-        for title, tasks in [("libsvm", NAMES), ("others", [t for t in TASKS if t not in NAMES])]:
-            chosen = [task for task in tasks if task in options.only]
-            found = {t: evaluate(runner, t, TASKS[t].steps // shortening, seeds) for t in chosen}
-            tables = [report.scores_table(found, tuned) for tuned in (False, True)]
-            if tuple(found) == NAMES:
-                tables.append(report.against_adam(found))
-            if found:
-                runner.publish(title, "\n".join(tables))
+        results = {}
+        for task, steps in lengths.items():
+            best, scores = tune_adamw(runner, task, steps, seeds)
+            results[task] = {best: scores, **run_settings(runner, task, DEFAULTS, steps, seeds)}
+        if results:
+            runner.publish("summary", report.summary(results))
+            report.plot(results, runner.out / "convergence.png")
+        runs = []
+        for task, steps in lengths.items():
+            others = run_settings(runner, task, OTHER_RATES, steps, seeds)
+            runs.append((task, steps, results[task] | others))
+            if task in TEN_TIMES or task in LONG_STEPS:
+                longer = LONG_STEPS.get(task, 10 * TASKS[task].steps) // shortening
+                settings = [Setting(OURS), *[Setting(PAPERS)] * (task in LONG_STEPS)]
+                runs.append((task, longer, run_settings(runner, task, settings, longer, seeds)))
+        report.write_scores(runs, runner.out / "convergence.csv")
         for name, study in STUDIES.items():
             if name in options.only:
                 runner.publish(name, study(runner, options.quick))

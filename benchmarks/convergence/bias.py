@@ -1,23 +1,25 @@
-"""The bias that the automatic level adds where clipping is known to hurt."""
+"""The bias that the automatic threshold adds where clipping is known to hurt."""
 
 import numpy as np
 import torch
 from scipy import special
 
 from benchmarks.harness import Runner, markdown_table
-from clipopt import ClippedSGD, ClippedSSTM
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM
 from clipopt.problems import NoisyQuadratic, train
 
 RUNS = 10
-METHODS = ("no clipping", "ClippedSGD", "ClippedSSTM")
+METHODS = ("no clipping", "ClippedSGD", "ClippedSSTM", "ClippedSGD, debias", "AutoSSTM")
 
 
 def _optimizer(method: str, params: list[torch.Tensor], lr: float) -> torch.optim.Optimizer:
+    if method == "AutoSSTM":
+        return AutoSSTM(params)
     if method == "ClippedSSTM":
         return ClippedSSTM(params, clip_mode="tensor")
-    return ClippedSGD(
-        params, lr, clip="auto" if method == "ClippedSGD" else None, clip_mode="tensor"
-    )
+    if method == "no clipping":
+        return ClippedSGD(params, lr, clip=None)
+    return ClippedSGD(params, lr, clip_mode="tensor", debias=method.endswith("debias"))
 
 
 def run_skewed(method: str, batch_size: int, steps: int) -> float:
@@ -47,7 +49,7 @@ def report(runner: Runner, quick: bool) -> str:
     steps, rows = 1000 if quick else 10_000, []
     for title, function, sizes in [
         ("Burr noise: error of the mean, in σ", run_skewed, (1, 16, 128)),
-        ("a class of 1%: fitted rate, %", run_rare, (1, 16, 128, 1024)),
+        ("a class of 1%: fitted rate, %", run_rare, (1, 16, 128)),
     ]:
         found = runner.map("bias", function, [(m, size, steps) for m in METHODS for size in sizes])
         rows += [

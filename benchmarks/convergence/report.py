@@ -1,70 +1,98 @@
-"""The tables of the comparison."""
+"""The comparison as a table, a plot and a file of every score."""
 
-import math
-from statistics import geometric_mean, median
+import csv
+from collections.abc import Iterable
+from pathlib import Path
+from statistics import geometric_mean, mean
 
-from benchmarks.convergence.contenders import CONTENDERS, clip_grad_norm
+from matplotlib.figure import Figure
+
+from benchmarks.convergence.contenders import OURS, PAPERS, TUNED, UNTUNED
 from benchmarks.convergence.tasks import TASKS
-from benchmarks.convergence.tuning import Row
-from benchmarks.harness import Runner, markdown_table, short
-from benchmarks.paper import logistic, toy
-from clipopt.datasets import NAMES
+from benchmarks.convergence.tasks.task import ERROR
+from benchmarks.convergence.tuning import Scores, Setting
+from benchmarks.harness import markdown_table
+from benchmarks.plots import save
 
-Results = dict[str, dict[str, Row]]
+LOSS_MARGIN = 1.03
+ERROR_MARGIN = 1.5  # points
+PLOTTED_RATIOS = (0.8, 2.0)
 
-
-def scores_table(results: Results, tuned: bool) -> str:
-    """Return "median / worst" for each contender and task, with the settings if ``tuned``."""
-    rows = [
-        [name, *(_cell(task, found.get(name), tuned) for task, found in results.items())]
-        for name, contender in CONTENDERS.items()
-        if contender.guess or not tuned
-    ]
-    return markdown_table(["tuned" if tuned else "defaults", *results], rows)
+Results = dict[str, Scores]
+"""For each task: the defaults of each contender, and AdamW's best setting."""
 
 
-def _cell(task: str, row: Row | None, tuned: bool) -> str:
-    if row is None:
-        return "not run"
-    scores = row.tuned if tuned and row.tuned else row.default
-    text = " / ".join(_number(task, value) for value in (median(scores), max(scores)))
-    if not tuned:
-        return text
-    has_level = CONTENDERS[row.best.contender].clipper is clip_grad_norm
-    return f"{text} ({row.best.lr:g}{f', {row.best.level:g}' if has_level else ''})"
+def score_of(scores: Scores, contender: str) -> float:
+    """Return a contender's mean over the seeds."""
+    return next(mean(own) for setting, own in scores.items() if setting.contender == contender)
 
 
-def _number(task: str, value: float) -> str:
-    if math.isinf(value):
-        return "diverged"
-    return short(value) if TASKS[task].metric == "f − f*" or value >= 1000 else f"{value:.3g}"
+def _ratio(scores: Scores, contender: str) -> float:
+    return score_of(scores, contender) / score_of(scores, TUNED)
 
 
-def against_adam(results: Results) -> str:
-    """Return our median over that of the best tuned AdamW with decay, on each LIBSVM set."""
-    rivals = [name for name, it in CONTENDERS.items() if it.decays and name.startswith("AdamW")]
-    best = [min(median(results[n][rival].tuned or [math.inf]) for rival in rivals) for n in NAMES]
+def _keeps_up(task: str, scores: Scores, contender: str) -> bool:
+    if TASKS[task].metric == ERROR:
+        return score_of(scores, contender) <= score_of(scores, TUNED) + ERROR_MARGIN
+    return _ratio(scores, contender) <= LOSS_MARGIN
+
+
+def summary(results: Results) -> str:
+    """Return how each untuned contender does, on the tasks set aside and on the others."""
     rows = []
-    for name in ("ClippedSSTM", "ClippedSSTM, precondition"):
-        ratios = [median(results[n][name].default) / it for n, it in zip(NAMES, best, strict=True)]
-        rows.append([name, *(f"{ratio:.2f}" for ratio in (*ratios, geometric_mean(ratios)))])
-    return markdown_table(["over the best AdamW", *NAMES, "geometric mean"], rows)
-
-
-def against_paper(runner: Runner, quick: bool) -> str:
-    """Return the automatic level against the paper's tuned one, from the paper's starts."""
-    methods = {"clipped-sstm": "the paper's a and B", "automatic": 'lr=1/L, clip="auto"'}
-    pairs = [(name, method) for name in NAMES for method in methods]
-    found = logistic.measure(runner, pairs, 2 if quick else 5, quick)
-    gaps = {pair: [run["gaps"][-1] for run in runs] for pair, runs in found.items()}
-    rows = [
-        [title, *(f"{short(median(gaps[n, m]))} / {short(max(gaps[n, m]))}" for n in NAMES)]
-        for m, title in methods.items()
+    for held_out in (True, False):
+        part = {task: it for task, it in results.items() if TASKS[task].held_out == held_out}
+        for name in (OURS, PAPERS, *UNTUNED) if part else ():
+            counts = (
+                sum(_keeps_up(task, scores, name) for task, scores in part.items()),
+                sum(_ratio(scores, name) < 1 for scores in part.values()),
+                sum(score_of(it, OURS) < score_of(it, name) for it in part.values()),
+            )
+            ratio = geometric_mean([min(_ratio(scores, name), 10) for scores in part.values()])
+            tasks = f"{len(part)} {'set aside' if held_out else 'others'}"
+            rows.append(
+                [tasks, name, f"{ratio:.3f}", *counts[:2], "" if name == OURS else counts[2]]
+            )
+    header = [
+        "tasks",
+        "untuned",
+        "over AdamW",
+        "close to AdamW",
+        "ahead of AdamW",
+        "behind AutoSSTM",
     ]
-    return markdown_table(["clipped-SSTM", *NAMES], rows)
+    return markdown_table(header, rows)
 
 
-def toy_tails(runner: Runner, quick: bool) -> str:
-    """Return the toy's worst errors, with the automatic levels beside SGD."""
-    methods = ("SGD", "ClippedSGD", "ClippedSSTM")
-    return toy.worst_errors(toy.measure(runner, methods, quick), methods)
+def plot(results: Results, path: Path) -> None:
+    """Draw each task's scores over tuned AdamW's."""
+    tasks = sorted(results, key=lambda task: not TASKS[task].held_out)
+    figure = Figure(figsize=(9, 1.5 + 0.33 * len(tasks)), layout="constrained")
+    axes = figure.subplots()
+    for name, marker in zip((*UNTUNED, OURS), "^sDo", strict=True):
+        ratios = [min(_ratio(results[task], name), PLOTTED_RATIOS[1]) for task in tasks]
+        style = {"color": "black"} if name == OURS else {"fillstyle": "none", "markersize": 8}
+        axes.plot(ratios, range(len(tasks)), marker, label=name, clip_on=False, **style)
+    aside = sum(TASKS[task].held_out for task in tasks)
+    axes.axhspan(-0.5, aside - 0.5, color="0.92", zorder=0, label="tasks set aside")
+    axes.axvline(1, color="0.4", linewidth=1)
+    axes.set(xscale="log", xlim=PLOTTED_RATIOS, ylim=(len(tasks) - 0.5, -0.5))
+    axes.set_xticks([0.8, 0.9, 1, 1.2, 1.5, 2], ["0.8", "0.9", "1", "1.2", "1.5", "2 or more"])
+    axes.set_xticks([], minor=True)
+    axes.set_yticks(range(len(tasks)), [f"{task} ({TASKS[task].metric})" for task in tasks])
+    axes.set_xlabel("score over tuned AdamW's; lower is better")
+    axes.grid(axis="y", linewidth=0.3)
+    figure.legend(loc="outside upper center", ncols=5, fontsize="small")
+    save(figure, path)
+
+
+def write_scores(runs: Iterable[tuple[str, int, Scores]], path: Path) -> None:
+    """Write a line for each task, length and setting, with the score of each seed."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["task", "set_aside", "metric", "steps", *Setting._fields, "mean", "seeds"])
+        for task, steps, scores in runs:
+            for setting, own in scores.items():
+                seeds = " ".join(f"{score:.6g}" for score in own)
+                about = [task, TASKS[task].held_out, TASKS[task].metric, steps]
+                writer.writerow([*about, *setting, f"{mean(own):.6g}", seeds])

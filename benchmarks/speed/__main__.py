@@ -45,6 +45,7 @@ def state_bytes(options: argparse.Namespace) -> str:
         "either SSTM, fixed": partial(clipopt.ClippedSSTM, clip=1.0),
         "either SSTM, auto": clipopt.ClippedSSTM,
         "either SSTM, precondition": partial(clipopt.ClippedSSTM, precondition=True),
+        "AutoSSTM": clipopt.AutoSSTM,
         "AdamW": torch.optim.AdamW,
     }
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from clipopt import ClippedSGD, ClippedSSTM, GradientClipper
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper
 
 Params = list[Tensor]
 Step = Callable[[], Any]
@@ -26,7 +26,7 @@ def _gpt2_small(width: int = 768) -> list[tuple[int, ...]]:
     return [(50257, width), (1024, width), *block * 12, (width,), (width,)]
 
 
-# Each model's shapes, and the steps in one timing. Multiples of 16 take in their share of surveys.
+# Each model's shapes, and the steps in one timing. One step in 16 measures distance.
 MODELS: dict[str, tuple[Callable[[], list[Any]], int]] = {
     "one tensor": (lambda: [(123,)], 512),
     "400 small": (lambda: [(32, 32), (32,)] * 200, 32),
@@ -36,7 +36,7 @@ MODELS: dict[str, tuple[Callable[[], list[Any]], int]] = {
 
 
 def past_the_start(optimizer: Any) -> Any:
-    """Set the step count beyond the first steps, in which ``"auto"`` surveys more often."""
+    """Set the step count past the first steps, which measure distance more often."""
     optimizer.step()
     optimizer.param_groups[0]["progress"]["stage_steps"] += 1000
     return optimizer
@@ -99,6 +99,7 @@ FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
     {
         "clip + fused AdamW": partial(_clipped, _ADAMW),
         "ClippedSSTM, precondition": partial(_ours, ClippedSSTM, precondition=True),
+        "AutoSSTM": partial(_ours, AutoSSTM),
         "streaming its bytes": partial(_streaming, 4),
         "GradientClipper + fused AdamW": lambda params: GradientClipper(_ADAMW(params)).step,
         "clip + schedulefree AdamW": partial(_clipped, _schedule_free),

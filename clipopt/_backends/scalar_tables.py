@@ -93,7 +93,8 @@ class DeviceTable:
 
     def _allocate(self, values: list[Tensor]) -> None:
         shape = (len(self._dicts),) if any(value.dim() for value in values) else ()
-        self._blocks, columns = [], {}
+        self._blocks = []
+        columns: dict[int, Tensor] = {}
         for dtype in dict.fromkeys(value.dtype for value in values):
             fields = [field for field, value in enumerate(values) if value.dtype == dtype]
             block = torch.stack([values[field].expand(shape) for field in fields])

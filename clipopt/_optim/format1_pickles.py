@@ -26,7 +26,8 @@ def migrate(pickled: dict[str, Any]) -> dict[str, Any]:
     if engine is None:
         return pickled
     pickled.pop("_watches", None)
-    steps, absences = 0, {}
+    steps = 0
+    absences: dict[Any, Any] = {}
     for group in pickled.get("param_groups", ()):  # a clipper's groups are its optimizer's
         states = [pickled["state"].get(param, {}) for param in group["params"]]
         current, notes = formats.migrate(group, states, group["kind"])

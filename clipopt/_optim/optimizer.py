@@ -17,7 +17,14 @@ from .._versions import StateDict, marks
 from . import checkpoint, format1_pickles, modes, restarts
 from .buckets import sort_into_buckets
 from .distributed import Ranks, any_parameter, drop_gathered_copies
-from .options import check_known, check_options, check_shared, constructor_options, read_settings
+from .options import (
+    check_known,
+    check_options,
+    check_shared,
+    constructor_options,
+    read_settings,
+    read_stages,
+)
 from .param_state import ParamStates, join_late
 from .rates import RateWatch
 from .run_state import Run, add_report, copy_sharing_ranks, new_record
@@ -223,7 +230,7 @@ class ClippedOptimizer(Optimizer):
             buckets,
             backend_name=groups[0]["backend"],
             example=buckets[0].tensors[0] if buckets else any_parameter(groups),
-            stages=restarts.stages_of(groups[0]),
+            stages=read_stages(groups[0]),
             late_tensors=len(returning),
         )
         if prepared.backend.traceable:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._formulas.arithmetic import Scalar
+from .._formulas.stages import Stages
 from .._rules.rule import Check, Group, Rule, Settings
 from .._rules.sgd import SGD
 from .._rules.sstm import SSTM
@@ -99,6 +100,11 @@ def read_scalar(group: Mapping[str, Any], name: str) -> Scalar:
             return value.reshape(())
         value = value.reshape(()).tolist()
     return COMMON_CHECKS[name](name, value)
+
+
+def read_stages(group: Group) -> Stages | None:
+    """Return the schedule of restarts, if the optimizer has one."""
+    return Stages(group["restart_every"], group["stages"]) if group.get("restart_every") else None
 
 
 def read_settings(rule: Rule, group: Any, peak_lr: Scalar | None = None) -> Settings:

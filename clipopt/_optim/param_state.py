@@ -52,7 +52,8 @@ class ParamStates:
         idle: dict[Tensor, bool] = {}
         for index, group in enumerate(optimizer.param_groups):
             params, own = group["params"], settings[index]
-            grads, states = list(map(_grad_of, params)), list(map(optimizer.state.get, params))
+            grads = list(map(_grad_of, params))
+            states: list[Any] = list(map(optimizer.state.get, params))
             checked = self._checked.get(index)
             if checked is None or checked.fingerprint != self._fingerprint(group, own, states):
                 checked = self._refresh(optimizer, index, own)
@@ -61,7 +62,7 @@ class ParamStates:
                 columns = {"param": params, "grad": grads}
                 for spec in self._rule.state_for(group, params[0].dtype):
                     columns[spec.name] = list(map(itemgetter(spec.name), states))
-                buckets.append(Bucket(index, columns, params, states, own.mode == "tensor"))  # type: ignore[arg-type]
+                buckets.append(Bucket(index, columns, params, states, own.mode == "tensor"))
             else:
                 buckets += sort_into_buckets(index, self._members(optimizer, index, own, idle))
         return buckets, idle

@@ -24,7 +24,7 @@ def _is_trained_gain(tensor: Tensor) -> bool:
     """Gains begin all equal, and biases around zero. Trained gains vary around a positive mean."""
     if tensor.dim() != 1 or len(tensor) < MIN_WIDTH:
         return False
-    return bool(0 < tensor.float().std() < tensor.float().mean() / 2)
+    return bool(0 < tensor.float().std() < tensor.float().mean() / 2.5)
 
 
 def _is_adapter(down: Tensor, up: Tensor) -> bool:

@@ -12,18 +12,13 @@ from .._backends.backend import Bucket, State
 from .._backends.device_scalars import place, place_vector
 from .._formulas.arithmetic import Scalar
 from .._formulas.automatic import History
-from .._formulas.stages import OPEN_ENDED_FLOOR, Stages
+from .._formulas.stages import OPEN_ENDED_FLOOR
 from .._formulas.widening import BiasTest
 from .._rules import edits
 from .._rules.rule import Group, Rule
 from .run_state import Run
 
 NEGLIGIBLE_RATIO = 1e-12
-
-
-def stages_of(group: Group) -> Stages | None:
-    """Return the schedule of restarts, if the optimizer has one."""
-    return Stages(group["restart_every"], group["stages"]) if group.get("restart_every") else None
 
 
 @torch.no_grad()

@@ -113,6 +113,6 @@ class Run:
 def copy_sharing_ranks(owner: Any, run: Run, memo: dict[int, Any]) -> Any:
     """Return a deep copy of an optimizer or a clipper. A process group cannot be copied."""
     memo[id(run.ranks.process_group)] = run.ranks.process_group
-    memo[id(owner)] = twin = type(owner).__new__(type(owner))
+    memo[id(owner)] = twin = object.__new__(type(owner))
     twin.__setstate__(deepcopy(owner.__getstate__(), memo))
     return twin

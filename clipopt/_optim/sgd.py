@@ -15,13 +15,14 @@ from .options import BackendName, ClipLevel, ClipMode, NonFinite
 class ClippedSGD(ClippedOptimizer):
     """Clipped stochastic gradient descent: ``x ← x − lr·clip(g, λ)``.
 
-    Here ``clip(g, λ) = min(1, λ/‖g‖)·g``. With a numeric level this is ``clip_grad_norm_``
+    Here ``clip(g, λ) = min(1, λ/‖g‖)·g``. With a numeric threshold this is ``clip_grad_norm_``
     followed by ``torch.optim.SGD``, and Algorithm 2 of Gorbunov, Danilova and Gasnikov (2020).
 
     Args:
         params: Tensors, or groups of them with their own options.
-        lr: The step size ``γ``.
-        clip: The level ``λ``; ``"auto"`` for three times the typical norm; ``None`` for no level.
+        lr: The learning rate ``γ``.
+        clip: The clipping threshold ``λ`` (``max_norm``);
+            ``"auto"`` for three times the typical norm; ``None`` for no threshold.
         momentum: As in ``torch.optim.SGD``, applied to the clipped gradient.
         nesterov: Use Nesterov's form of momentum.
         average: Make the result the mean of the points at which gradients were taken, as the
@@ -29,7 +30,7 @@ class ClippedSGD(ClippedOptimizer):
         weight_decay: Adds ``weight_decay·x`` to the gradient after clipping.
         maximize: Climb instead of descending.
         clip_mode: ``"global"`` takes one norm over all groups, ``"tensor"`` one for each tensor,
-            and ``"value"`` clamps each entry.
+            and ``"value"`` clamps each element.
         debias: With ``clip="auto"``, widen the threshold, up to 32 times, while what is cut off
             keeps pointing one way, as it does for a rare class or a skewed target.
         nonfinite: ``"skip"`` drops a step whose gradient holds NaN or infinity; ``"raise"`` raises.
@@ -75,13 +76,15 @@ class RestartedClippedSGD(ClippedOptimizer):
     """`ClippedSGD`, started again from its mean every ``restart_every`` steps.
 
     This is Algorithm 4 of the paper, for strongly convex problems. Stage ``t`` is a new
-    ``ClippedSGD(average=True)`` with the level ``clip·clip_decay^t``.
+    ``ClippedSGD(average=True)`` with the threshold ``clip·clip_decay^t``.
 
     Args:
         restart_every: The length ``N₀`` of a stage.
         stages: The number ``τ`` of stages; the last goes on for as long as you step. With
-            ``None`` restarts never end, and the level stops, with a warning, at 1/1024 of ``clip``.
-        clip_decay: Each stage's level over the last one's. ``"auto"`` finds its own in each stage.
+            ``None`` restarts never end, and the threshold stops at 1/1024 of ``clip``, with a
+            warning.
+        clip_decay: Each stage's threshold over the last one's. ``"auto"`` finds its own in each
+            stage.
 
     The other arguments are those of `ClippedSGD`.
 

@@ -18,12 +18,12 @@ class SharedMemory(NamedTuple):
 
     def gradient(self) -> Tensor | None:
         """Return the gradient of `whole`, if any member has one."""
-        members = [member for member in self.members if member.grad is not None]
-        if not members:
+        grads = [(member, member.grad) for member in self.members if member.grad is not None]
+        if not grads:
             return None
         total = self.whole.new_zeros(_span(self.whole))
-        for member in members:
-            _place_in(total, self.whole.data_ptr(), member).add_(member.grad.to_dense())  # type: ignore[union-attr]
+        for member, grad in grads:
+            _place_in(total, self.whole.data_ptr(), member).add_(grad.to_dense())
         return _place_in(total, self.whole.data_ptr(), self.whole)
 
 

@@ -28,7 +28,7 @@ class _PaperSSTM(ClippedOptimizer):
 class ClippedSSTM(_PaperSSTM):
     """The clipped stochastic similar triangles method, an accelerated method.
 
-    With a numeric level ``B`` this is Algorithm 1 of Gorbunov, Danilova and Gasnikov (2020).
+    With a numeric threshold ``B`` this is Algorithm 1 of Gorbunov, Danilova and Gasnikov (2020).
     Starting from ``y = z = x``, step ``k`` takes the gradient ``g`` at the parameters ``x``::
 
         α = lr·(k+2)/2        w_k = 2(k+2)/((k+1)(k+4))
@@ -36,15 +36,17 @@ class ClippedSSTM(_PaperSSTM):
         y ← y + w_k·(z − y)
         x ← y + w_{k+1}·(z − y)
 
-    The result is ``y``: validate and save inside `evaluating`.
+    The result is the averaged weights ``y``: validate and save inside `evaluating`. For neural
+    networks, and above all to fine-tune, use `AutoSSTM`.
 
     Args:
         params: Tensors, or groups of them with their own options.
-        lr: The paper's ``1/(aL)``. With ``clip="auto"`` it only bounds the step from above.
+        lr: The paper's ``1/(aL)``. With ``clip="auto"`` it is only an upper limit on the step.
         clip: ``B``, which bounds the move of ``z`` before decay and preconditioning; ``None`` for
-            plain SSTM; ``"auto"`` to find the level and the step from the run, and cap momentum.
-        precondition: Divide each entry of the step by the running RMS of its clipped gradient.
-            Use it for unscaled features and for transformers.
+            plain SSTM; ``"auto"`` to find the threshold and the step size from the run, and cap
+            momentum.
+        precondition: Divide each element of the step by the running RMS of its clipped gradient.
+            Use it for unscaled features.
         weight_decay: Minimise ``f + weight_decay·‖x‖²/2``. The decay is left out of the norm, but
             is scaled down with the gradient. This is not AdamW's decoupled decay.
 
@@ -86,14 +88,15 @@ class RestartedClippedSSTM(_PaperSSTM):
     """`ClippedSSTM`, started again from ``y`` every ``restart_every`` steps.
 
     This is Algorithm 3 of the paper, for strongly convex problems. Stage ``t`` is a new
-    ``ClippedSSTM`` with the level ``clip·clip_decay^t``.
+    ``ClippedSSTM`` with the threshold ``clip·clip_decay^t``.
 
     Args:
         restart_every: The length ``N₀`` of a stage.
         stages: The number ``τ`` of stages; the last goes on for as long as you step. With
-            ``None`` restarts never end, and the level stops, with a warning, at 1/1024 of ``clip``.
-        clip_decay: Each stage's level over the last one's. The default is what the paper's proof
-            needs; its theorem prints 0.5. ``"auto"`` finds its own level in each stage.
+            ``None`` restarts never end, and the threshold stops at 1/1024 of ``clip``, with a
+            warning.
+        clip_decay: Each stage's threshold over the last one's. The default is what the paper's
+            proof needs; its theorem prints 0.5. ``"auto"`` finds its own in each stage.
 
     The other arguments are those of `ClippedSSTM`.
 

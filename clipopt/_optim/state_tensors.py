@@ -95,7 +95,7 @@ def _dense_strides(param: Tensor) -> tuple[int, ...]:
 
 
 def _undo_cast(param: Tensor, written: Tensor | None, old_epsilon: float) -> None:
-    """A cast is no edit: give back the digits that the parameter now has room for."""
+    """Give a parameter that was cast the digits that it now has room for. A cast is no edit."""
     if written is not None:
         dtypes = torch.bfloat16, torch.float16, torch.float32, torch.float64
         old_dtype = next(dtype for dtype in dtypes if torch.finfo(dtype).eps == old_epsilon)

@@ -7,21 +7,23 @@ so it never branches on a value. `store` writes the new scalars.
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._backends import choose_backend
 from .._backends.backend import (
     Backend,
     Bucket,
+    Cache,
     Reduction,
     ScalarTable,
     State,
+    Unsupported,
     is_readable_at_once,
     to_number,
 )
+from .._backends.native import NativeBackend
+from .._backends.torch_ops import TorchBackend
 from .._formulas import automatic
 from .._formulas.arithmetic import LARGEST, Arithmetic, Scalar
 from .._formulas.automatic import History, Thresholds
@@ -90,34 +92,15 @@ def prepare(
     late_tensors: int = 0,
 ) -> Step:
     """Choose a backend for the device of ``example``, and read the scalars into it."""
-    backend = choose_backend(backend_name, rule, buckets, example, run.cache)
+    backend = _choose_backend(backend_name, rule, buckets, example, run.cache)
+    tables = [_tables_of_run(backend, record, settings)]
+    for index, bucket in enumerate(buckets):
+        tables.append(_tables_of_bucket(backend, rule, index, settings[bucket.group]))
     any_lr_nonzero: Scalar = False
-    keeps_history = shares_history = sketches = shares_bias_test = False
+    keeps_history = False
     for group in settings:
         any_lr_nonzero = any_lr_nonzero is True or group.lr_nonzero | any_lr_nonzero
         keeps_history = keeps_history or group.keeps_history
-        shares_history = shares_history or (group.keeps_history and group.mode != "tensor")
-        sketches = sketches or group.widens
-        shares_bias_test = shares_bias_test or (group.widens and group.mode == "global")
-    tables = [{"progress": backend.scalar_table("run", Progress, [record], False)}]
-    if shares_history:
-        tables[0]["history"] = backend.scalar_table("run", History, [record], False)
-    if sketches:
-        add_report(record)
-        tables[0]["report"] = backend.scalar_table("run", Report, [record], False)
-    if shares_bias_test:
-        tables[0]["bias_test"] = backend.scalar_table("run", BiasTest, [record], False)
-    for index, bucket in enumerate(buckets):
-        table, own = partial(backend.scalar_table, index), {}
-        if "missed" in bucket.states[0]:
-            own["scalars"] = table(rule.Scalars, bucket.states, False)
-        if bucket.per_tensor and settings[bucket.group].keeps_history:
-            own["history"] = table(History, bucket.states, True)
-        if settings[bucket.group].widens and settings[bucket.group].mode == "tensor":
-            own["bias_test"] = table(BiasTest, _with_test(bucket.states), True)
-        if bucket.late:
-            own["clock"] = table(Clock, bucket.states, True)
-        tables.append(own)
     return Step(
         rule=rule,
         backend=backend,
@@ -125,7 +108,7 @@ def prepare(
         stages=stages,
         any_lr_nonzero=any_lr_nonzero,
         measures_distance=keeps_history and rule.distance_from is not None,
-        sketches=sketches,
+        sketches="report" in tables[0],
         late_tensors=late_tensors,
         across_ranks=run.ranks.reduction(buckets),
         tables=tables,
@@ -140,11 +123,7 @@ def compute(step: Step) -> Decision:
 
     # Measure, and reduce over ranks.
     distance_due = step.measures_distance and automatic.is_distance_due(progress.stage_steps)
-    any_due = distance_due
-    for old in old_buckets if step.measures_distance else ():
-        for clock in old.get("clock", ()):
-            any_due = any_due | ops.any(_is_due_early(progress.stage_steps - clock.joined_at))
-    measured = backend.measure(any_due, step.sketches)
+    measured = backend.measure(_any_distance_due(ops, step, distance_due), step.sketches)
     norms, total = backend.reduce(measured, step.late_tensors, step.across_ranks)
     is_finite = ops.isfinite(total.scaled_sum_sq)
     step_taken, skipped = is_finite & step.any_lr_nonzero, ops.not_(is_finite) & step.any_lr_nonzero
@@ -201,6 +180,62 @@ def store(
         run.warn_of_skips()
     else:
         run.idle.advance(idle)
+
+
+def _choose_backend(
+    wanted: str, rule: Rule, buckets: list[Bucket], example: Tensor, cache: Cache
+) -> Backend:
+    """Return the first backend that is allowed, and that takes the rule and every tensor."""
+    if wanted != "torch":
+        try:
+            return NativeBackend(rule, buckets, example, cache)
+        except Unsupported as reason:
+            if wanted == "fused":
+                message = f'backend="fused" cannot run here: {reason}. Use backend="auto".'
+                raise RuntimeError(message) from None
+    return TorchBackend(rule, buckets, example, cache)
+
+
+def _tables_of_run(
+    backend: Backend, record: State, settings: list[Settings]
+) -> dict[str, ScalarTable]:
+    wanted: dict[str, Any] = {"progress": Progress}
+    for group in settings:
+        if group.keeps_history and group.mode != "tensor":
+            wanted["history"] = History
+        if group.widens:
+            add_report(record)
+            wanted["report"] = Report
+        if group.widens and group.mode == "global":
+            wanted["bias_test"] = BiasTest
+    return {name: backend.scalar_table("run", it, [record], False) for name, it in wanted.items()}
+
+
+def _tables_of_bucket(
+    backend: Backend, rule: Rule, index: int, settings: Settings
+) -> dict[str, ScalarTable]:
+    bucket, tables = backend.buckets[index], {}
+    if "missed" in bucket.states[0]:
+        tables["scalars"] = backend.scalar_table(index, rule.Scalars, bucket.states, False)
+    if bucket.per_tensor and settings.keeps_history:
+        tables["history"] = backend.scalar_table(index, History, bucket.states, True)
+    if settings.widens and settings.mode == "tensor":
+        for state in bucket.states:
+            if "widening" not in state:
+                state.update(BiasTest()._asdict())
+        tables["bias_test"] = backend.scalar_table(index, BiasTest, bucket.states, True)
+    if bucket.late:
+        tables["clock"] = backend.scalar_table(index, Clock, bucket.states, True)
+    return tables
+
+
+def _any_distance_due(ops: Arithmetic, step: Step, due: Scalar) -> Scalar:
+    """Tensors that joined late need their distance as often as a new run does."""
+    stage_steps = step.old[0]["progress"][0].stage_steps
+    for old in step.old if step.measures_distance else ():
+        for clock in old.get("clock", ()):
+            due = due | ops.any(_is_due_early(stage_steps - clock.joined_at))
+    return due
 
 
 def decide_row(
@@ -362,13 +397,6 @@ def _observe_model(ops: Arithmetic, step: Step, total: Norms, distance_due: Scal
         headroom=step.rule.headroom(ops, step.old[0]["history"][0].strides),
         next_radius=step.rule.next_radius,
     )
-
-
-def _with_test(dicts: list[State]) -> list[State]:
-    for found in dicts:
-        if "widening" not in found:
-            found.update(BiasTest()._asdict())
-    return dicts
 
 
 def _report(

@@ -4,6 +4,7 @@ Gradients move ``z``. The result ``y`` is a weighted mean of ``z``, and the trai
 lie between the two.
 """
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
 from .._formulas.clipping import bounded_norm
 from . import edits, preconditioner
 from .preconditioner import SECOND_MOMENT
-from .rule import Columns, Group, Row, Rule, Settings, StateSpec, clipped
+from .rule import Check, Columns, Group, Row, Rule, Settings, StateSpec, clipped
 
 Y, Z = StateSpec("y", "weights"), StateSpec("z", "weights")
 ORIGIN = StateSpec("origin", "weights")  # distance is measured from here
@@ -78,7 +79,7 @@ def last_weight(ops: Arithmetic, row: Row) -> Scalar:
 class SSTM(Rule):
     """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
 
-    options: ClassVar = {
+    options: ClassVar[Mapping[str, Check]] = {
         "precondition": _checks.flag,
         "weight_decay": _checks.nonnegative,
         "maximize": _checks.flag,

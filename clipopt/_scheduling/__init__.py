@@ -1,1 +1,1 @@
-"""Things that change the clip level or the batch size as a run goes on."""
+"""Things that change the clipping threshold or the batch size as a run goes on."""

@@ -1,4 +1,4 @@
-"""Schedulers of the clip level."""
+"""Schedulers of the clipping threshold."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,14 +10,14 @@ from .._optim.clipper_groups import holder_of
 from .._optim.finding import find_clipping
 from .._versions import StateDict, check_marks, marks
 
-LOWEST_LEVEL = 1e-30  # a level must stay above 0, in float32 too
+LOWEST_THRESHOLD = 1e-30  # a threshold must stay above 0, in float32 too
 
 
 class ClipScheduler:
     """Changes each group's numeric ``clip``, as torch's schedulers change ``lr``.
 
-    Call `step` after ``optimizer.step()``, or once an epoch. Groups whose level is ``"auto"`` or
-    ``None`` are left alone. A restarted optimizer multiplies the level by its stage's decay.
+    Call `step` after ``optimizer.step()``, or once an epoch. Groups whose ``clip`` is ``"auto"`` or
+    ``None`` are left alone. A restarted optimizer multiplies the threshold by its stage's decay.
 
     Args:
         optimizer: One of clipopt's, or one with a `GradientClipper`.
@@ -41,7 +41,7 @@ class ClipScheduler:
             clipping.register_step_post_hook(self._after_step)
 
     def next_clip(self, index: int, current: float) -> float:
-        """Return group ``index``'s level at ``last_epoch``. Subclasses define this."""
+        """Return group ``index``'s threshold at ``last_epoch``. Subclasses define this."""
         raise NotImplementedError
 
     def step(self) -> None:
@@ -51,12 +51,12 @@ class ClipScheduler:
         self._advance()
 
     def get_last_clip(self) -> list[Any]:
-        """Return each group's level."""
+        """Return each group's threshold."""
         levels = [holder["clip"] for holder in self._holders()]
         return [float(level) if _is_fixed(level) else level for level in levels]
 
     def state_dict(self) -> StateDict:
-        """Return the position and the levels. Functions are not saved."""
+        """Return the position and the thresholds. Functions are not saved."""
         return {
             **marks(type(self).__name__),
             "last_epoch": self.last_epoch,
@@ -65,10 +65,10 @@ class ClipScheduler:
         }
 
     def load_state_dict(self, state_dict: StateDict) -> None:
-        """Go to the saved position, and set the saved levels."""
+        """Go to the saved position, and set the saved thresholds."""
         check_marks(state_dict, type(self).__name__, ("last_epoch", "base_clips", "clips"))
         groups, clips = self._holders(), state_dict["clips"]
-        _checks.require(len(clips) == len(groups), "clips", clips, f"{len(groups)} levels")
+        _checks.require(len(clips) == len(groups), "clips", clips, f"{len(groups)} thresholds")
         self.last_epoch = _checks.integer("last_epoch", state_dict["last_epoch"], least=0)
         self.base_clips = list(state_dict["base_clips"])
         for group, level in zip(groups, clips, strict=True):
@@ -87,7 +87,7 @@ class ClipScheduler:
             self.last_epoch -= by
             raise
         for index, level in levels.items():
-            self._holders()[index]["clip"] = max(level, LOWEST_LEVEL)
+            self._holders()[index]["clip"] = max(level, LOWEST_THRESHOLD)
 
     def _note_steps(self, *_: Any) -> None:
         self._steps_seen = self.optimizer.stats.steps
@@ -99,7 +99,7 @@ class ClipScheduler:
 
 
 class StepClip(ClipScheduler):
-    """Multiplies the level by ``gamma`` every ``step_size`` steps: the paper's d-clipped-SGD.
+    """Multiplies the threshold by ``gamma`` every ``step_size`` steps: the paper's d-clipped-SGD.
 
     Example:
         >>> import torch, clipopt
@@ -123,19 +123,19 @@ class StepClip(ClipScheduler):
         super().__init__(optimizer, follow_steps=follow_steps)
 
     def next_clip(self, index: int, current: float) -> float:
-        """Return the level, decayed if a period has just ended."""
+        """Return the threshold, decayed if a period has just ended."""
         return current if self.last_epoch % self.step_size else current * self.gamma
 
 
 class ExponentialClip(StepClip):
-    """Multiplies the level by ``gamma`` at every step."""
+    """Multiplies the threshold by ``gamma`` at every step."""
 
     def __init__(self, optimizer: Optimizer, gamma: float, *, follow_steps: bool = False) -> None:
         super().__init__(optimizer, 1, gamma, follow_steps=follow_steps)
 
 
 class LambdaClip(ClipScheduler):
-    """Sets the level to its first value times ``clip_lambda(step)``.
+    """Sets the threshold to its first value times ``clip_lambda(step)``.
 
     ``clip_lambda`` is one function, or a list with one for each group.
     """
@@ -158,7 +158,7 @@ class LambdaClip(ClipScheduler):
         self._advance(by=0)
 
     def next_clip(self, index: int, current: float) -> float:
-        """Return the first level, scaled. A group added later uses the last function."""
+        """Return the first threshold, scaled. A group added later uses the last function."""
         if not _is_fixed(self.base_clips[index]):
             self.base_clips[index] = current
         return self.base_clips[index] * self._ratio(index, self.last_epoch)

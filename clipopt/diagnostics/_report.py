@@ -60,7 +60,7 @@ class NoiseReport:
             f"  tail index       {self.tail_index:.2f} (90% interval {low:.2f} to {high:.2f})\n"
             f"  sigma            {self.sigma:.3g} for one sample\n"
             f"  quantiles        {quantiles}\n"
-            f"  suggested level  {self.suggested_level:.3g} for batches of {self.batch_size}"
+            f"  suggested clip   {self.suggested_level:.3g} for batches of {self.batch_size}"
         )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
@@ -111,7 +111,7 @@ def summarize_noise(norms: Any, *, batch_size: int = 1, mean_norm: float = 0.0) 
     Args:
         norms: A vector of ``‖g − ∇f‖``.
         batch_size: The samples behind each.
-        mean_norm: ``‖∇f‖``, which the suggested level must leave room for.
+        mean_norm: ``‖∇f‖``, which the suggested threshold must leave room for.
 
     Example:
         >>> summarize_noise(torch.ones(10)).verdict

@@ -14,13 +14,15 @@ def with_modes(optimizers: Iterable[Any]) -> list[ClippedOptimizer]:
     return [optimizer for optimizer in found if isinstance(optimizer, ClippedOptimizer)]
 
 
-def warn_if_stacked(optimizers: Iterable[Any], setting: str, level: float | None, off: str) -> None:
+def warn_if_stacked(
+    optimizers: Iterable[Any], setting: str, max_norm: float | None, off: str
+) -> None:
     """Warn if a framework clips the gradients before clipopt does."""
     clippings = filter(None, map(find_clipping, optimizers))
     holders = [holder_of(group, "clip") for it in clippings for group in it.param_groups]
-    if level and any(holder["clip"] is not None for holder in holders):
+    if max_norm and any(holder["clip"] is not None for holder in holders):
         warnings.warn(
-            f"{setting}={level} clips the gradients before clipopt sees them, which hides spikes "
-            f"from its level and its stats; set {setting}={off}",
+            f"{setting}={max_norm} clips the gradients before clipopt sees them, which hides "
+            f"spikes from its threshold and its stats; set {setting}={off}",
             stacklevel=3,
         )

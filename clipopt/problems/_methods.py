@@ -78,7 +78,7 @@ def build_method(
         clip = None if method == "sgd" else tuning.level
         return x, ClippedSGD([x], tuning.gamma / smoothness, clip=clip)
     if tuning.decay is None:
-        raise ValueError("d-clipped-sgd needs a first level, a period and a factor of decay")
+        raise ValueError("d-clipped-sgd needs a first threshold, a period and a factor of decay")
     gamma, level, epochs, factor = tuning.decay
     optimizer = ClippedSGD([x], gamma / smoothness, clip=level)
     StepClip(optimizer, tuning.steps(problem, epochs), factor, follow_steps=True)

@@ -32,7 +32,7 @@ class NoisyQuadratic:
         runs: How many.
         start: ``x⁰``. The default is the paper's, ``0.01·i`` in 100 dimensions.
         curvature: The ``h_i``.
-        scale: The standard deviation of each entry of ``ξ``; its mean is 0.
+        scale: The standard deviation of each element of ``ξ``; its mean is 0.
         seed: Of the noise.
 
     Example:

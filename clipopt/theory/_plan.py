@@ -29,12 +29,12 @@ class Plan:
     Attributes:
         method: The optimizer's class.
         lr: Its ``lr``.
-        clip: Its first clip level.
+        clip: Its first clipping threshold.
         steps: How many steps to take, over all stages.
         bound: The guaranteed ``f − f*``.
         failure_probability: ``β``.
         stages: ``τ``; 1 for a method with no restarts.
-        clip_gamma: Each step's level over the last one's.
+        clip_gamma: Each step's threshold over the last one's.
     """
 
     method: type[ClippedOptimizer]
@@ -58,7 +58,7 @@ class Plan:
         return self.schedule()(k)
 
     def schedule(self, cap: int | None = None) -> schedules.Schedule:
-        """Return the batch sizes as a schedule. A ``cap`` that binds gives up the guarantee."""
+        """Return the batch sizes as a schedule. A ``cap`` below them voids the guarantee."""
         return schedules.capped(self._samples_at, cap)
 
     @cached_property

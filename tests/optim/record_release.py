@@ -49,12 +49,19 @@ def outcome(optimizer, params):
     return iterate.tolist(), flatten(params).double().tolist(), counts
 
 
+def has_mode(name, mode):
+    make = MAKERS[name]
+    is_auto_sstm, debiases = make.cls is clipopt.AutoSSTM, make.options.get("debias")
+    return mode == "tensor" if is_auto_sstm else not (debiases and mode == "value")
+
+
 def trajectory(name, mode, scenario, backend, dtype=torch.float64):
     """The plain scenario goes past step 128, from which distance is measured less often."""
     make = MAKERS[name].on("cpu", backend)
     params = make.params(dtype)
     groups = [{"params": params[:1], "weight_decay": 0.02}, {"params": params[1:]}]
-    optimizer = make(groups if scenario == "groups" else params, clip_mode=mode)
+    options = {} if make.cls is clipopt.AutoSSTM else {"clip_mode": mode}
+    optimizer = make(groups if scenario == "groups" else params, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for step in range(150 if scenario == "plain" else 30):
@@ -105,7 +112,7 @@ def save_distributed(parent):
 
 def main():
     version = clipopt.ClippedSGD([torch.zeros(1)]).param_groups[0]["format_version"]
-    runs = itertools.product(MAKERS, MODES, SCENARIOS)
+    runs = [it for it in itertools.product(MAKERS, MODES, SCENARIOS) if has_mode(*it[:2])]
     whole = itertools.product(MAKERS, ("fused", "torch"), (True, False))
     files = {
         "trajectories": {case: trajectory(*case, "fused") for case in runs},

@@ -3,16 +3,18 @@
 import pytest
 import torch
 
-from clipopt import ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
 from tests.support import Maker, result
 
 MAKERS = {
     "sgd": Maker(ClippedSGD, {"lr": 0.05}),
     "sstm": Maker(ClippedSSTM),
+    "auto-sstm": Maker(AutoSSTM),
     "preconditioned": Maker(ClippedSSTM, {"precondition": True}),
     "restarted-sgd": Maker(RestartedClippedSGD, {"lr": 0.05, "restart_every": 100}),
     "restarted-sstm": Maker(RestartedClippedSSTM, {"restart_every": 100}),
 }
+MODES = ("global", "tensor", "value")
 DISTURBANCES = {
     "outlier first": lambda step: 1e30 if step == 0 else 1.0,
     "burst first": lambda step: 1e12 if step < 5 else 1.0,
@@ -22,12 +24,14 @@ DISTURBANCES = {
 }
 
 
-@pytest.mark.parametrize("mode", ["global", "tensor", "value"])
 @pytest.mark.parametrize("disturbance", DISTURBANCES)
-@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [(it, mode) for it in MAKERS for mode in ([None] if it == "auto-sstm" else MODES)],
+)
 def test_training_survives(name, disturbance, mode):
     x = torch.full((20,), 2.0)
-    optimizer, furthest = MAKERS[name]([x], clip_mode=mode), 0.0
+    optimizer, furthest = MAKERS[name]([x], **({"clip_mode": mode} if mode else {})), 0.0
     for step in range(600):
         scale = DISTURBANCES[disturbance](step)
         x.grad = scale * (torch.randn(20) if scale > 1 else x + 0.1 * torch.randn(20))
@@ -82,12 +86,12 @@ def test_gaussian_noise_is_not_clipped():
     assert optimizer.stats.clipped_steps == 0
 
 
-@pytest.mark.parametrize("precondition", [False, True])
+@pytest.mark.parametrize("name", ["sstm", "preconditioned", "auto-sstm"])
 @pytest.mark.parametrize("distance", [1e-2, 1e3])
 @pytest.mark.parametrize("smoothness", [1e-2, 1e8])
-def test_the_defaults_need_neither_l_nor_the_distance(smoothness, distance, precondition):
+def test_the_defaults_need_neither_l_nor_the_distance(smoothness, distance, name):
     x = torch.zeros(10)
-    optimizer = ClippedSSTM([x], precondition=precondition)
+    optimizer = MAKERS[name]([x])
     for _ in range(1500):
         x.grad = smoothness * (x - distance + 0.1 * distance * torch.randn(10))
         optimizer.step()
@@ -117,5 +121,5 @@ def test_the_automatic_state_is_a_few_scalars(make_automatic):
     params[0].grad = torch.ones_like(params[0])
     optimizer.step()
     saved = optimizer.state_dict()
-    assert len(saved["param_groups"][0]["progress"]) < 20
+    assert len(saved["param_groups"][0]["progress"]) < 30
     assert all(type(v) in (bool, int, float) for v in saved["param_groups"][0]["progress"].values())

@@ -95,9 +95,14 @@ def test_the_current_schema_is_what_the_optimizers_write(name):
     """If this fails after a new option, see the top of formats.py."""
     make, schema = CONFIGURATIONS[name], formats.SCHEMAS[FORMAT_VERSION]
     (group,) = make(make.params()).state_dict()["param_groups"]
-    bookkeeping = {"params", "shapes", "progress", "kind", "format_version"}
+    bookkeeping = {"params", "shapes", "progress", "kind", "format_version", "debias"}
     assert group.keys() - bookkeeping == set(schema.options[make.cls.__name__])
     assert new_record().keys() == set(schema.progress)
+
+
+def test_an_option_that_format_1_lacks_is_saved_only_if_it_is_set():
+    saved = [clipopt.ClippedSGD([torch.ones(1)], debias=it).state_dict() for it in (False, True)]
+    assert ["debias" in it["param_groups"][0] for it in saved] == [False, True]
 
 
 def test_every_format_has_a_schema_and_a_way_to_the_next():

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
@@ -13,7 +14,12 @@ from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, Rest
 from tests.support import Maker, assert_close, assert_identical, result, snapshot, values
 
 pytest.importorskip("expecttest", reason="torch's test inputs need it")
-from torch.testing._internal import common_optimizers
+# Importing it would freeze torch's global flags and load its own Hypothesis profile, for all tests.
+with (
+    mock.patch("torch.backends.disable_global_flags"),
+    mock.patch("hypothesis.settings.load_profile"),
+):
+    from torch.testing._internal import common_optimizers
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:a learning rate was lowered", "ignore:every learning"

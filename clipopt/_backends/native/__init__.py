@@ -25,7 +25,7 @@ try:
 except ImportError:
     AVAILABLE = False
 
-_COEFFICIENT_TYPES = {
+_COEFFICIENT_TYPES: dict[str, Any] = {
     "scale": scale.Coefficients,
     "sgd": sgd.Coefficients,
     "sstm": sstm.Coefficients,

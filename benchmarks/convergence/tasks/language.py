@@ -1,0 +1,95 @@
+"""Language models of the characters of Python's standard library."""
+
+import sysconfig
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from benchmarks.convergence.tasks.task import Instance, Split, split_rows, supervised
+
+CONTEXT = 32
+CHARACTERS = 128
+SPIKE_SHARE = 0.02
+
+
+@cache
+def _python_source() -> Split:
+    files = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
+    source = bytearray(b"".join(file.read_bytes() for file in files))
+    text = torch.frombuffer(source, dtype=torch.uint8).long().clamp(max=CHARACTERS - 1)
+    windows = text.unfold(0, CONTEXT + 1, CONTEXT + 1)
+    return split_rows(windows[:, :-1], windows[:, 1:], 640)
+
+
+def _text_loss(logits: Tensor, following: Tensor) -> Tensor:
+    return functional.cross_entropy(logits.flatten(0, 1), following.flatten())
+
+
+def _from_transformers(kind: str, batch_size: int, **options: Any) -> Instance:
+    from transformers import AutoConfig, AutoModelForCausalLM
+
+    shared = {"vocab_size": CHARACTERS, "use_cache": False, "bos_token_id": 0, "eos_token_id": 0}
+    model = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, **shared, **options))
+    model.register_forward_hook(lambda module, inputs, outputs: outputs.logits)
+    return supervised(model, _python_source(), batch_size, _text_loss)
+
+
+def llama(seed: int) -> Instance:
+    """Return Hugging Face's Llama, with 2 layers of width 64."""
+    sizes = {"hidden_size": 64, "intermediate_size": 160, "num_hidden_layers": 2}
+    return _from_transformers("llama", 16, num_attention_heads=4, **sizes)
+
+
+def gpt2(seed: int) -> Instance:
+    """Return Hugging Face's GPT-2, with 4 layers of width 144: a million parameters."""
+    sizes = {"n_positions": CONTEXT, "n_embd": 144, "n_layer": 4, "n_head": 4}
+    no_dropout = dict.fromkeys(["attn_pdrop", "resid_pdrop", "embd_pdrop"], 0.0)
+    return _from_transformers("gpt2", 8, **sizes, **no_dropout)
+
+
+class _Recurrent(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.characters, self.head = nn.Embedding(CHARACTERS, 32), nn.Linear(96, CHARACTERS)
+        self.lstm = nn.LSTM(32, 96, batch_first=True)
+
+    def forward(self, text: Tensor) -> Tensor:
+        return self.head(self.lstm(self.characters(text))[0])
+
+
+def lstm(seed: int) -> Instance:
+    """Return an LSTM of width 96."""
+    return supervised(_Recurrent(), _python_source(), 16, _text_loss)
+
+
+class _Transformer(nn.Module):
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        self.characters, self.places = nn.Embedding(CHARACTERS, width), nn.Embedding(CONTEXT, width)
+        self.layers = nn.ModuleList(
+            nn.TransformerEncoderLayer(width, 2, 2 * width, 0.0, batch_first=True, norm_first=True)
+            for _ in range(2)
+        )
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, CHARACTERS))
+        self.mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT)
+
+    def forward(self, text: Tensor) -> Tensor:
+        hidden = self.characters(text) + self.places.weight
+        for layer in self.layers:
+            hidden = layer(hidden, self.mask, is_causal=True)
+        return self.head(hidden)
+
+
+def spikes(seed: int) -> Instance:
+    """Return a transformer for which a few batches have random targets and 100 times the loss."""
+
+    def spiking_loss(logits: Tensor, following: Tensor) -> Tensor:
+        if torch.rand(()) < SPIKE_SHARE:
+            return 100 * _text_loss(logits, torch.randint_like(following, CHARACTERS))
+        return _text_loss(logits, following)
+
+    return supervised(_Transformer(), _python_source(), 16, spiking_loss, _text_loss)

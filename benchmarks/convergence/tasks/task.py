@@ -1,0 +1,73 @@
+"""What a task is, and the supervised loop that most of them share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+LOSS = "loss"
+ERROR = "error, %"
+Measure = Callable[[Tensor, Tensor], Tensor]
+
+
+class Instance(NamedTuple):
+    """One seed of a task: its parameters, a source of gradients, and a score to make low."""
+
+    params: list[Tensor]
+    backward: Callable[[], None]
+    score: Callable[[], float]
+
+
+class Task(NamedTuple):
+    """A task. ``adam_guess`` is the learning rate at which the search for AdamW's begins."""
+
+    build: Callable[[int], Instance]
+    steps: int
+    metric: str
+    adam_guess: float
+    held_out: bool = False  # no constant of AutoSSTM may be chosen by looking at this task
+
+
+class Split(NamedTuple):
+    """Rows to train on, and rows to score."""
+
+    inputs: Tensor
+    targets: Tensor
+    test_inputs: Tensor
+    test_targets: Tensor
+
+
+def split_rows(inputs: Tensor, targets: Tensor, test_rows: int) -> Split:
+    """Set some rows aside, the same for every seed."""
+    order = torch.randperm(len(inputs), generator=torch.Generator().manual_seed(0))
+    test, training = order[:test_rows], order[test_rows:]
+    return Split(inputs[training], targets[training], inputs[test], targets[test])
+
+
+def supervised(
+    model: nn.Module, data: Split, batch_size: int, loss: Measure, score: Measure | None = None
+) -> Instance:
+    """Return a task on batches drawn with replacement. The score defaults to the test loss."""
+
+    def backward() -> None:
+        model.zero_grad()
+        rows = torch.randint(len(data.inputs), (batch_size,))
+        loss(model(data.inputs[rows]), data.targets[rows]).backward()
+
+    @torch.no_grad()
+    def test() -> float:
+        # Only BatchNorm models are read here. Their statistics must be those of the result.
+        torch.optim.swa_utils.update_bn(data.inputs[:1024].split(128), model)
+        model.eval()
+        outputs = torch.cat([model(part) for part in data.test_inputs.split(128)])
+        model.train()
+        return (score or loss)(outputs, data.test_targets).item()
+
+    return Instance([it for it in model.parameters() if it.requires_grad], backward, test)
+
+
+def error_percent(logits: Tensor, labels: Tensor) -> Tensor:
+    """Return the share of wrong classes, or NaN if the model has diverged."""
+    wrong = 100 * logits.argmax(1).ne(labels).double().mean()
+    return wrong if logits.isfinite().all() else wrong * torch.nan

@@ -1,0 +1,293 @@
+"""What AutoSSTM promises beyond the common suite, and the test for bias that it shares."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.optim import lr_scheduler as schedulers
+
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper
+from tests.plain_auto_sstm import PlainTensor, plain_step
+from tests.support import assert_close, assert_identical, result, run, through_file, values
+
+
+@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "momentum": 0.9}], ids=str)
+def test_it_is_the_documented_method(maker, options):
+    """The tensors drift for ever, bounce, meet a rare class, and have scales far apart."""
+    make, random = maker(AutoSSTM, **options), np.random.default_rng(0)
+    starts = [[0.0, 0.0], random.normal(size=1500), [-3.0], [1.0] * 6]
+    params = [make.tensor(start, torch.float64) for start in starts]
+    optimizer, plain = make(params), [PlainTensor(start) for start in starts]
+    for k in range(500):
+        spike = {60: 20.0, 90: 1e6}.get(k, 1.0)
+        grads = [
+            1 + 0.5 * random.normal(size=2),
+            spike * (plain[1].x + random.normal(size=1500)) + 40 * (k % 9 == 8),
+            1 / (1 + np.exp(-plain[2].x)) - (k % 10 == 9),
+            np.logspace(-3, 3, 6) * (np.logspace(-3, 1, 6) * plain[3].x + random.normal(size=6)),
+        ]
+        optimizer.param_groups[0]["lr"] = lr = min(1.0, (k + 1) / 20, 1.5 - k / 500)
+        for param, grad in zip(params, grads, strict=True):
+            param.grad = make.tensor(grad, torch.float64)
+        optimizer.step()
+        plain_step(plain, grads, k, lr, **options)
+    for found, expected in zip(result(optimizer, params), plain, strict=True):
+        np.testing.assert_allclose(found.cpu().numpy(), expected.y, rtol=1e-6, atol=1e-8)
+    sizes, stats = [it.x.size for it in plain], optimizer.stats
+    assert stats.effective_lr == pytest.approx(lr * np.average([it.s for it in plain], None, sizes))
+    assert stats.clip_widening == pytest.approx(max(it.widening for it in plain))
+    assert min(plain[1].widening, plain[2].widening) > 1
+
+
+@pytest.mark.parametrize("steps", [1, 200])
+def test_a_group_at_a_tenth_steps_a_tenth_as_far(maker, steps):
+    make, moved = maker(AutoSSTM), []
+    for lr in (1.0, 0.1):
+        param = make.tensor([0.0] * 3, torch.float64)
+        optimizer, param.grad = make([{"params": [param], "lr": lr}]), torch.ones_like(param)
+        for _ in range(steps):
+            optimizer.step()
+        moved.append(param[0].item())
+    assert moved[1] / moved[0] == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda it: schedulers.LinearLR(it, 1e-3, total_iters=10),
+        lambda it: schedulers.CosineAnnealingLR(it, 20),
+        lambda it: schedulers.OneCycleLR(it, 1.0, 21),
+        lambda it: schedulers.CyclicLR(it, 1e-3, 1.0, 5),
+    ],
+    ids=["warm-up", "cosine", "one cycle", "cyclic"],
+)
+@pytest.mark.filterwarnings("error")
+def test_every_scheduler_acts_and_gets_no_warning(maker, schedule):
+    make = maker(AutoSSTM)
+    params, plain = make.params(), make.params()
+    optimizer = make(params)
+    scheduler = schedule(optimizer)
+    for step in range(20):
+        run(optimizer, params, [step])
+        scheduler.step()
+    run(make(plain), plain, 20)
+    assert (params[0] - plain[0]).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("way", ["lr", "groups", "one cycle"])
+def test_a_rate_left_over_from_adamw_gets_one_warning(way):
+    params = [torch.ones(2), torch.ones(2)]
+    groups = [{"params": [it], "lr": lr} for it, lr in zip(params, (2e-5, 1e-3), strict=True)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        optimizer = AutoSSTM(groups if way == "groups" else params, 1e-3 if way == "lr" else 1.0)
+        if way != "groups":
+            schedulers.OneCycleLR(optimizer, 1e-3, 10)
+        run(optimizer, params, 3)
+    assert ["as small as AdamW's" in str(it.message) for it in caught] == [True]
+
+
+def test_decay_is_decoupled_from_the_gradient(maker):
+    make = maker(AutoSSTM, weight_decay=0.1)
+    param = make.tensor([3.0, -4.0], torch.float64)
+    optimizer, param.grad = make([param]), make.tensor([1e6, 0.0], torch.float64)
+    optimizer.step()
+    lr = optimizer.stats.effective_lr
+    assert param.tolist() == pytest.approx([3 - lr * 1.3, -4 + lr * 0.4])
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e-4, 1e4, 1e20])
+def test_the_scale_of_the_loss_changes_nothing(maker, scale):
+    make, ends = maker(AutoSSTM, weight_decay=0.01), []
+    for factor in (1.0, scale):
+        torch.manual_seed(0)
+        param = make.tensor([2.0] * 5)
+        optimizer = make([param])
+        for _ in range(100):
+            param.grad = factor * (param + make.tensor(torch.randn(5) ** 3))
+            optimizer.step()
+        ends.append(param)
+    torch.testing.assert_close(*ends, rtol=1e-3, atol=1e-3)
+
+
+def effective_rates(gradient, steps):
+    param = torch.randn(1000)
+    optimizer = AutoSSTM([param])
+    for step in range(steps):
+        param.grad = gradient(param, step)
+        optimizer.step()
+        yield optimizer.stats.effective_lr
+
+
+def test_noise_alone_does_not_raise_the_step_size():
+    first, *rest = effective_rates(lambda param, _: torch.randn_like(param), 1000)
+    assert max(rest) < 1.3 * first
+
+
+def test_the_step_size_rises_on_a_slope_and_backs_off_in_a_valley():
+    rates = list(effective_rates(lambda param, _: param - 100 + torch.randn_like(param), 1000))
+    assert max(rates) > 100 * rates[0]
+    assert rates[-1] < 0.4 * max(rates)
+
+
+def test_the_state_is_twelve_bytes_a_parameter():
+    params = [torch.ones(100)]
+    optimizer = AutoSSTM(params)
+    run(optimizer, params, 2)
+    (state,) = optimizer.state_dict()["state"].values()
+    assert sum(it.nbytes for it in state.values() if torch.is_tensor(it)) == 1200
+
+
+@pytest.mark.parametrize(
+    ("group", "message"),
+    [
+        ({"clip": 1.0}, "clip must be left out"),
+        ({"clip_mode": "global"}, "clip_mode must be left out"),
+        ({"precondition": True}, "precondition must be one of 'diagonal'"),
+        ({"nesterov": True}, "nesterov must be left out"),
+    ],
+)
+def test_options_that_it_lacks_are_refused(group, message):
+    with pytest.raises(ValueError, match=message):
+        AutoSSTM([{"params": [torch.ones(1)], **group}])
+
+
+def debiased_clipper(params, **options):
+    return GradientClipper(torch.optim.SGD(params, 0.02), debias=True, **options)
+
+
+DEBIASED = {
+    "AutoSSTM": AutoSSTM,
+    "sgd": lambda params: ClippedSGD(params, 0.02, debias=True),
+    "sgd-tensor": lambda params: ClippedSGD(params, 0.02, debias=True, clip_mode="tensor"),
+    "clipper": debiased_clipper,
+    "clipper-tensor": lambda params: debiased_clipper(params, clip_mode="tensor"),
+}
+
+
+def fitted_over_true(build, means, link, start, scale):
+    score, late = torch.tensor([start]), []
+    optimizer = build([score])
+    for step, mean in enumerate(means):
+        score.grad = scale * (link(score) - mean)
+        optimizer.step()
+        late += [link(score).item()] * (step > len(means) / 2)
+    return np.mean(late) / means.mean().item(), optimizer.stats.clip_widening
+
+
+@pytest.mark.parametrize("name", DEBIASED)
+@pytest.mark.parametrize("kind", ["rare", "skewed"])
+def test_a_rare_class_and_a_skewed_mean_are_fitted(name, kind):
+    if kind == "rare":
+        case = (torch.rand(10_000, 16) < 0.01).float().mean(1), torch.sigmoid, -3.0, 10.0
+    else:
+        case = (2 * torch.randn(10_000, 16)).exp().mean(1), torch.exp, 0.0, 0.02
+    ratio, widening = fitted_over_true(DEBIASED[name], *case)
+    biased, _ = fitted_over_true(lambda params: ClippedSGD(params, 0.02), *case)
+    assert abs(ratio - 1) < (0.1 if kind == "rare" else 0.05) < abs(biased - 1)
+    assert widening > 1
+
+
+@pytest.mark.parametrize("name", DEBIASED)
+@pytest.mark.parametrize("kind", ["symmetric noise", "one corrupt row"])
+def test_noise_and_corruption_do_not_widen_the_threshold(name, kind):
+    param = torch.zeros(20)
+    optimizer = DEBIASED[name]([param])
+    for step in range(1500):
+        outlier = 30 * torch.randn(20) if kind == "symmetric noise" else 1e5
+        param.grad = param + torch.randn(20) + outlier * (step % 20 == 19)
+        optimizer.step()
+    assert optimizer.stats.clipped_steps > 70
+    assert optimizer.stats.clip_widening == 1
+
+
+@pytest.mark.parametrize("name", DEBIASED)
+def test_a_widened_threshold_is_saved_and_narrows_again(name):
+    params, copies = [torch.zeros(1)], [torch.zeros(1)]
+    optimizer, resumed = DEBIASED[name](params), DEBIASED[name](copies)
+
+    def feed(it, own, sizes):
+        for size in sizes:
+            own[0].grad = torch.tensor([size])
+            it.step()
+
+    feed(optimizer, params, ([0.1, -0.1] * 4 + [2.0]) * 15)
+    resumed.load_state_dict(through_file(optimizer.state_dict()))
+    copies[0].copy_(params[0])
+    widened = resumed.stats.clip_widening
+    for it, own in ((optimizer, params), (resumed, copies)):
+        feed(it, own, [2.0] + [0.1, -0.1] * 100)
+    assert_identical([copies, resumed.stats], [params, optimizer.stats])
+    assert 1 < resumed.stats.clip_widening < 0.97 * widened
+
+
+def test_the_threshold_widens_at_most_32_times():
+    param = torch.zeros(1)
+    optimizer, widest = ClippedSGD([param], debias=True), 1.0
+    for step in range(6000):
+        # Each large gradient is just past the threshold, and too rare to raise the typical norm.
+        large = 1.5 * optimizer.stats.clip_level if step % 60 == 59 else (-1.0) ** step
+        param.grad = torch.tensor([large])
+        optimizer.step()
+        widest = max(widest, optimizer.stats.clip_widening)
+    assert widest == 32
+
+
+@pytest.mark.parametrize("options", [{"clip": 1.0}, {"clip_mode": "value"}], ids=str)
+@pytest.mark.parametrize(
+    "build", [ClippedSGD, lambda p, **it: GradientClipper(torch.optim.SGD(p), **it)]
+)
+def test_debias_needs_an_automatic_threshold_on_the_norm(build, options):
+    with pytest.raises(ValueError, match="debias must be False, unless"):
+        build([torch.ones(1)], debias=True, **options)
+
+
+@pytest.mark.parametrize("length", [1, 511, 513, 70_001, 200_000])
+def test_both_backends_take_the_same_sketch(length):
+    sketches = []
+    for backend in ("auto", "torch"):
+        torch.manual_seed(0)
+        params = [torch.zeros(length), torch.zeros(5)]
+        optimizer = ClippedSGD(params, debias=True, backend=backend)
+        for size in (0.01, 0.01, 1.0):
+            for param in params:
+                param.grad = size * torch.randn_like(param)
+            optimizer.step()
+        record = optimizer.state_dict()["param_groups"][0]["progress"]
+        sketches.append(torch.tensor([record[f"cut_{at}"] for at in range(4)]))
+    assert sketches[0].all()
+    assert_close(*sketches)
+
+
+def fresh_model():
+    return nn.Sequential(nn.Linear(32, 32), nn.LayerNorm(32), nn.Linear(32, 4), nn.Linear(4, 32))
+
+
+def with_trained_gains(model):
+    nn.init.normal_(model[1].weight, 0.8, 0.1)
+    return model.parameters()
+
+
+def only_adapters(model):
+    return [model[2].weight, nn.init.zeros_(model[3].weight)]
+
+
+@pytest.mark.parametrize(
+    ("choose", "clip", "told"),
+    [
+        (with_trained_gains, "auto", 1),
+        (only_adapters, "auto", 1),
+        (with_trained_gains, 1.0, 0),
+        (nn.Module.parameters, "auto", 0),
+    ],
+)
+def test_clipped_sstm_warns_of_a_pretrained_model(choose, clip, told):
+    params = list(choose(fresh_model()))
+    before = values(params)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run(ClippedSSTM(params, clip=clip), params, 3)
+    assert ["use AutoSSTM" in str(it.message) for it in caught] == [True] * told
+    assert not params[0].equal(before[0])
