@@ -1,7 +1,8 @@
 """Which parameters are not being trained, and for how long. The host knows this by itself."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.nn.parameter import is_lazy
@@ -10,6 +11,8 @@ from .._rules.rule import Group
 
 # A parameter that returns sooner than this, such as an expert of a mixture, carries on as it was.
 LONG_ABSENCE = 50
+
+_requires_grad = attrgetter("requires_grad")
 
 
 class Absence(NamedTuple):
@@ -68,6 +71,25 @@ def without_gradients(
     # FSDP1 leaves a parameter empty on the ranks that hold none of it.
     pairs = zip(params, grads, strict=True)
     idle = [it for it, grad in pairs if grad is None and (is_lazy(it) or it.numel())]
-    # Where all gradients are set by hand, requires_grad says nothing.
-    uses_autograd = bool(idle) and any(it.requires_grad for g in groups for it in g["params"])
-    return {param: uses_autograd and not param.requires_grad for param in idle}
+    means_frozen = bool(idle) and _uses_autograd(groups)
+    return {param: means_frozen and not param.requires_grad for param in idle}
+
+
+def drop_leftover_zeros(params: list[Tensor], grads: list[Any], groups: list[Group]) -> list[Any]:
+    """Return the gradients, less the zeros that ``set_to_none=False`` leaves on frozen parameters.
+
+    Only a frozen parameter that has a gradient costs a host synchronisation.
+    """
+    if all(map(_requires_grad, params)) or not _uses_autograd(groups):
+        return grads
+    pairs = zip(params, grads, strict=True)
+    return [None if not it.requires_grad and _is_all_zeros(grad) else grad for it, grad in pairs]
+
+
+def _uses_autograd(groups: list[Group]) -> bool:
+    """Where all gradients are set by hand, requires_grad says nothing."""
+    return any(any(map(_requires_grad, group["params"])) for group in groups)
+
+
+def _is_all_zeros(grad: Tensor | None) -> bool:
+    return type(grad) is Tensor and not grad.is_meta and not grad.any()

@@ -17,7 +17,7 @@ from .._rules.rule import Group, Rule, Settings
 from .._torch_compat import is_dtensor
 from . import state_tensors
 from .buckets import Member, aligned_grad, are_dense, are_ordinary, local_view, sort_into_buckets
-from .idle import without_gradients
+from .idle import drop_leftover_zeros, without_gradients
 from .run_state import Run
 from .shared_memory import SharedMemory, find_shared_memory
 
@@ -53,6 +53,8 @@ class ParamStates:
         for index, group in enumerate(optimizer.param_groups):
             params, own = group["params"], settings[index]
             grads = list(map(_grad_of, params))
+            if own.averages:
+                grads = drop_leftover_zeros(params, grads, optimizer.param_groups)
             states: list[Any] = list(map(optimizer.state.get, params))
             checked = self._checked.get(index)
             if checked is None or checked.fingerprint != self._fingerprint(group, own, states):
@@ -132,6 +134,8 @@ class ParamStates:
         group, paused = optimizer.param_groups[index], _is_paused(settings)
         params, shared = self.distinct(group), self._shared
         grads = [shared[it].gradient() if it in shared else it.grad for it in params]
+        if settings.averages:
+            grads = drop_leftover_zeros(params, grads, optimizer.param_groups)
         idle |= without_gradients(params, grads, optimizer.param_groups)
         idle |= dict.fromkeys(params if paused else (), True)
         pairs = list(zip(params, grads, strict=True))

@@ -72,6 +72,21 @@ def test_a_frozen_layer_stays_where_the_others_trained_against_it(make, way, ste
     assert not params[1].equal(others[0])
 
 
+@pytest.mark.parametrize("name", LEARNERS)
+def test_zeros_that_are_left_on_a_frozen_layer_are_no_gradient(place, name):
+    make, ends = LEARNERS[name].on(*place), []
+    for set_to_none in (True, False):
+        params = make.params()
+        optimizer = make(params)
+        for step in range(70):
+            params[0].requires_grad_(not 3 <= step < 60)
+            optimizer.zero_grad(set_to_none)
+            set_grads(params[not params[0].requires_grad :], step)
+            optimizer.step()
+        ends.append(values(params) + result(optimizer, params))
+    assert_identical(*ends)
+
+
 def test_a_layer_that_is_no_longer_used_settles_too(make):
     params = make.params()
     optimizer = make(params, **({"stages": 1} if "restart_every" in make.options else {}))
