@@ -1,6 +1,8 @@
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
+from hypothesis.internal.constants_ast import Constants
 
 from tests.optim.example_rule import ClippedTensorRMS
 from tests.support import AUTOMATIC, CONFIGURATIONS, FIXED, PLACES, Maker
@@ -14,6 +16,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the literals of whatever modules are imported, which the order decides.
+providers._get_local_constants = Constants
 torch.set_num_threads(1)
 
 

@@ -130,7 +130,8 @@ class PlainOptimizer:
                 )
                 it.absent, it.missed, it.written = 0, 0, it.x.copy()
         self.steps, self.k = self.steps + 1, self.k + 1
-        if self.k == self.option("restart_every") and self.stage + 1 != self.option("stages"):
+        is_last_stage = self.stage + 1 >= (self.option("stages") or math.inf)
+        if self.k == self.option("restart_every") and not is_last_stage:
             self.restart(by_hand=False)
 
     def admit(self, it):

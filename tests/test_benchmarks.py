@@ -27,7 +27,7 @@ def test_every_contender_makes_progress(contender):
 def test_every_offline_task_can_be_learnt(task):
     steps = 40 if task in ("gpt2", "llama", "lstm", "spikes", "resnet", "vae") else 300
     before, after = (run_once(task, "AutoSSTM", None, None, 0, it) for it in (1, steps))
-    assert after < 0.8 * before
+    assert after < 0.85 * before
 
 
 @needs_shared

@@ -148,7 +148,7 @@ def fine_tuning_arguments(tmp_path):
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "plot"]
     BertTokenizer({word: at for at, word in enumerate(words)}).save_pretrained(tmp_path / "bert")
     sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 1}
-    config = BertConfig(len(words), num_hidden_layers=1, initializer_range=0.2, **sizes)
+    config = BertConfig(vocab_size=len(words), num_hidden_layers=1, initializer_range=0.2, **sizes)
     BertModel(config).save_pretrained(tmp_path / "bert")
     (tmp_path / "lines.txt").write_text("yes good film\r\nno\tbad plot\n\nno bad film\n" * 20)
     return "fine_tuning", "bert", "lines.txt", "--steps=120"

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -103,11 +103,14 @@ class Training(RuleBasedStateMachine):
         for _, params in self.each():
             params[index].requires_grad_(index not in self.frozen)
 
+    def reach(self):
+        return max(np.abs([it.x, it.y, it.z]).max() for it in self.plain.tensors)
+
+    # Further out, the rounding of the weights would exceed the tolerance on their travel.
+    @precondition(lambda self: self.reach() < 1e4)
     @rule(index=st.integers(0, 2))
     def load_weights(self, index):
-        tensors = self.plain.tensors
-        reach = max(np.abs([it.x, it.y, it.z]).max() for it in tensors)
-        self.write(index, tensors[index].x * 0 + 300 * (1 + reach), "jump")
+        self.write(index, self.plain.tensors[index].x * 0 + 300 * (1 + self.reach()), "jump")
 
     @precondition(lambda self: self.training and self.plain.averages)
     @rule(index=st.integers(0, 2))
@@ -169,5 +172,6 @@ class Training(RuleBasedStateMachine):
 
 @pytest.mark.parametrize("name", MAKERS)
 def test_any_history_of_events_matches_the_plain_optimizer(name):
-    profile = settings(max_examples=8, stateful_step_count=20)
+    # Shrinking a failure takes five minutes, and a history is short enough to read.
+    profile = settings(max_examples=8, stateful_step_count=20, phases=[Phase.generate])
     run_state_machine_as_test(lambda: Training(MAKERS[name]), settings=profile)

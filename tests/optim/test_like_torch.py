@@ -5,6 +5,7 @@ import inspect
 from dataclasses import replace
 from unittest import mock
 
+import hypothesis
 import pytest
 import torch
 from torch import nn
@@ -15,11 +16,9 @@ from tests.support import Maker, assert_close, assert_identical, result, snapsho
 
 pytest.importorskip("expecttest", reason="torch's test inputs need it")
 # Importing it would freeze torch's global flags and load its own Hypothesis profile, for all tests.
-with (
-    mock.patch("torch.backends.disable_global_flags"),
-    mock.patch("hypothesis.settings.load_profile"),
-):
+with mock.patch("torch.backends.disable_global_flags"):
     from torch.testing._internal import common_optimizers
+hypothesis.settings.load_profile("seeded")
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:a learning rate was lowered", "ignore:every learning"
