@@ -203,3 +203,18 @@ def test_one_edited_element_is_seen_wherever_it_lies(place, make, dtype):
     run(optimizer, params, [4])
     shown = flatten(result(optimizer, params))
     assert shown.gt(50).nonzero().flatten().tolist() == places
+
+
+@pytest.mark.parametrize(("steps_further", "is_jump"), [(3.5, False), (4.5, True)])
+def test_an_edit_of_up_to_four_steps_keeps_the_average(maker, steps_further, is_jump):
+    make = maker(ClippedSGD, lr=0.1, clip=None, average=True)
+    optimizer = make([param := make.tensor([0.0])])
+    param.grad = torch.ones_like(param)
+    for _ in range(20):
+        optimizer.step()
+    with torch.no_grad():
+        param -= 0.1 * steps_further
+    edited = param.item()
+    optimizer.step()
+    mean = edited if is_jump else (20 * -0.95 + edited) / 21
+    assert result(optimizer, [param])[0].item() == pytest.approx(mean, rel=1e-5)

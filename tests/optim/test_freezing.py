@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from clipopt import ClippedSGD, GradientClipper
+from clipopt import ClippedSGD, ClippedSSTM, GradientClipper
 from tests.support import (
     LEARNERS,
     Maker,
@@ -172,3 +172,14 @@ def test_a_distributed_checkpoint_remembers_a_late_layer(tmp_path, name, saved_a
             optimizer.step()
         ends.append(values(params) + result(optimizer, params))
     assert_identical(*ends)
+
+
+@pytest.mark.parametrize(("present", "starts_afresh"), [(49, True), (51, False)])
+def test_a_tensor_with_no_gradient_for_over_half_of_the_run_starts_afresh(present, starts_afresh):
+    params = [torch.ones(2), torch.ones(2)]
+    optimizer = ClippedSSTM(params)
+    run(optimizer, params, present)
+    params[1].grad = None
+    run(optimizer, params[:1], 50)
+    run(optimizer, params, 1)
+    assert ("joined_at" in optimizer.state[params[1]]) == starts_afresh
