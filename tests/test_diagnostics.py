@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from clipopt import theory
 from clipopt.datasets import load_libsvm
 from clipopt.diagnostics import estimate_smoothness, measure_noise, summarize_noise
+from clipopt.diagnostics._objective import seeded
 from clipopt.problems import LogisticRegression
 from tests.support import SHARED, assert_identical, needs_shared
 
@@ -179,3 +180,32 @@ def test_a_layer_that_renorms_its_weights_is_left_alone():
     before = copy.deepcopy(model.state_dict())
     measure_noise(model, mse_loss, (torch.arange(5), torch.randn(5, 3)))
     assert_identical(model.state_dict(), before)
+
+
+@pytest.mark.parametrize("inputs", [2, 12])
+@pytest.mark.parametrize(
+    "pack", [tuple, lambda pair: TensorDataset(*pair)], ids=["pair", "dataset"]
+)
+def test_the_default_device_changes_nothing(pack, inputs):
+    model, data = nn.Linear(inputs, 1), pack((torch.randn(80, inputs), torch.randn(80, 1)))
+
+    def diagnose():
+        report = measure_noise(model, mse_loss, data)
+        report.plot()
+        again = summarize_noise(report.norms.tolist())
+        return report.norms, str(again), estimate_smoothness(model, mse_loss, data)
+
+    expected = diagnose()
+    with torch.device("meta"):
+        found = diagnose()
+    assert_identical(found, expected)
+
+
+def test_mps_is_seeded_and_gets_its_state_back(monkeypatch):
+    calls = []
+    monkeypatch.setattr(torch.mps, "get_rng_state", lambda device: "state")
+    monkeypatch.setattr(torch.mps, "set_rng_state", lambda state, device: calls.append(state))
+    monkeypatch.setattr(torch.mps, "manual_seed", calls.append)
+    with seeded(torch.device("mps")):
+        assert calls == [0]
+    assert calls == [0, "state"]

@@ -1,7 +1,7 @@
 """A model, a loss and data, seen as a pure function of the parameters."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -39,11 +39,7 @@ class Objective:
 
     def batches(self) -> Iterator[Any]:
         """Yield batches on the model's device. Shuffles and dropout repeat from pass to pass."""
-        devices = [self._device] if self._device.type == "cuda" else []
-        with torch.random.fork_rng(devices), keeping_place(self._source):
-            torch.default_generator.manual_seed(0)
-            for device in devices:
-                torch.cuda.default_generators[device.index].manual_seed(0)
+        with seeded(self._device), keeping_place(self._source):
             seen = 0
             for batch in self._source:
                 is_pair = isinstance(batch, list | tuple) and len(batch) >= 2
@@ -74,11 +70,14 @@ class Objective:
         params = {name: param.detach().requires_grad_() for name, param in self.params.items()}
         leaves = list(params.values())
         gradient = _differentiate(self.loss(params, batch), leaves, along is not None)
-        return gradient if along is None else _differentiate(gradient @ along.to(gradient), leaves)
+        if along is None:
+            return gradient
+        # Cast before it moves: MPS has no float64.
+        return _differentiate(gradient @ along.to(gradient.dtype).to(gradient.device), leaves)
 
     def mean_gradient(self, along: Tensor | None = None) -> Tensor:
         """Return `gradient` over all the data, in float64 on the CPU."""
-        total, samples = torch.zeros((), dtype=torch.float64), 0
+        total, samples = torch.zeros((), dtype=torch.float64, device="cpu"), 0
         for batch in self.batches():
             total = total + self.gradient(batch, along).cpu().double() * size_of(batch)
             samples += size_of(batch)
@@ -99,19 +98,53 @@ def size_of(batch: Any) -> int:
     return len(tree_leaves(batch[-1])[0])
 
 
+def cpu_generator() -> torch.Generator:
+    """Return a seeded generator, for draws that name ``device="cpu"``."""
+    return torch.Generator("cpu").manual_seed(0)
+
+
+@contextmanager
+def seeded(device: torch.device) -> Iterator[None]:
+    """Seed the CPU and a device for a ``with`` block, and then give them their states back."""
+    with ExitStack() as stack:
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
+        torch.default_generator.manual_seed(0)
+        if device.type not in ("cpu", "meta"):
+            module = torch.get_device_module(device)
+            stack.callback(module.set_rng_state, module.get_rng_state(device), device)
+            # MPS has one device, and so no way to choose one.
+            with module.device(device) if hasattr(module, "device") else nullcontext():
+                module.manual_seed(0)
+        yield
+
+
+class _CpuLoader(DataLoader[Any]):
+    """torch's loader draws from a CPU generator onto the default device, which may be another."""
+
+    def __iter__(self) -> Any:
+        with torch.device("cpu"):
+            batches = super().__iter__()
+        while True:
+            with torch.device("cpu"):
+                batch = next(batches, batches)
+            if batch is batches:
+                return
+            yield batch
+
+
 def _as_batches(data: Data, batch_size: int) -> Iterable[Any]:
     if isinstance(data, Dataset):
-        return DataLoader(data, batch_size, shuffle=not isinstance(data, IterableDataset))
+        return _CpuLoader(data, batch_size, shuffle=not isinstance(data, IterableDataset))
     if isinstance(data, tuple | list) and data and all(isinstance(it, Tensor) for it in data):
         lengths = [len(tensor) for tensor in data]
         _checks.require(len(set(lengths)) == 1, "the lengths of data", lengths, "equal")
-        order = torch.randperm(lengths[0], generator=torch.Generator().manual_seed(0))
+        order = torch.randperm(lengths[0], generator=cpu_generator(), device="cpu")
         slices = order.split(batch_size) if lengths[0] else ()
 
         def take(rows: Tensor) -> list[Tensor]:
             return [tensor.index_select(0, rows.to(tensor.device)).to_dense() for tensor in data]
 
-        return DataLoader(slices, batch_size=None, collate_fn=take)  # type: ignore[arg-type]
+        return _CpuLoader(slices, batch_size=None, collate_fn=take)  # type: ignore[arg-type]
     return data
 
 

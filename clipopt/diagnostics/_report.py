@@ -78,7 +78,7 @@ class NoiseReport:
     def plot_histogram(self, axes: Any) -> None:
         """Draw the paper's histogram, with the Gaussian of the same mean and variance."""
         heights, edges, _ = axes.hist(self.norms.numpy(), bins=60, density=True, log=True)
-        grid = torch.linspace(edges[0], edges[-1], 300, dtype=torch.float64)
+        grid = torch.linspace(edges[0], edges[-1], 300, dtype=torch.float64, device="cpu")
         axes.plot(grid, self._gaussian().pdf(grid), color="C3", label="Gaussian fit")
         limits = heights[heights > 0].min() / 3, heights.max() * 3
         axes.set(xlabel="norm of the noise", ylabel="density", ylim=limits)
@@ -88,7 +88,7 @@ class NoiseReport:
         """Draw the share of norms above each value, on which a power law is a straight line."""
         upper = self.norms.sort(descending=True).values[: (len(self.norms) + 1) // 2]
         upper = upper[upper > 0]
-        shares = torch.arange(1, len(upper) + 1) / len(self.norms)
+        shares = torch.arange(1, len(upper) + 1, device="cpu") / len(self.norms)
         axes.plot(upper, shares, ".", markersize=3, label="measured")
         axes.plot(upper, self._gaussian().sf(upper), color="C3", label="Gaussian fit")
         _, count = hill_estimate(self.norms)
@@ -117,7 +117,7 @@ def summarize_noise(norms: Any, *, batch_size: int = 1, mean_norm: float = 0.0) 
         >>> summarize_noise(torch.ones(10)).verdict
         'too few samples to tell'
     """
-    norms = torch.as_tensor(norms).detach().cpu().double()
+    norms = torch.as_tensor(norms, device="cpu").detach().double()
     valid = norms.dim() == 1 and len(norms) > 0 and bool((norms.isfinite() & (norms >= 0)).all())
     _checks.require(valid, "norms", norms, "a vector of finite numbers >= 0")
     batch_size = _checks.integer("batch_size", batch_size)

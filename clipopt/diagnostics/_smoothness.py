@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .. import _checks
-from ._objective import Data, Loss, Objective
+from ._objective import Data, Loss, Objective, cpu_generator
 
 LANCZOS_VECTORS = 8
 
@@ -38,14 +38,15 @@ def estimate_smoothness(
     size = sum(param.numel() for param in objective.params.values())
 
     def multiply(vector: Any) -> Any:
-        return objective.mean_gradient(along=torch.as_tensor(vector).reshape(-1)).numpy()
+        along = torch.as_tensor(vector, device="cpu").reshape(-1)
+        return objective.mean_gradient(along).numpy()
 
     # The fast kernels for attention and recurrent layers have no second derivative.
     with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=False):
         if size <= LANCZOS_VECTORS:
-            rows = [objective.mean_gradient(along=unit) for unit in torch.eye(size)]
+            rows = [objective.mean_gradient(along=unit) for unit in torch.eye(size, device="cpu")]
             return torch.linalg.matrix_norm(torch.stack(rows), 2).item()
-        start = multiply(torch.randn(size, generator=torch.Generator().manual_seed(0)))
+        start = multiply(torch.randn(size, generator=cpu_generator(), device="cpu"))
         if not start.any():
             return 0.0
         hessian = linalg.LinearOperator((size, size), multiply, dtype=float)
