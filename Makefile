@@ -5,13 +5,21 @@ BIN := $(VENV)/bin
 KERNELS := clipopt/_backends/native/_kernels
 BUILD_INPUTS := pyproject.toml setup.py $(KERNELS).c
 
-.PHONY: run test lint docs sanitize
+.PHONY: run test test-triton gpu-check lint docs sanitize
 
 run: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py $(ARGS)
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+# The whole common suite through Triton's interpreter, and every kernel compiled for three GPUs.
+test-triton: $(VENV)/.dev
+	TRITON_SUITE=all $(MAKE) test ARGS="-k triton $(ARGS)"
+
+# On a GPU: the tests that use it, and the timing table. It prints a report to paste.
+gpu-check: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

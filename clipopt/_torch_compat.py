@@ -7,6 +7,7 @@ import gc
 import inspect
 import sys
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from types import FrameType
 from typing import Any
 
@@ -21,8 +22,10 @@ BatchNorm = torch.nn.modules.batchnorm._BatchNorm
 foreach_add = torch._foreach_add
 foreach_add_ = torch._foreach_add_
 foreach_copy_ = torch._foreach_copy_
+foreach_mul_ = torch._foreach_mul_
 foreach_norm = torch._foreach_norm
 foreach_zero_ = torch._foreach_zero_
+version_of = attrgetter("_version")
 # Unlike torch.compiler.disable, this does not import the compiler until the first call.
 never_compiled = torch._disable_dynamo
 
@@ -30,6 +33,36 @@ never_compiled = torch._disable_dynamo
 UNSCALES_BY_ITSELF = "_step_supports_amp_scaling"
 # Fused Adam skips its step, on the device, if this attribute holds 1.
 SKIP_FLAG = "found_inf"
+# GradScaler sets this attribute and the last on an optimizer that unscales by itself.
+LOSS_SCALE = "grad_scale"
+
+
+def is_asked_by_grad_scaler() -> bool:
+    """Say whether the calling property is being read by ``GradScaler``, outside accelerate.
+
+    Lightning reads `UNSCALES_BY_ITSELF` too, and then refuses ``gradient_clip_val``. accelerate
+    takes any call of ``step()`` to mean that nothing overflowed. And a wrapper that forwards the
+    question would not forward the scale.
+    """
+    asker = sys._getframe(2).f_globals["__name__"]
+    return asker == "torch.amp.grad_scaler" and not any(_callers_in("accelerate.optimizer"))
+
+
+def flatten_tensors(tensors: list[Tensor]) -> Tensor:
+    """Return the elements of several tensors as one new vector."""
+    if torch.compiler.is_compiling():
+        return torch.cat([tensor.reshape(-1) for tensor in tensors])
+    return torch._C._nn.flatten_dense_tensors(tensors)
+
+
+def unflatten(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    """Undo `flatten_tensors`, with views."""
+    lengths = [tensor.numel() for tensor in tensors]
+    if torch.compiler.is_compiling() or not all(lengths):  # torch gives an empty one no shape
+        return [
+            it.view(like.shape) for it, like in zip(vector.split(lengths), tensors, strict=True)
+        ]
+    return list(torch._C._nn.unflatten_dense_tensors(vector, tensors))
 
 
 def is_dtensor(tensor: Tensor) -> bool:

@@ -5,7 +5,10 @@ from hypothesis.internal.conjecture import providers
 from hypothesis.internal.constants_ast import Constants
 
 from tests.optim.example_rule import ClippedTensorRMS
-from tests.support import AUTOMATIC, CONFIGURATIONS, FIXED, PLACES, Maker
+from tests.support import AUTOMATIC, CONFIGURATIONS, FIXED, INTERPRETED, PLACES, Maker
+
+collect_ignore = ["triton/compile_kernels.py"]  # a script, which needs Triton
+pytest_plugins = ["tests.triton.interpreter"]
 
 settings.register_profile(
     "seeded",
@@ -40,7 +43,7 @@ def maker(place):
 EVERY_MAKER = {
     "-".join((*place, name)): maker.on(*place)
     for name, maker in (CONFIGURATIONS | {"example-rule": Maker(ClippedTensorRMS)}).items()
-    for place in PLACES
+    for place in PLACES + INTERPRETED
     if maker.cls._rule.kernel or place[1] == "torch"
 }
 
@@ -51,11 +54,17 @@ def make(request):
     return EVERY_MAKER[request.param]
 
 
+@pytest.fixture(params=PLACES + INTERPRETED, ids="-".join)
+def any_place(request):
+    """`place`, and Triton's interpreter too, for tests of few steps."""
+    return request.param
+
+
 @pytest.fixture(params=FIXED)
-def make_fixed(request, place):
-    return FIXED[request.param].on(*place)
+def make_fixed(request, any_place):
+    return FIXED[request.param].on(*any_place)
 
 
 @pytest.fixture(params=AUTOMATIC)
-def make_automatic(request, place):
-    return AUTOMATIC[request.param].on(*place)
+def make_automatic(request, any_place):
+    return AUTOMATIC[request.param].on(*any_place)

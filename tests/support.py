@@ -1,12 +1,15 @@
 """What the tests share: the optimizers under test, a small noisy problem, and comparisons."""
 
 import copy
+import importlib.metadata
+import importlib.util
 import io
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pytest
 import torch
+from packaging.version import Version
 
 import clipopt
 
@@ -25,6 +28,17 @@ DEVICES += ["cuda"] if torch.cuda.is_available() else []
 DEVICES += ["mps"] if torch.backends.mps.is_available() else []
 PLACES = [(device, "torch") for device in DEVICES]
 PLACES += [("cpu", "fused")] if clipopt.fused_available() else []
+
+# With no GPU, Triton's interpreter runs the kernels on the CPU. It is chosen at Triton's import.
+TRITON_DEVICE = "cuda" if "cuda" in DEVICES else "cpu"
+HAS_TRITON = importlib.util.find_spec("triton") is not None and (
+    TRITON_DEVICE == "cuda" or Version(importlib.metadata.version("triton")) >= Version("3.8")
+)
+INTERPRETED = [("cpu", "triton")] if HAS_TRITON and TRITON_DEVICE == "cpu" else []
+PLACES += [("cuda", "triton")] if HAS_TRITON and TRITON_DEVICE == "cuda" else []
+needs_triton = pytest.mark.skipif(
+    not HAS_TRITON, reason="it needs Triton, and with no GPU version 3.8"
+)
 
 # Relative and absolute, for some tens of steps on numbers of order 1.
 TOLERANCE = {torch.float64: 1e-11, torch.float32: 2e-5, torch.bfloat16: 2e-2, torch.float16: 2e-3}
@@ -52,6 +66,8 @@ class Maker:
     def tensor(self, values, dtype=torch.float32):
         if self.device == "mps" and dtype in (torch.float64, torch.complex128):
             pytest.skip("MPS has no float64")
+        if self.backend == "triton" and dtype in (torch.float64, torch.complex128):
+            pytest.skip("the Triton kernels take no float64")
         return torch.as_tensor(values, dtype=dtype).clone().to(self.device)
 
     def params(self, dtype=torch.float32, shapes=((3, 4), (5,), ()), seed=0):

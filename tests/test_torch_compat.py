@@ -23,6 +23,32 @@ def test_the_foreach_operations():
     assert [tensor.tolist() for tensor in tensors] == [[7, 7], [0]]
 
 
+@pytest.mark.parametrize("shape", [(1,), (0, 3)])
+def test_tensors_are_flattened_and_unflattened(shape):
+    tensors = [torch.arange(6.0).view(2, 3).t(), torch.ones(shape), torch.tensor(7.0)]
+    vector = compat.flatten_tensors(tensors)
+    compat.foreach_mul_([vector], torch.tensor(2.0))
+    torch.testing.assert_close(compat.unflatten(vector, tensors), [2 * it for it in tensors])
+
+
+def test_a_write_raises_the_version_unless_it_goes_through_data():
+    tensor = torch.ones(1)
+    tensor.add_(1).data.add_(1)
+    assert compat.version_of(tensor) == 1
+
+
+def test_grad_scaler_asks_and_then_hands_over_its_scale_and_flag():
+    class Asked(torch.optim.SGD):
+        def step(self):
+            return getattr(self, compat.LOSS_SCALE).item(), getattr(self, compat.SKIP_FLAG).item()
+
+    setattr(Asked, compat.UNSCALES_BY_ITSELF, property(lambda _: compat.is_asked_by_grad_scaler()))
+    param, scaler = torch.ones(1, requires_grad=True), torch.amp.GradScaler("cpu", init_scale=8.0)
+    scaler.scale(param.sum() * torch.inf).backward()
+    assert scaler.step(Asked([param])) == (8, 1)
+    assert not getattr(Asked([param]), compat.UNSCALES_BY_ITSELF)
+
+
 def test_the_tree_functions_and_the_base_of_batch_norm():
     doubled = compat.tree_map_only(int, lambda number: 2 * number, {"a": [1, "b"]})
     assert compat.tree_leaves(doubled) == [2, "b"]

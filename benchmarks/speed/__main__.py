@@ -15,6 +15,7 @@ from tqdm import tqdm
 import clipopt
 from benchmarks.harness import markdown_table
 from benchmarks.speed.contenders import FAMILIES, MODELS, make_params, past_the_start
+from benchmarks.speed.counting import cost_of
 from benchmarks.speed.timing import interleaved
 from clipopt.datasets import load_libsvm
 from clipopt.integrations.tensorboard import TensorBoardMonitor
@@ -61,6 +62,29 @@ def state_bytes(options: argparse.Namespace) -> str:
         [name, *(measure(it, dtype) for dtype in dtypes)] for name, it in configurations.items()
     ]
     return markdown_table(["bytes of state for each parameter", "float32", "bfloat16"], rows)
+
+
+def device_costs(options: argparse.Namespace) -> str:
+    """Return what the torch backend asks of a device in a step of GPT-2 small."""
+    configurations: dict[str, Any] = {
+        "ClippedSGD, momentum": partial(clipopt.ClippedSGD, momentum=0.9),
+        "ClippedSSTM, fixed": partial(clipopt.ClippedSSTM, clip=1.0),
+        "ClippedSSTM, precondition, tensor": partial(
+            clipopt.ClippedSSTM, precondition=True, clip_mode="tensor"
+        ),
+        "AutoSSTM": clipopt.AutoSSTM,
+    }
+    rows = []
+    for name, build in configurations.items():
+        params = make_params(MODELS["GPT-2 small"][0](), "meta")
+        step = past_the_start(build(params)).step
+        edited = cost_of(step, params, 3)  # the steps after a change to the record expect edits
+        usual = cost_of(step, params, 16)
+        peak = max(edited.temporary_bytes, usual.temporary_bytes) / 2**20
+        counts = usual.operations, usual.bytes_per_parameter, edited.bytes_per_parameter, peak
+        rows.append([name, *(f"{count:.0f}" for count in counts)])
+    header = ["torch backend", "operations", "bytes", "bytes with edits", "temporaries, MiB"]
+    return markdown_table(header, rows)
 
 
 def monitor_cost(options: argparse.Namespace) -> str:
@@ -113,6 +137,7 @@ def reading_cost(options: argparse.Namespace) -> str:
 PARTS = {
     "steps": step_times,
     "state": state_bytes,
+    "counts": device_costs,
     "monitor": monitor_cost,
     "reading": reading_cost,
 }
@@ -122,7 +147,9 @@ def main() -> None:
     """Run the chosen parts."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--dtype", choices=["float32", "float64", "bfloat16"], default="float32")
+    parser.add_argument(
+        "--dtype", choices=["float32", "float64", "bfloat16", "float16"], default="float32"
+    )
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--rounds", type=int, default=3)

@@ -38,7 +38,7 @@ MODELS: dict[str, tuple[Callable[[], list[Any]], int]] = {
 def past_the_start(optimizer: Any) -> Any:
     """Set the step count past the first steps, which measure distance more often."""
     optimizer.step()
-    optimizer.param_groups[0]["progress"]["stage_steps"] += 1000
+    optimizer.param_groups[0]["progress"].update(steps=1001, stage=0, stage_steps=1001)
     return optimizer
 
 
@@ -87,6 +87,7 @@ FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
         "clip + fused SGD": partial(_clipped, _SGD),
         "ClippedSGD, fixed": partial(_ours, ClippedSGD, clip=1.0),
         "ClippedSGD, auto": partial(_ours, ClippedSGD),
+        "ClippedSGD, auto, torch backend": partial(_ours, ClippedSGD, backend="torch"),
         "streaming SGD's bytes": partial(_streaming, 1),
     },
     {
@@ -100,6 +101,10 @@ FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
         "clip + fused AdamW": partial(_clipped, _ADAMW),
         "ClippedSSTM, precondition": partial(_ours, ClippedSSTM, precondition=True),
         "AutoSSTM": partial(_ours, AutoSSTM),
+        "ClippedSSTM, precondition, torch backend": partial(
+            _ours, ClippedSSTM, precondition=True, clip_mode="tensor", backend="torch"
+        ),
+        "AutoSSTM, torch backend": partial(_ours, AutoSSTM, backend="torch"),
         "streaming its bytes": partial(_streaming, 4),
         "GradientClipper + fused AdamW": lambda params: GradientClipper(_ADAMW(params)).step,
         "clip + schedulefree AdamW": partial(_clipped, _schedule_free),

@@ -67,8 +67,11 @@ class Backend(Protocol):
     def arithmetic(self) -> Arithmetic:
         """Return the operations on this backend's scalars."""
 
-    def place_settings(self, settings: Settings) -> Settings:
-        """Return the settings with their numbers where this backend keeps scalars."""
+    def place(self, name: str, value: Scalar) -> Scalar:
+        """Return a number of the whole run, where this backend keeps scalars."""
+
+    def place_settings(self, index: int, settings: Settings) -> Settings:
+        """Return a bucket's settings, with their numbers placed likewise."""
 
     def scalar_table(
         self, key: Hashable, record_type: Any, dicts: list[State], per_tensor: bool

@@ -16,7 +16,9 @@ def arithmetic_like(like: Tensor) -> Arithmetic:
     def real(value: Scalar) -> Tensor:
         return value.to(like.dtype) if isinstance(value, Tensor) else like.new_full((), value)
 
-    def where(condition: Tensor, chosen: Scalar, otherwise: Scalar) -> Tensor:
+    def where(condition: Scalar, chosen: Scalar, otherwise: Scalar) -> Scalar:
+        if isinstance(condition, bool):
+            return chosen if condition else otherwise
         if not isinstance(chosen, Tensor) and not isinstance(otherwise, Tensor):
             chosen = real(chosen)
         return torch.where(condition, chosen, otherwise)
@@ -69,5 +71,7 @@ def place_vector(values: Sequence[Scalar], like: Tensor) -> Tensor:
         return place(torch.stack(list(values)), like)
     if any(isinstance(value, Tensor) for value in values):
         return torch.stack([place(value, like) for value in values])
+    if like.is_cpu:
+        return like.new_tensor([float(value) for value in values])
     zeros = like.new_zeros(len(values)).unbind()
     return torch.stack(_torch_compat.foreach_add(zeros, [float(value) for value in values]))

@@ -1,11 +1,13 @@
-"""Many tensors handled as one vector.
+"""Tensors of any size, handled in parts of a bounded one.
 
-torch's foreach operations can neither drop a NaN nor take their coefficients from the device, so
-the torch backend joins tensors, computes on the vector, and copies back with one foreach call.
+A large tensor is cut into views, which bounds temporary memory and on a CPU keeps it in the cache.
+Small tensors are joined in one vector, which costs a copy each way but saves launches. torch's
+foreach operations cannot serve: they neither drop a NaN nor compare.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,41 +15,84 @@ from torch import Tensor
 from .. import _torch_compat
 from .._formulas.arithmetic import Scalar
 from .._rules.rule import state_dtype
-from .backend import Bucket
-
-# Elements joined at a time. This bounds temporary memory; on a CPU small parts are also faster.
-CPU_PART = 2**21
-DEVICE_PART = 2**26
+from .backend import Bucket, is_readable_at_once
 
 
-class Part(NamedTuple):
-    """Some tensors of a bucket that are computed on together."""
+class Sizes(NamedTuple):
+    """In bytes of one column."""
+
+    largest_part: int
+    joined_below: int
+
+
+ON_CPU = Sizes(largest_part=2**20, joined_below=2**17)
+ON_DEVICE = Sizes(largest_part=2**25, joined_below=2**21)
+
+
+@dataclass
+class Part:
+    """Some small tensors of a bucket, or a piece of one tensor."""
 
     columns: dict[str, list[Tensor]]
-    span: slice
+    tensors: list[int]  # their places in the bucket
     lengths: list[int]
-    flattens: bool  # if false it is one tensor, in its own shape
+    _owners: Tensor | None = None
 
-    def coefficients(self, record_type: Any, values: Sequence[Scalar]) -> Any:
-        """Return a record of values that are shared, or repeated over each tensor's elements."""
-        return record_type(*[spread(value, self.span, self.lengths) for value in values])
+    def spread(self, values: Tensor, of_bucket: bool = True) -> Tensor:
+        """Repeat each tensor's value over its elements. They are the bucket's, or this part's."""
+        places = self.tensors if of_bucket else range(len(self.tensors))
+        if len(places) == 1:
+            return values[places[0]]
+        if not is_readable_at_once(values) or torch.compiler.is_compiling():
+            owns = values.unbind()
+            return torch.cat(
+                [owns[at].expand(n) for at, n in zip(places, self.lengths, strict=True)]
+            )
+        if self._owners is None:
+            self._owners = torch.repeat_interleave(
+                values.new_tensor(self.lengths, dtype=torch.int32)
+            )
+        own = values[values.new_tensor(places, dtype=torch.int64)] if of_bucket else values
+        return own.index_select(0, self._owners)
 
 
-def parts(bucket: Bucket, flattens: bool = True) -> list[Part]:
-    """Cut a bucket into runs that each fill at most one part, or hold one larger tensor."""
-    lengths = [tensor.numel() for tensor in bucket.tensors]
-    limit = CPU_PART if bucket.tensors[0].is_cpu else DEVICE_PART
-    starts, filled = [0], 0
-    for index, length in enumerate(lengths):
-        if index and (not flattens or (filled and filled + length > limit)):
-            starts.append(index)
-            filled = 0
-        filled += length
-    spans = [slice(*ends) for ends in zip(starts, [*starts[1:], len(lengths)], strict=True)]
-    return [
-        Part({name: it[span] for name, it in bucket.columns.items()}, span, lengths[span], flattens)
-        for span in spans
-    ]
+def parts(bucket: Bucket, is_elementwise: bool = True) -> list[Part]:
+    """Cut a bucket into parts. Unless the work is elementwise, each is one whole tensor."""
+    leader = bucket.tensors[0]
+    sizes = ON_CPU if leader.is_cpu and not torch.compiler.is_compiling() else ON_DEVICE
+    limit, joined_below = (size // state_dtype(leader.dtype).itemsize for size in sizes)
+    lengths, found = [tensor.numel() for tensor in bucket.tensors], []
+    runs: list[list[int]] = []
+    filled = limit + 1
+    for at, length in enumerate(lengths):
+        if is_elementwise and length < joined_below:
+            if filled + length > limit:
+                runs.append([])
+                filled = 0
+            runs[-1].append(at)
+            filled += length
+            continue
+        whole = [column[at] for column in bucket.columns.values()]
+        for piece in _cut(whole, limit) if is_elementwise else [whole]:
+            columns = {name: [it] for name, it in zip(bucket.columns, piece, strict=True)}
+            found.append(Part(columns, [at], [piece[0].numel()]))
+    for run in runs:
+        columns = {name: [column[at] for at in run] for name, column in bucket.columns.items()}
+        found.append(Part(columns, run, [lengths[at] for at in run]))
+    return found
+
+
+def _cut(tensors: list[Tensor], limit: int) -> list[Any]:
+    """Return matching views of tensors of one shape, none longer than the limit."""
+    if tensors[0].numel() <= limit:
+        return [tensors]
+    if all(tensor.is_contiguous() for tensor in tensors):
+        tensors = [tensor.view(-1) for tensor in tensors]
+    rows = limit // tensors[0][0].numel()
+    if rows:
+        return list(zip(*[tensor.split(rows) for tensor in tensors], strict=True))
+    by_row = zip(*[tensor.unbind() for tensor in tensors], strict=True)
+    return [piece for row in by_row for piece in _cut(list(row), limit)]
 
 
 class Joined(Mapping[str, Tensor]):
@@ -67,10 +112,8 @@ class Joined(Mapping[str, Tensor]):
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._joined:
-            pieces = [
-                it.reshape(-1) if self.part.flattens else it for it in self.part.columns[name]
-            ]
-            whole = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+            pieces = self.part.columns[name]
+            whole = pieces[0] if len(pieces) == 1 else _torch_compat.flatten_tensors(pieces)
             self._joined[name] = whole.to(state_dtype(whole.dtype))
         return self._joined[name]
 
@@ -78,23 +121,41 @@ class Joined(Mapping[str, Tensor]):
         """Return these columns with some others in their place."""
         return Joined(self.part, {**self._joined, **new}) if new else self
 
+    def destinations(self) -> dict[str, Tensor]:
+        """Return the tensors that are their own columns, and so can be written directly."""
+        whole = {name: it[0] for name, it in self.part.columns.items() if len(it) == 1}
+        return {name: it for name, it in whole.items() if it.dtype == state_dtype(it.dtype)}
 
-def commit(old: Joined, new: dict[str, Tensor], flag: Tensor) -> None:
-    """Write the new values back if the flag is set, without reading it."""
-    # Choose all before writing any: an old vector may be a view of its tensor.
-    chosen = {name: torch.where(flag, values, old[name]) for name, values in new.items()}
-    for name, values in chosen.items():
-        tensors = old.part.columns[name]
-        pieces = values.to(tensors[0].dtype).reshape(-1).split([it.numel() for it in tensors])
-        shaped = [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
-        _torch_compat.foreach_copy_(tensors, shaped)
+    def commit(self, new: dict[str, Tensor], flag: Tensor | Literal[True]) -> None:
+        """Write new values back if the flag is set, without reading a flag that is a tensor."""
+        new = {name: it for name, it in new.items() if it is not self.part.columns[name][0]}
+        # One column's new value may be another's old one, which is about to be overwritten.
+        olds = [self.part.columns[name][0] for name in new]
+        new = {
+            name: it.clone() if any(it is old for old in olds) else it for name, it in new.items()
+        }
+        for name, values in new.items():
+            tensors = self.part.columns[name]
+            if flag is not True and self[name] is tensors[0] and not torch.compiler.is_compiling():
+                torch.where(flag, values, tensors[0], out=tensors[0])
+                continue
+            values = values if flag is True else torch.where(flag, values, self[name])
+            if len(tensors) == 1:
+                tensors[0].copy_(values)
+            else:
+                values = values.expand(sum(self.part.lengths)).to(tensors[0].dtype).contiguous()
+                _torch_compat.foreach_copy_(tensors, _torch_compat.unflatten(values, tensors))
 
 
-def spread(value: Scalar, span: slice, lengths: list[int]) -> Scalar:
-    """Repeat each tensor's own coefficient over its elements; a shared one stays a scalar."""
-    if not isinstance(value, Tensor) or value.dim() == 0:
+class Spread:
+    """A record of coefficients as one part sees them. Those that it never reads cost nothing."""
+
+    def __init__(self, part: Part, values: dict[str, Scalar]) -> None:
+        self._part, self._values = part, values
+
+    def __getattr__(self, name: str) -> Scalar:
+        value = self._values[name]
+        if isinstance(value, Tensor) and value.dim():
+            value = self._part.spread(value)
+        setattr(self, name, value)
         return value
-    owns = value[span].unbind()
-    if len(owns) == 1:
-        return owns[0]
-    return torch.cat([own.expand(length) for own, length in zip(owns, lengths, strict=True)])

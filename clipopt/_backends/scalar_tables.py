@@ -1,5 +1,6 @@
 """The scalars of a step, between the dicts that own them and the formulas that use them."""
 
+from collections.abc import Hashable
 from functools import cache
 from itertools import chain
 from operator import is_, itemgetter
@@ -8,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .backend import State, to_number
+from .backend import Cache, State, to_number
 from .device_scalars import place, place_vector
 
 _first = itemgetter(0)
@@ -93,6 +94,9 @@ class DeviceTable:
 
     def _allocate(self, values: list[Tensor]) -> None:
         shape = (len(self._dicts),) if any(value.dim() for value in values) else ()
+        # The type of a field's default decides, so a count that was loaded as 0 stays real.
+        kinds = {bool: torch.bool, int: torch.int64, float: self._like.dtype}
+        values = [it.to(kinds[type(own)]) for it, own in zip(values, self._type(), strict=True)]
         self._blocks = []
         columns: dict[int, Tensor] = {}
         for dtype in dict.fromkeys(value.dtype for value in values):
@@ -106,3 +110,20 @@ class DeviceTable:
         for found, row in zip(self._dicts, rows, strict=True):
             found.update(zip(self._type._fields, row, strict=True))
         self._cells = list(chain(*rows))
+
+
+class DeviceTables:
+    """The tables of one step. Those of the last step serve again while they describe the dicts."""
+
+    def __init__(self, cache: Cache, like: Tensor) -> None:
+        self._like, self._known = like, cache.get("scalar tables", {})
+        self._used = cache["scalar tables"] = dict[Any, DeviceTable]()
+        self.any_is_new = False
+
+    def get(self, key: tuple[Hashable, Any, bool], dicts: list[State]) -> DeviceTable:
+        """Return the table of an owner, a record type and whether each dict has its own row."""
+        table, (_, record_type, per_tensor) = self._known.get(key), key
+        if table is None or not table.describes(dicts, self._like):
+            table, self.any_is_new = DeviceTable(record_type, dicts, per_tensor, self._like), True
+        self._used[key] = table
+        return table

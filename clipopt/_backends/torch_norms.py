@@ -1,26 +1,48 @@
 """Measuring with torch operations. A table has one row of `Norms` for each thing measured."""
 
+from dataclasses import replace
+from itertools import accumulate
+
 import torch
 from torch import Tensor
 
 from .. import _torch_compat
+from .._formulas.arithmetic import replaced
 from .._formulas.clipping import Norms
 from .._formulas.widening import SKETCH_HASH, SKETCH_SAMPLES
 from .._rules.rule import state_dtype
 from . import flat
-from .backend import Bucket
+from .backend import Bucket, is_readable_at_once
 from .device_scalars import place_vector
-
-# torch's CPU norm adds in sequence, and loses digits on anything longer. Its sum does not.
-ACCURATE_NORM_LENGTH = 4096
 
 
 def measure(bucket: Bucket, distance_from: str | None, sketches: bool) -> Tensor:
     """Return the table of a bucket's rows."""
-    tables = [
-        _measure_part(it, bucket.per_tensor, distance_from, sketches) for it in flat.parts(bucket)
-    ]
-    return torch.cat(tables) if bucket.per_tensor else merge_rows(torch.stack(tables))
+    # A segment is a part, or in a joined part of tensors that each are a row, one of those.
+    owners: list[int] = []
+    lengths: list[int] = []
+    found: dict[str, list[Tensor]] = {}
+    read = ["grad" if "grad" in bucket.columns else "param"]
+    read += ["y", distance_from, "second_moment"] if distance_from else []
+    columns = {name: column for name, column in bucket.columns.items() if name in read}
+    for part in flat.parts(replace(bucket, columns=columns)):
+        own = part.lengths if bucket.per_tensor else [sum(part.lengths)]
+        owners += part.tensors[: len(own)]
+        lengths += own
+        for name, values in _measure_part(flat.Joined(part), own, distance_from).items():
+            found.setdefault(name, []).append(values.view(-1))
+    leader = bucket.tensors[0]
+    zeros = torch.zeros(len(lengths), dtype=state_dtype(leader.dtype), device=leader.device)
+    fields = {name: it[0] if len(it) == 1 else torch.cat(it) for name, it in found.items()}
+    fields["numel"] = place_vector(lengths, zeros)
+    if "distance_sq" in fields and "weight_sum" not in fields:
+        fields["weight_sum"] = fields["numel"]
+    table = torch.stack([fields.get(name, zeros) for name in Norms._fields], dim=1)
+    table = _merge_by_owner(table, owners) if bucket.per_tensor else merge_rows(table[:, None])
+    if sketches and "grad" in bucket.columns:
+        sums, first = _sketches(bucket.columns["grad"]), Norms._fields.index("sketch_0")
+        table[:, first : first + 4] = sums if bucket.per_tensor else sums.sum(0)
+    return table
 
 
 def merge_rows(table: Tensor) -> Tensor:
@@ -31,63 +53,100 @@ def merge_rows(table: Tensor) -> Tensor:
     max_abs = rows.max_abs.amax(0)
     scaled_sum_sq = (rows.scaled_sum_sq * (rows.max_abs / _nonzero(max_abs)).square()).sum(0)
     sums = Norms(*table.sum(0).unbind(-1))
-    return torch.stack([*sums._replace(max_abs=max_abs, scaled_sum_sq=scaled_sum_sq)], dim=-1)
+    return torch.stack([*replaced(sums, max_abs=max_abs, scaled_sum_sq=scaled_sum_sq)], dim=-1)
+
+
+def _merge_by_owner(table: Tensor, owners: list[int]) -> Tensor:
+    """Return a row for each tensor, in order. The segments of a tensor are adjacent."""
+    if owners == list(range(len(owners))):
+        return table
+    counts: dict[int, int] = {}
+    for owner in owners:
+        counts[owner] = counts.get(owner, 0) + 1
+    ends = dict(zip(counts, accumulate(counts.values()), strict=True))
+    return torch.stack(
+        [merge_rows(table[ends[at] - counts[at] : ends[at]]) for at in sorted(counts)]
+    )
 
 
 def _measure_part(
-    part: flat.Part, per_tensor: bool, distance_from: str | None, sketches: bool
-) -> Tensor:
-    columns, lengths = flat.Joined(part), part.lengths if per_tensor else [sum(part.lengths)]
-    example = part.columns["param" if "param" in columns else "grad"][0]
-    zeros = example.new_zeros(len(lengths), dtype=state_dtype(example.dtype))
-    found = {"numel": place_vector(lengths, zeros)}
+    columns: flat.Joined, lengths: list[int], distance_from: str | None
+) -> dict[str, Tensor]:
+    found = {}
     if "grad" in columns:
-        magnitudes = columns["grad"].abs()
-        found["max_abs"] = _maxima(magnitudes, lengths)
-        divisors = flat.spread(_nonzero(found["max_abs"]), slice(None), lengths)
-        found["scaled_sum_sq"] = _sums(magnitudes.div_(divisors).square_(), lengths)
-        if sketches:
-            sums = _sketches(columns["grad"], part.lengths)
-            sums = sums if per_tensor else sums.sum(0, keepdim=True)
-            found |= {f"sketch_{at}": column for at, column in enumerate(sums.unbind(1))}
+        found["max_abs"] = _maxima(columns["grad"], lengths)
+        divisors = _nonzero(found["max_abs"])
+        if len(lengths) > 1:
+            divisors = columns.part.spread(divisors, of_bucket=False)
+        scaled = columns["grad"] / divisors
+        found["scaled_sum_sq"] = _sums_of_squares(scaled, lengths, scratch=scaled)
     if distance_from is not None and distance_from in columns:
         distances = (columns["y"] - columns[distance_from]).square_()
         found["distance_sq"] = found["plain_distance_sq"] = _sums(distances, lengths)
-        found["weight_sum"] = found["numel"]
         if "second_moment" in columns:
             weights = columns["second_moment"].sqrt()
             found["distance_sq"] = _sums(distances.mul_(weights), lengths)
             found["weight_sum"] = _sums(weights, lengths)
-        found["y_norm_sq"] = _sums(columns["y"].square(), lengths)
-    return torch.stack([found.get(name, zeros) for name in Norms._fields], dim=1)
+        found["y_norm_sq"] = _sums_of_squares(columns["y"], lengths)
+    return found
 
 
-def _sketches(grads: Tensor, lengths: list[int]) -> Tensor:
+def _sketches(grads: list[Tensor]) -> Tensor:
     """Return each tensor's four signed sums; see _formulas/widening.py."""
-    padding, pieces = grads.new_zeros(SKETCH_SAMPLES), []
-    for grad in grads.split(lengths):
+    places = torch.arange(SKETCH_SAMPLES, device=grads[0].device)
+    padding, pieces = torch.zeros_like(places, dtype=grads[0].dtype), []
+    for grad in grads:
         # An odd spacing visits every column of a matrix of even width.
-        samples = grad[:: -(-len(grad) // SKETCH_SAMPLES) | 1]
-        pieces += [samples, padding[len(samples) :]]
-    places = torch.arange(SKETCH_SAMPLES, device=grads.device)
+        spacing = -(-grad.numel() // SKETCH_SAMPLES) | 1
+        count = -(-grad.numel() // spacing)
+        if grad.is_contiguous():
+            pieces += [grad.view(-1)[::spacing], padding[count:]]
+        else:
+            pieces += [
+                grad[torch.unravel_index(places[:count] * spacing, grad.shape)],
+                padding[count:],
+            ]
+    samples = torch.cat(pieces).view(-1, SKETCH_SAMPLES).to(state_dtype(padding.dtype))
     signs = 1 - 2 * ((places * places * SKETCH_HASH >> 31) & 1)
-    return (torch.cat(pieces).view(-1, SKETCH_SAMPLES) * signs).view(len(lengths), -1, 4).sum(1)
+    return (samples * signs).view(len(grads), -1, 4).sum(1)
 
 
-def _maxima(magnitudes: Tensor, lengths: list[int]) -> Tensor:
-    pieces = [piece if len(piece) else piece.new_zeros(1) for piece in magnitudes.split(lengths)]
-    if len(pieces) == 1:
-        return pieces[0].amax(0, keepdim=True)
-    return torch.stack(_torch_compat.foreach_norm(pieces, torch.inf))
+def _maxima(values: Tensor, lengths: list[int]) -> Tensor:
+    """Return the greatest magnitude in each segment."""
+    if len(lengths) > 1 and _is_eager_on_cpu(values):
+        return _segments(values.abs(), "max", lengths)
+    if len(lengths) > 1:
+        pieces = [piece if len(piece) else piece.new_zeros(1) for piece in values.split(lengths)]
+        return torch.stack(_torch_compat.foreach_norm(pieces, torch.inf))
+    if not values.numel():
+        return values.new_zeros(())
+    if values.is_cpu:  # where the norm is several times slower
+        return torch.maximum(values.amax(), values.amin().neg_())
+    return torch.linalg.vector_norm(values, torch.inf)
+
+
+def _sums_of_squares(values: Tensor, lengths: list[int], scratch: Tensor | None = None) -> Tensor:
+    if len(lengths) > 1 or values.is_cpu:  # whose norm loses digits on a long vector
+        return _sums(torch.mul(values, values, out=scratch), lengths)
+    return torch.linalg.vector_norm(values).square()
 
 
 def _sums(nonnegative: Tensor, lengths: list[int]) -> Tensor:
     if len(lengths) == 1:
-        return nonnegative.sum(0, keepdim=True)
-    pieces = nonnegative.split(lengths)
-    if nonnegative.is_cpu and max(lengths) > ACCURATE_NORM_LENGTH:
-        return torch.stack([piece.sum() for piece in pieces])
-    return torch.stack(_torch_compat.foreach_norm(pieces, 1))
+        return nonnegative.sum()
+    if _is_eager_on_cpu(nonnegative):
+        # It adds in sequence, which in float32 would lose digits.
+        return _segments(nonnegative.double(), "sum", lengths).to(nonnegative.dtype)
+    return torch.stack(_torch_compat.foreach_norm(nonnegative.split(lengths), 1))
+
+
+def _segments(values: Tensor, how: str, lengths: list[int]) -> Tensor:
+    counts = values.new_tensor(lengths, dtype=torch.int64)
+    return torch.segment_reduce(values, how, lengths=counts, initial=0.0)
+
+
+def _is_eager_on_cpu(values: Tensor) -> bool:
+    return is_readable_at_once(values) and not torch.compiler.is_compiling()
 
 
 def _nonzero(maxima: Tensor) -> Tensor:

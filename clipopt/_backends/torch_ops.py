@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .. import _torch_compat
-from .._formulas.arithmetic import Arithmetic, Scalar
+from .._formulas.arithmetic import Arithmetic, Scalar, replaced
 from .._formulas.clipping import Norms
-from .._rules.rule import Rule, Settings, state_dtype
-from . import flat, torch_norms
+from .._rules.rule import Columns, Rule, Settings, state_dtype
+from . import flat, torch_norms, transfer
 from .backend import Bucket, Cache, Reduction, State
 from .device_scalars import arithmetic_like, place, place_vector
-from .scalar_tables import DeviceTable
+from .scalar_tables import DeviceTable, DeviceTables
 
 
 class TorchBackend:
@@ -23,18 +23,28 @@ class TorchBackend:
     name = "torch"
     traceable = True
 
-    def __init__(self, rule: Rule, buckets: list[Bucket], example: Tensor, cache: Cache) -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        buckets: list[Bucket],
+        example: Tensor,
+        cache: Cache,
+        expects_edits: bool = True,
+    ) -> None:
         dtypes = {bucket.tensors[0].dtype for bucket in buckets}
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         self._rule, self.buckets, self._like = rule, buckets, example.new_empty((), dtype=dtype)
-        self._known = cache.get("scalar tables", {})
-        cache.clear()
-        self._tables = cache.setdefault("scalar tables", {})
+        self._tables = DeviceTables(cache, self._like)
+        self._expects_edits = expects_edits
+        self._edit_sizes: list[Tensor] = []
 
     def arithmetic(self) -> Arithmetic:
         return arithmetic_like(self._like)
 
-    def place_settings(self, settings: Settings) -> Settings:
+    def place(self, name: str, value: Scalar) -> Scalar:
+        return place(value, self._like)
+
+    def place_settings(self, index: int, settings: Settings) -> Settings:
         # As tensors, numbers that change at each step do not make torch.compile start again.
         own = [place(it, self._like) if type(it) is float else it for it in settings.own]
         return replace(
@@ -48,12 +58,7 @@ class TorchBackend:
     def scalar_table(
         self, key: Hashable, record_type: Any, dicts: list[State], per_tensor: bool
     ) -> DeviceTable:
-        key = (key, record_type, per_tensor)
-        table = self._known.get(key)
-        if table is None or not table.describes(dicts, self._like):
-            table = DeviceTable(record_type, dicts, per_tensor, self._like)
-        self._tables[key] = table
-        return table
+        return self._tables.get((key, record_type, per_tensor), dicts)
 
     def measure(self, distance_due: Scalar, sketches: bool) -> list[Tensor]:
         distance_from = None if distance_due is False else self._rule.distance_from
@@ -67,7 +72,7 @@ class TorchBackend:
         if across_ranks is None:
             total = Norms(*torch_norms.merge_rows(torch.cat(measured)).unbind())
             if late_tensors:
-                total = total._replace(late_tensors=total.late_tensors + late_tensors)
+                total = replaced(total, late_tensors=total.late_tensors + late_tensors)
         else:
             measured, row = self._reduce_across(measured, late_tensors, across_ranks)
             total = Norms(*row.unbind())
@@ -86,9 +91,47 @@ class TorchBackend:
     def update(self, index: int, settings: Settings, coefficients: list[Any], flag: Scalar) -> None:
         bucket, (record,) = self.buckets[index], coefficients
         device, dtype = bucket.tensors[0].device, bucket.tensors[0].dtype
-        local = [it.to(device, state_dtype(dtype)) if torch.is_tensor(it) else it for it in record]
-        for part in flat.parts(bucket, self._rule.is_elementwise):
-            own, old = part.coefficients(type(record), local), flat.Joined(part)
-            adopted = self._rule.adopt_edits(old, own, dtype)
-            new = self._rule.update(old.replaced(adopted), own, settings)
-            flat.commit(old, {**adopted, **new}, flag.to(device))
+        flag = bool(flag) if transfer.can_read(flag) else flag.to(device)
+        local = {}
+        for name in type(record)._fields:
+            value = getattr(record, name)
+            local[name] = value.to(device, state_dtype(dtype)) if torch.is_tensor(value) else value
+        for part in flat.parts(bucket, self._rule.is_elementwise) if flag is not False else ():
+            old = flat.Joined(part)
+            out = old.destinations() if flag is True else {}
+            old.commit(self._updated(old, flat.Spread(part, local), settings, dtype, out), flag)
+
+    def largest_edit(self) -> Tensor | None:
+        """Return how far the weights had been edited, where the host could not see it."""
+        sizes = self._edit_sizes
+        return torch.stack(sizes).amax() if sizes else None
+
+    def _updated(
+        self,
+        old: flat.Joined,
+        coefficients: Any,
+        settings: Settings,
+        dtype: torch.dtype,
+        out: Columns,
+    ) -> dict[str, Tensor]:
+        """Return a part's new columns.
+
+        Adopting edits costs more than the update, so it is done only if there may be any. An edit
+        that a device finds unexpectedly stays in the parameter, and a later step adopts it.
+        """
+        rule, edit = self._rule, None
+        adopts = torch.compiler.is_compiling()
+        if not adopts and (written := rule.last_iterate(old, coefficients)) is not None:
+            edit = old["param"] - written.to(dtype)
+            del written
+            if transfer.can_read(edit):
+                adopts, edit = edit.numel() > 0 and bool(edit.abs_().amax()), None
+            elif edit.numel():
+                size = torch.linalg.vector_norm(edit, 1)
+                self._edit_sizes.append(size.to(self._like))
+                adopts, edit = self._expects_edits, None if self._expects_edits else edit
+        adopted = rule.adopt_edits(old, coefficients, dtype) if adopts else {}
+        new = {**adopted, **rule.update(old.replaced(adopted), coefficients, settings, out)}
+        if edit is not None:
+            new["param"] = edit.add_(new["param"])
+        return new

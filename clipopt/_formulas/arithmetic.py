@@ -37,6 +37,14 @@ class Arithmetic:
     exp: Callable[[Scalar], Scalar]
 
 
+def replaced(record: Any, **fields: Scalar) -> Any:
+    """Return a named tuple with some new values. torch 2.6 cannot compile ``_replace``."""
+    values = list(record)
+    for name, value in fields.items():
+        values[type(record)._fields.index(name)] = value
+    return type(record)(*values)
+
+
 def _where(condition: bool, chosen: Any, otherwise: Any) -> Any:
     return chosen if condition else otherwise
 

@@ -5,7 +5,7 @@ with the travel of a random walk with the same steps. Much further means that th
 and the step size grows. Much less far means that ``z`` bounces between the walls of a valley, and
 the step size falls. Noise alone changes it little, which is what keeps a pretrained model whole.
 
-docs/automatic.md gives the reasons for the constants.
+docs/autosstm.md gives the reasons for the constants.
 """
 
 import math

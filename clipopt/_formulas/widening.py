@@ -7,7 +7,7 @@ over a sketch of four numbers, so the test needs no tensor of state.
 
 from typing import NamedTuple
 
-from .arithmetic import SMALLEST, Arithmetic, Scalar
+from .arithmetic import SMALLEST, Arithmetic, Scalar, replaced
 from .clipping import Norms, bounded_norm
 
 SKETCH_SAMPLES = 512  # elements of each tensor, evenly spaced
@@ -39,7 +39,7 @@ def update_test(
     """Add a gradient, which met this threshold, to the test."""
     norm = ops.maximum(bounded_norm(ops, norms), SMALLEST)
     is_evidence = (norm > threshold) & (norm < CORRUPT_FROM * typical)
-    narrowed = old._replace(widening=ops.maximum(old.widening * NARROWING, 1.0))
+    narrowed = replaced(old, widening=ops.maximum(old.widening * NARROWING, 1.0))
     if is_evidence is False:
         return narrowed
     # Count only what a doubled threshold would let through, so that no one gradient decides.

@@ -21,7 +21,7 @@ from .._torch_compat import (
     wrapped_optimizer,
 )
 from .._versions import StateDict
-from . import clipper_groups, format1_pickles
+from . import clipper_groups, format1_pickles, triton_step
 from .buckets import Member, aligned_grad, are_dense, are_ordinary, sort_into_buckets
 from .clipper_groups import KEY, RULE
 from .distributed import Ranks, any_parameter
@@ -39,7 +39,7 @@ from .options import (
 from .restarts import forget_history
 from .run_state import Run, copy_sharing_ranks
 from .stats import Stats, make_stats
-from .step import compute, has_work, prepare, store
+from .step import Request, choose_backend, compute, has_work, prepare, store
 
 _grad_of = attrgetter("grad")
 
@@ -144,12 +144,12 @@ class GradientClipper(Optimizer):
 
     @property
     def stats_nowait(self) -> Stats:
-        """`stats` without waiting: on the torch backend its fields are tensors on the device."""
+        """`stats` without a wait. Except on the C backend, its fields are device tensors."""
         return make_stats(self._record, wait=False)
 
     @property
     def active_backend(self) -> str | None:
-        """``"fused"`` or ``"torch"``, whichever clipped last; ``None`` before the first step."""
+        """``"fused"`` (C), ``"triton"`` or ``"torch"``, whichever clipped last, or ``None``."""
         return self._run.last_backend
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -251,7 +251,8 @@ class GradientClipper(Optimizer):
     def _clip_or_hide(self) -> None:
         step_taken = self._clip()
         if isinstance(step_taken, Tensor) and self._skips_on_device():
-            vars(self._inner)[SKIP_FLAG] = step_taken.logical_not().float()
+            flag = torch.empty_like(step_taken, dtype=torch.float32)
+            vars(self._inner)[SKIP_FLAG] = torch.logical_not(step_taken, out=flag)
         elif not to_number(step_taken):
             # A hook cannot cancel a step, but optimizers pass over parameters with no gradient.
             for group in self.param_groups:
@@ -281,19 +282,24 @@ class GradientClipper(Optimizer):
             for param, history in zip(bucket.params, bucket.states, strict=True):
                 if param in returning:
                     forget_history(history)
-        prepared = prepare(
+        request = Request(
             RULE,
             run,
             record,
             settings,
             buckets,
-            backend_name=options[0]["backend"],
             example=buckets[0].tensors[0] if buckets else any_parameter(groups),
+            backend_name=options[0]["backend"],
+            nonfinite=options[0]["nonfinite"],
             late_tensors=len(returning),
         )
-        with torch.no_grad():
-            decision = compute(prepared)
-        store(prepared, decision, run, idle, options[0]["nonfinite"])
+        if triton_step.is_wanted(request) and (taken := triton_step.take(request)):
+            prepared, decision = taken
+        else:
+            prepared = prepare(request, choose_backend(request))
+            with torch.no_grad():
+                decision = compute(prepared)
+        store(request, prepared, decision, idle)
         return decision.step_taken
 
 

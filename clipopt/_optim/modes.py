@@ -125,7 +125,7 @@ def _edit_size_sq(rule: Rule, param: Tensor, state: State) -> float:
     """Return the squared distance from the iterate, which is 0 only if nothing was edited."""
     weights, iterate = local_view(param), written_point(rule, state, training=True)
     assert iterate is not None
-    if weights.is_meta or edits.is_surely_unedited(weights, iterate, weights.dtype):
+    if weights.is_meta or (type(weights) is Tensor and weights.equal(iterate.to(weights.dtype))):
         return 0.0
     edited = _is_edited(rule, weights, state)
     if not edited.any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, overload
 
@@ -11,12 +12,14 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from .._backends.backend import Bucket, State, is_readable_at_once, to_number
+from .._backends.torch_ops import TorchBackend
 from .._rules.rule import Group, Rule, Settings
-from .._torch_compat import never_compiled
+from .._torch_compat import is_asked_by_grad_scaler, never_compiled
 from .._versions import StateDict, marks
-from . import checkpoint, format1_pickles, modes, restarts
+from . import checkpoint, format1_pickles, modes, restarts, triton_step
 from .buckets import sort_into_buckets
 from .distributed import Ranks, any_parameter, drop_gathered_copies
+from .loss_scale import loss_scale_of
 from .options import (
     check_known,
     check_options,
@@ -29,7 +32,16 @@ from .param_state import ParamStates, join_late
 from .rates import RateWatch
 from .run_state import Run, add_report, copy_sharing_ranks, new_record
 from .stats import Stats, make_stats
-from .step import Decision, Step, compute, has_work, prepare, store
+from .step import Decision, Request, Step, choose_backend, compute, has_work, prepare, store
+
+
+@dataclass(slots=True)
+class _Pending:
+    """A step that is prepared, but not yet computed."""
+
+    request: Request
+    idle: dict[Tensor, bool]
+    step: Step
 
 
 class ClippedOptimizer(Optimizer):
@@ -93,12 +105,12 @@ class ClippedOptimizer(Optimizer):
 
     @property
     def stats_nowait(self) -> Stats:
-        """`stats` without the wait: on the torch backend its fields are tensors on the device."""
+        """`stats` without a wait. Except on the C backend, its fields are device tensors."""
         return make_stats(self._record, wait=False)
 
     @property
     def active_backend(self) -> str | None:
-        """``"fused"`` or ``"torch"``, whichever ran the last step; ``None`` before the first."""
+        """``"fused"`` (C), ``"triton"`` or ``"torch"``: what ran the last step, or ``None``."""
         return self._run.last_backend
 
     @property
@@ -121,12 +133,11 @@ class ClippedOptimizer(Optimizer):
             self._require_train_mode()
             with torch.enable_grad():
                 loss = closure()
-        traceable = self._step_unless_traceable()
-        if traceable is not None:
-            prepared, finish = traceable
+        pending = self._step_unless_traceable()
+        if pending is not None:
             with torch.no_grad():
-                decision = compute(prepared)
-            finish(decision)
+                decision = compute(pending.step)
+            self._finish_pending(pending, decision)
         return loss
 
     def eval(self) -> None:
@@ -182,6 +193,13 @@ class ClippedOptimizer(Optimizer):
             super().load_state_dict(state_dict)
 
     @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Whether ``GradScaler`` should hand over its scale, and not wait for the device."""
+        # Lightning's wrapper is of our class too, but would keep the scale to itself.
+        is_wrapper = "_run" not in vars(self)
+        return not is_wrapper and self._run.last_backend == "triton" and is_asked_by_grad_scaler()
+
+    @property
     def _record(self) -> State:
         return self.param_groups[0]["progress"]
 
@@ -203,8 +221,8 @@ class ClippedOptimizer(Optimizer):
             raise RuntimeError("step() was called in eval mode; call optimizer.train() first")
 
     @never_compiled
-    def _step_unless_traceable(self) -> tuple[Step, Callable[[Decision], None]] | None:
-        """Take the step, or return it with its ending if a compiler should see it computed."""
+    def _step_unless_traceable(self) -> _Pending | None:
+        """Take the step, or return it if a compiler should see it computed."""
         groups, record, run, rule = self.param_groups, self._record, self._run, self._rule
         if not record["training"]:
             self._require_train_mode()
@@ -222,41 +240,51 @@ class ClippedOptimizer(Optimizer):
         if returning:
             self._start_afresh(returning, settings)
             buckets, idle = self._states.buckets(self, settings)
-        prepared = prepare(
+        request = Request(
             rule,
             run,
             record,
             settings,
             buckets,
-            backend_name=groups[0]["backend"],
             example=buckets[0].tensors[0] if buckets else any_parameter(groups),
+            backend_name=groups[0]["backend"],
+            nonfinite=groups[0]["nonfinite"],
             stages=read_stages(groups[0]),
             late_tensors=len(returning),
         )
+        loss_scale = loss_scale_of(self)
+        if triton_step.is_wanted(request) and (taken := triton_step.take(request, loss_scale)):
+            self._finish(request, idle, *taken)
+            return None
+        if loss_scale is not None and not loss_scale.unscale(buckets):
+            return None
+        prepared = prepare(request, choose_backend(request))
         if prepared.backend.traceable:
-            return prepared, never_compiled(partial(self._finish, prepared, settings, idle))
-        self._finish(prepared, settings, idle, compute(prepared))
+            return _Pending(request, idle, prepared)
+        self._finish(request, idle, prepared, compute(prepared))
         return None
 
+    @never_compiled
+    def _finish_pending(self, pending: _Pending, decision: Decision) -> None:
+        self._finish(pending.request, pending.idle, pending.step, decision)
+
     def _finish(
-        self,
-        prepared: Step,
-        settings: list[Settings],
-        idle: dict[Tensor, bool],
-        decision: Decision,
+        self, request: Request, idle: dict[Tensor, bool], prepared: Step, decision: Decision
     ) -> None:
-        groups, buckets = self.param_groups, prepared.backend.buckets
-        store(prepared, decision, self._run, idle, groups[0]["nonfinite"])
+        groups, buckets = self.param_groups, request.buckets
+        store(request, prepared, decision, idle)
         due = decision.restart_due
         due = to_number(due) if is_readable_at_once(due) else due
-        if due is not False:
+        if due is not False and request.outlook.restart:
             restarts.restart_after_step(self._rule, buckets, due)
         if due is True:
             restarts.warn_of_floor(groups, to_number(self._record["stage"]), self._run)
         for bucket in buckets:
             if bucket.shard is not None or self._states.shares_memory:
                 self._states.note_writes(bucket.params)
-        self._rates.review(groups, settings, prepared, decision)
+        if isinstance(prepared.backend, TorchBackend):
+            self._run.foresight.note(request.record, buckets, prepared.backend.largest_edit())
+        self._rates.review(groups, request, decision)
 
     def _start_afresh(self, returning: list[Tensor], settings: list[Settings]) -> None:
         """Let parameters that were long idle learn as they would at the start of a run."""

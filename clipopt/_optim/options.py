@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from torch import Tensor
 
@@ -17,7 +17,7 @@ from .._rules.sstm import SSTM
 ClipLevel = float | Tensor | Literal["auto"] | None
 ClipMode = Literal["global", "tensor", "value"]
 NonFinite = Literal["skip", "raise"]
-BackendName = Literal["auto", "torch", "fused"]
+BackendName = Literal["auto", "torch", "fused", "triton"]
 
 MODES = ("global", "tensor", "value")
 WHOLE_OPTIMIZER = ("nonfinite", "backend", "restart_every", "stages")
@@ -47,7 +47,7 @@ COMMON_CHECKS: dict[str, Check] = {
     "clip": partial(_number_or_tensor, check_clip),
     "clip_mode": partial(_checks.one_of, choices=MODES),
     "nonfinite": partial(_checks.one_of, choices=("skip", "raise")),
-    "backend": partial(_checks.one_of, choices=("auto", "torch", "fused")),
+    "backend": partial(_checks.one_of, choices=get_args(BackendName)),
     "restart_every": _checks.integer,
     "stages": lambda name, value: None if value is None else _checks.integer(name, value),
     "clip_decay": _checks.fraction,

@@ -8,11 +8,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._backends.backend import is_readable_at_once, to_number
+from .._backends.transfer import is_capturing
 from .._formulas.arithmetic import Scalar
 from .._rules.rule import Group, Rule, Settings
 from .._torch_compat import cyclic_peak_rates
 from .run_state import Run
-from .step import Decision, Step
+from .step import Decision, Request
 
 DEVICE_CHECK_INTERVAL = 100  # steps; each check is a host synchronisation
 FIRST_GRADIENT_MEMORY = 100  # steps
@@ -65,31 +66,28 @@ class RateWatch:
         on_device = [peak.reshape(()) for peak in peaks if not is_readable_at_once(peak)]
         return torch.stack(on_device).amax().clamp(min=highest) if on_device else highest
 
-    def review(
-        self, groups: list[Group], settings: list[Settings], step: Step, decision: Decision
-    ) -> None:
+    def review(self, groups: list[Group], request: Request, decision: Decision) -> None:
         """Warn, after a step, of a rate that had no effect or that outran the first threshold."""
         if self._rule.lr_is_upper_limit:
-            self._review_lowered(groups, settings, step, decision)
+            self._review_lowered(groups, request, decision)
         elif self._rule.first_move < math.inf and self._run.idle.steps <= FIRST_GRADIENT_MEMORY:
-            self._review_rising(groups, settings)
+            self._review_rising(groups, request.settings)
 
-    def _review_lowered(
-        self, groups: list[Group], settings: list[Settings], step: Step, decision: Decision
-    ) -> None:
+    def _review_lowered(self, groups: list[Group], request: Request, decision: Decision) -> None:
+        settings = request.settings
         for group, own in zip(groups, settings, strict=True):
             if type(own.lr) is float:
                 scheduled = group.get("max_lr", 0.0)
                 self._highest = max(self._highest, own.lr, scheduled)
         for index, own in enumerate(settings):
             is_lowered = own.auto and type(own.lr) is float and 0.0 < own.lr < self._highest
-            if is_lowered and not self._run.has_warned(LOWERED_IN_VAIN):
-                pairs = zip(step.backend.buckets, decision.coefficients, strict=True)
+            is_open = is_lowered and not self._run.has_warned(LOWERED_IN_VAIN)
+            if is_open and self._may_read(decision.step_taken) and decision.step_taken:
+                pairs = zip(request.buckets, decision.coefficients, strict=True)
                 flags = [
                     row.lr_has_effect for it, rows in pairs if it.group == index for row in rows
                 ]
-                is_known = flags and self._may_read(decision.step_taken)
-                if is_known and decision.step_taken and not any(map(_any, flags)):
+                if flags and not any(map(_any, flags)):
                     self._run.warn_once(LOWERED_IN_VAIN)
 
     def _review_rising(self, groups: list[Group], settings: list[Settings]) -> None:
@@ -110,7 +108,7 @@ class RateWatch:
     def _may_read(self, value: Any) -> bool:
         if is_readable_at_once(value):
             return True
-        is_real = type(value) is Tensor and not value.is_meta
+        is_real = type(value) is Tensor and not value.is_meta and not is_capturing(value.device)
         return is_real and self._run.idle.steps % DEVICE_CHECK_INTERVAL == 1
 
 

@@ -54,7 +54,7 @@ def restart_bucket(
         for spec in rule.state:
             if spec.name in old and spec.initial != "uniform":
                 new[spec.name] = point if spec.initial == "weights" else point.new_zeros(())
-        flat.commit(old, new, place(due, point))
+        old.commit(new, due if due is True else place(due, point))
 
 
 def forget_history(state: State) -> None:
@@ -67,8 +67,10 @@ def forget_history(state: State) -> None:
 
 def _iterate(rule: Rule, old: flat.Joined, states: list[State]) -> Tensor:
     like = old["param"]
-    vectors = [place_vector([it[name] for it in states], like) for name in rule.Scalars._fields]
-    iterate = rule.iterate(old, old.part.coefficients(rule.Scalars, vectors))
+    vectors = {
+        it: place_vector([state[it] for state in states], like) for it in rule.Scalars._fields
+    }
+    iterate = rule.iterate(old, flat.Spread(old.part, vectors))
     assert iterate is not None
     return iterate
 

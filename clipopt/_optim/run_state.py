@@ -10,6 +10,7 @@ from .._formulas.arithmetic import Scalar
 from .._formulas.automatic import History
 from .._formulas.widening import BiasTest
 from .distributed import Ranks
+from .foresight import Foresight
 from .idle import Absence, IdleLog
 from .stats import Stats, make_stats
 
@@ -57,6 +58,7 @@ class Run:
         self.ranks = ranks
         self.idle = IdleLog()
         self.cache: Cache = {}
+        self.foresight = Foresight()
         self.last_backend: str | None = None
         self._warned: set[str] = set()
 

@@ -34,8 +34,9 @@ class ClippedSGD(ClippedOptimizer):
         debias: With ``clip="auto"``, widen the threshold, up to 32 times, while what is cut off
             keeps pointing one way, as it does for a rare class or a skewed target.
         nonfinite: ``"skip"`` drops a step whose gradient holds NaN or infinity; ``"raise"`` raises.
-        backend: ``"fused"`` (C, CPU), ``"torch"`` (any device), or ``"auto"`` for the first that
-            can run.
+        backend: ``"fused"`` for compiled kernels (C on a CPU, Triton on CUDA and ROCm),
+            ``"triton"`` for those alone, ``"torch"`` for any device, or ``"auto"`` for the first
+            that can run.
         process_group: Ranks that hold other parts of the model, such as pipeline stages. DDP and
             DTensors need none.
 

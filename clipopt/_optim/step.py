@@ -1,11 +1,12 @@
 """One step of any rule on any backend, from top to bottom.
 
-The caller has sorted the tensors into buckets. `prepare` chooses a backend and reads the scalars.
-`compute` measures, reduces over ranks, decides and applies; it is what ``torch.compile`` traces,
-so it never branches on a value. `store` writes the new scalars.
+The caller has sorted the tensors into buckets. `prepare` reads the scalars into a backend.
+`compute` measures, reduces over ranks, decides and applies; it is what ``torch.compile`` and the
+Triton backend trace, so it never branches on a value. `store` writes the new scalars.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,7 +15,6 @@ from torch import Tensor
 from .._backends.backend import (
     Backend,
     Bucket,
-    Cache,
     Reduction,
     ScalarTable,
     State,
@@ -25,12 +25,13 @@ from .._backends.backend import (
 from .._backends.native import NativeBackend
 from .._backends.torch_ops import TorchBackend
 from .._formulas import automatic
-from .._formulas.arithmetic import LARGEST, Arithmetic, Scalar
+from .._formulas.arithmetic import LARGEST, Arithmetic, Scalar, replaced
 from .._formulas.automatic import History, Thresholds
 from .._formulas.clipping import Clip, Norms, bounded_norm, decide_clip
 from .._formulas.stages import Stages, is_stage_over, threshold_ratio
 from .._formulas.widening import BiasTest
 from .._rules.rule import Row, Rule, Settings
+from .foresight import Outlook
 from .run_state import Progress, Report, Run, add_report
 from .stats import NonFiniteGradientError
 
@@ -45,17 +46,36 @@ class Clock(NamedTuple):
 
 
 @dataclass(slots=True)
+class Request:
+    """The step that an optimizer or a clipper asks for."""
+
+    rule: Rule
+    run: Run
+    record: State
+    settings: list[Settings]  # of every group, even one with no gradient on this rank
+    buckets: list[Bucket]
+    example: Tensor  # the scalars go on its device
+    backend_name: str
+    nonfinite: str
+    stages: Stages | None = None
+    late_tensors: int = 0
+    outlook: Outlook = Outlook()  # noqa: RUF009 (immutable)
+
+
+@dataclass(slots=True)
 class Step:
     """All that `compute` reads. In the last two lists the run comes first, then each bucket."""
 
     rule: Rule
     backend: Backend
-    settings: list[Settings]  # of every group, even one with no gradient on this rank
+    settings: list[Settings]  # of each bucket
     stages: Stages | None
-    any_lr_nonzero: Scalar
+    is_wanted: Scalar  # false if every lr is 0
+    first_threshold: Scalar
+    value_mode: bool  # in any group
     measures_distance: bool
     sketches: bool
-    late_tensors: int
+    late_tensors: Scalar
     across_ranks: Reduction | None
     tables: list[dict[str, ScalarTable]]
     old: list[Records]
@@ -68,7 +88,7 @@ class Decision:
     step_taken: Scalar
     skipped: Scalar
     restart_due: Scalar
-    coefficients: list[list[Any]]
+    coefficients: Sequence[list[Any]]
     new: list[Records]
 
 
@@ -79,38 +99,53 @@ def has_work(run: Run, settings: list[Settings], buckets: list[Bucket]) -> bool:
     return may_move and (has_grads or run.ranks.process_group is not None)
 
 
-def prepare(
-    rule: Rule,
-    run: Run,
-    record: State,
-    settings: list[Settings],
-    buckets: list[Bucket],
-    *,
-    backend_name: str,
-    example: Tensor,
-    stages: Stages | None = None,
-    late_tensors: int = 0,
-) -> Step:
-    """Choose a backend for the device of ``example``, and read the scalars into it."""
-    backend = _choose_backend(backend_name, rule, buckets, example, run.cache)
-    tables = [_tables_of_run(backend, record, settings)]
-    for index, bucket in enumerate(buckets):
+def choose_backend(request: Request) -> Backend:
+    """Return the C kernels if they are allowed and take the step, or else torch operations."""
+    arguments = request.rule, request.buckets, request.example, request.run.cache
+    if request.backend_name != "torch":
+        try:
+            return NativeBackend(*arguments)
+        except Unsupported as reason:
+            refuse_unless_auto(request, reason)
+    request.outlook = request.run.foresight.look(request.record, request.buckets, request.stages)
+    return TorchBackend(*arguments, request.outlook.edits)
+
+
+def refuse_unless_auto(request: Request, reason: Unsupported) -> None:
+    """Raise if the user asked for the backend that has declined."""
+    if request.backend_name != "auto":
+        message = f'backend="{request.backend_name}" cannot run here: {reason}. Use backend="auto".'
+        raise RuntimeError(message) from None
+
+
+def prepare(request: Request, backend: Backend) -> Step:
+    """Read the scalars into a backend."""
+    rule, settings, placed = request.rule, request.settings, []
+    tables = [_tables_of_run(backend, request.record, settings)]
+    for index, bucket in enumerate(backend.buckets):
         tables.append(_tables_of_bucket(backend, rule, index, settings[bucket.group]))
-    any_lr_nonzero: Scalar = False
-    keeps_history = False
+        placed.append(backend.place_settings(index, settings[bucket.group]))
+    is_wanted: Scalar = False
+    first_threshold, keeps_history, value_mode = math.inf, False, False
     for group in settings:
-        any_lr_nonzero = any_lr_nonzero is True or group.lr_nonzero | any_lr_nonzero
+        is_wanted = is_wanted is True or group.lr_nonzero | is_wanted
+        first_threshold = _lower(group.first_threshold, first_threshold)
         keeps_history = keeps_history or group.keeps_history
+        value_mode = value_mode or group.mode == "value"
     return Step(
         rule=rule,
         backend=backend,
-        settings=list(map(backend.place_settings, settings)),
-        stages=stages,
-        any_lr_nonzero=any_lr_nonzero,
-        measures_distance=keeps_history and rule.distance_from is not None,
+        settings=placed,
+        stages=request.stages,
+        is_wanted=is_wanted,
+        first_threshold=backend.place("first_threshold of the model", first_threshold),
+        value_mode=value_mode,
+        measures_distance=keeps_history
+        and rule.distance_from is not None
+        and request.outlook.distance,
         sketches="report" in tables[0],
-        late_tensors=late_tensors,
-        across_ranks=run.ranks.reduction(buckets),
+        late_tensors=request.late_tensors,
+        across_ranks=request.run.ranks.reduction(request.buckets),
         tables=tables,
         old=[{name: table.read() for name, table in own.items()} for own in tables],
     )
@@ -126,7 +161,7 @@ def compute(step: Step) -> Decision:
     measured = backend.measure(_any_distance_due(ops, step, distance_due), step.sketches)
     norms, total = backend.reduce(measured, step.late_tensors, step.across_ranks)
     is_finite = ops.isfinite(total.scaled_sum_sq)
-    step_taken, skipped = is_finite & step.any_lr_nonzero, ops.not_(is_finite) & step.any_lr_nonzero
+    step_taken, skipped = is_finite & step.is_wanted, ops.not_(is_finite) & step.is_wanted
 
     # Decide and apply, a bucket at a time.
     shared = _observe_model(ops, step, total, distance_due)
@@ -135,16 +170,18 @@ def compute(step: Step) -> Decision:
     clips, all_coefficients, new_buckets = [], [], []
     for index, bucket in enumerate(backend.buckets):
         old, new = old_buckets[index], dict(old_buckets[index])
-        settings = _for_stage(ops, step, step.settings[bucket.group], progress.stage)
+        settings = _for_stage(ops, step, step.settings[index], progress.stage)
         rows = norms[index] if bucket.per_tensor else [total]
         thresholds = [shared] * len(rows)
         if "history" in old:
             thresholds = _observe_tensors(ops, step, settings, old, rows, model)
-            new |= _observed(ops, old, thresholds, step_taken)
+            new.update(_observed(ops, old, thresholds, step_taken))
         moves, coefficients = False, []
         if not bucket.idle:
             moves = step_taken & settings.lr_nonzero if settings.averages else step_taken
-            for clip, own in _decide_bucket(ops, step.rule, settings, old, rows, thresholds, model):
+            for clip, own in _decide_bucket(
+                ops, step.rule, settings, old, rows, thresholds, model, bucket.per_tensor
+            ):
                 clips.append(clip)
                 coefficients.append(own)
             backend.update(index, settings, coefficients, moves)
@@ -155,7 +192,7 @@ def compute(step: Step) -> Decision:
 
     # Count the step.
     new_run = {"progress": [_count(ops, progress, total, clips, step_taken, skipped)]}
-    new_run |= _observed(ops, old_run, [shared], step_taken)
+    new_run.update(_observed(ops, old_run, [shared], step_taken))
     if "report" in old_run:
         report = _report(ops, step, norms, all_coefficients, [new_run, *new_buckets])
         new_run["report"] = [ops.choose(step_taken, report, old_run["report"][0])]
@@ -163,18 +200,15 @@ def compute(step: Step) -> Decision:
     return Decision(step_taken, skipped, restart_due, all_coefficients, [new_run, *new_buckets])
 
 
-def store(
-    step: Step, decision: Decision, run: Run, idle: dict[Tensor, bool], nonfinite: str
-) -> None:
+def store(request: Request, step: Step, decision: Decision, idle: dict[Tensor, bool]) -> None:
     """Store the new scalars, or raise if the user asked to hear of a bad gradient."""
-    if nonfinite == "raise" and to_number(decision.skipped):
+    if request.nonfinite == "raise" and to_number(decision.skipped):
         raise NonFiniteGradientError(
             'a gradient is non-finite (NaN or infinity); nothing was changed. nonfinite="skip" '
             "drops such steps"
         )
-    for tables, new in zip(step.tables, decision.new, strict=True):
-        for name, rows in new.items():
-            tables[name].write(rows)
+    write_tables(step, decision.new)
+    run = request.run
     run.last_backend = step.backend.name
     if is_readable_at_once(decision.skipped) and to_number(decision.skipped):
         run.warn_of_skips()
@@ -182,18 +216,17 @@ def store(
         run.idle.advance(idle)
 
 
-def _choose_backend(
-    wanted: str, rule: Rule, buckets: list[Bucket], example: Tensor, cache: Cache
-) -> Backend:
-    """Return the first backend that is allowed, and that takes the rule and every tensor."""
-    if wanted != "torch":
-        try:
-            return NativeBackend(rule, buckets, example, cache)
-        except Unsupported as reason:
-            if wanted == "fused":
-                message = f'backend="fused" cannot run here: {reason}. Use backend="auto".'
-                raise RuntimeError(message) from None
-    return TorchBackend(rule, buckets, example, cache)
+def write_tables(step: Step, new: list[Records]) -> None:
+    """Write new scalars to the tables that the old ones came from."""
+    for tables, records in zip(step.tables, new, strict=True):
+        for name, rows in records.items():
+            tables[name].write(rows)
+
+
+def _lower(first: Scalar, second: Scalar) -> Scalar:
+    if isinstance(first, Tensor):
+        return first.clamp(max=second)
+    return _lower(second, first) if isinstance(second, Tensor) else min(first, second)
 
 
 def _tables_of_run(
@@ -334,13 +367,14 @@ def _decide_bucket(
     norms: list[Norms],
     thresholds: list[Thresholds],
     model: _Model,
+    per_tensor: bool,
 ) -> list[tuple[Clip, Any]]:
     """Return the clipping and the coefficients for all of a bucket's tensors, or for each."""
 
-    def decide(at: int, scalars: Any) -> tuple[Clip, Any]:
+    def decide(at: int, scalars: Any) -> Any:
         row, own = norms[at], thresholds[at]
         last_norm = model.last_norm
-        if row is not model.norms:
+        if per_tensor:
             last_norm = last_norm * ops.sqrt(row.numel / ops.maximum(model.norms.numel, 1.0))
         # A tensor that joined late has its own step size, but in global mode not its own clipping.
         clipped_by = (row, own) if settings.mode == "tensor" else (model.norms, model.thresholds)
@@ -365,11 +399,13 @@ def _remember(
     """Return the tensors' scalars after a step. They take coefficients by their names."""
     record_type = type(old[0])
     if moves is not True:
-        waiting = [it._replace(missed=it.missed + taken) for it in old]
+        waiting = [replaced(it, missed=it.missed + taken) for it in old]
         if moves is False:
             return waiting
     moved = [
-        record_type(*[0.0 if name == "missed" else getattr(own, name) for name in old[0]._fields])
+        record_type(
+            *[0.0 if name == "missed" else getattr(own, name) for name in record_type._fields]
+        )
         for own in coefficients
     ]
     return moved if moves is True else [ops.choose(moves, moved[0], waiting[0])]
@@ -382,17 +418,13 @@ def _is_due_early(k: Scalar) -> Scalar:
 def _observe_model(ops: Arithmetic, step: Step, total: Norms, distance_due: Scalar) -> Thresholds:
     if "history" not in step.old[0]:
         return automatic.NO_THRESHOLDS
-    first_threshold, value_mode = math.inf, False
-    for group in step.settings:
-        first_threshold = ops.minimum(group.first_threshold, first_threshold)
-        value_mode = value_mode or group.mode == "value"
     return automatic.observe(
         ops,
         step.old[0]["history"][0],
         step.old[0].get("bias_test", [None])[0],
         total,
-        first_threshold,
-        value_mode=value_mode,
+        step.first_threshold,
+        value_mode=step.value_mode,
         distance_due=distance_due,
         headroom=step.rule.headroom(ops, step.old[0]["history"][0].strides),
         next_radius=step.rule.next_radius,
@@ -451,7 +483,7 @@ def _end_stage(ops: Arithmetic, stages: Stages, run: Records, buckets: list[Reco
     due = is_stage_over(stages, progress.stage, progress.stage_steps)
     if due is not False:
         stage_steps = progress.stage_steps * ops.not_(due)
-        run["progress"] = [progress._replace(stage=progress.stage + due, stage_steps=stage_steps)]
+        run["progress"] = [replaced(progress, stage=progress.stage + due, stage_steps=stage_steps)]
         for records in (run, *buckets):
             for name in ("history", "bias_test", "clock"):
                 if name in records:

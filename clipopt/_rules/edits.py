@@ -15,13 +15,6 @@ from .._formulas.arithmetic import Scalar
 TOLERANCE_IN_STEPS = 4.0
 
 
-def is_surely_unedited(param: Tensor, iterate: Tensor, dtype: torch.dtype) -> bool:
-    """Say whether no element was edited, where that can be told without waiting for a device."""
-    if torch.compiler.is_compiling() or type(param) is not Tensor or not param.is_cpu:
-        return False
-    return iterate.to(dtype).equal(param.to(dtype))
-
-
 def is_edited(param: Tensor, iterate: Tensor, result: Tensor, dtype: torch.dtype) -> Tensor:
     """Return where a parameter of this dtype is off the iterate by more than rounding."""
     slack = iterate.abs().mul_(3.0).add_(result.abs()).mul_(torch.finfo(iterate.dtype).eps / 2)

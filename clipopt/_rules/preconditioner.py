@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._formulas.arithmetic import Arithmetic, Scalar
 from .._formulas.automatic import HEADROOM
 from .._formulas.clipping import bounded_norm
-from .rule import Row, StateSpec
+from .rule import Columns, Row, StateSpec
 
 # In units in which a typical gradient has norm 1. A first step overwrites the initial value.
 SECOND_MOMENT = StateSpec("second_moment", "uniform")
@@ -33,10 +34,18 @@ def element_limit(ops: Arithmetic, row: Row) -> Scalar:
     return ops.where(row.history.norm_count > 1.0, limit, math.inf)
 
 
-def update_second_moment(grad: Tensor, second_moment: Tensor, coefficients: Any) -> Tensor:
-    """Limit the elements of a clipped gradient in place, and return the new second moment."""
-    typical, share = coefficients.typical_grad_norm, coefficients.one_minus_beta2
-    limit = second_moment.sqrt().mul_(coefficients.element_limit).mul_(typical)
-    grad.clamp_(-limit, limit)
-    squares = (grad / typical).square_().add_(SECOND_MOMENT_FLOOR)
-    return squares.mul_(share).addcmul_(second_moment, 1 - share)
+def precondition(grad: Tensor, old: Columns, coefficients: Any, out: Columns) -> Tensor:
+    """Limit and divide a gradient in place, and return the new second moment.
+
+    The gradient is clipped, and in units of its typical norm.
+    """
+    # With ``out`` the coefficients are on the host, where looking at one costs no wait.
+    if not out or coefficients.element_limit.item() < math.inf:
+        # On some CPUs, torch's rsqrt is several times faster than its sqrt.
+        limit = torch.div(coefficients.element_limit, old["second_moment"].rsqrt())
+        grad.clamp_(-limit, limit)
+    share = coefficients.one_minus_beta2
+    squares = torch.addcmul(share.new_full((), SECOND_MOMENT_FLOOR), grad, grad)
+    second_moment = torch.lerp(old["second_moment"], squares, share, out=out.get("second_moment"))
+    grad.mul_(torch.rsqrt(second_moment, out=squares))
+    return second_moment

@@ -157,15 +157,24 @@ class Rule:
         """Return a named tuple of the scalars that `update` needs. Never branch on their values."""
         raise NotImplementedError
 
-    def update(self, old: Columns, coefficients: Any, settings: Settings) -> dict[str, Tensor]:
-        """Return the columns that change, without writing to the old ones.
+    def update(
+        self, old: Columns, coefficients: Any, settings: Settings, out: Columns
+    ) -> dict[str, Tensor]:
+        """Return the columns that change. Write to no old one, except through ``out``.
 
-        If all state has its parameter's shape, many tensors come joined in one vector.
+        To save a copy, an operation may be given ``out=out.get(name)``. That is the old column
+        itself if the step is sure to be taken, so do not read the old one afterwards.
+
+        If all state has its parameter's shape, tensors may come joined, or cut into pieces.
         """
         raise NotImplementedError
 
     def iterate(self, state: Columns, scalars: Any) -> Tensor | None:
         """Return what the last step wrote to the parameter, if the state can tell."""
+        return None
+
+    def last_iterate(self, old: Columns, coefficients: Any) -> Tensor | None:
+        """Return `iterate`, in a step that has these coefficients."""
         return None
 
     def adopt_edits(self, old: Columns, coefficients: Any, dtype: torch.dtype) -> dict[str, Tensor]:
@@ -183,8 +192,9 @@ def state_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
-def clipped(grad: Tensor, coefficients: Any, settings: Settings) -> Tensor:
-    """Return a new tensor, clipped by coefficients that include those of a `Clip`."""
+def clipped(grad: Tensor, coefficients: Any, settings: Settings, unit: Scalar = None) -> Tensor:
+    """Return a new tensor, clipped by coefficients that include those of a `Clip`, over a unit."""
+    factor = coefficients.factor if unit is None else coefficients.factor / unit
     if settings.mode == "value":
-        return grad.clamp(-coefficients.bound, coefficients.bound).mul_(coefficients.factor)
-    return (grad / coefficients.divisor).mul_(coefficients.factor)
+        return grad.clamp(-coefficients.bound, coefficients.bound).mul_(factor)
+    return (grad / coefficients.divisor).mul_(factor)

@@ -28,6 +28,6 @@ class Scale(Rule):
         return Coefficients(row.clip.bound, row.clip.divisor, row.clip.factor)
 
     def update(
-        self, old: Columns, coefficients: Coefficients, settings: Settings
+        self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns
     ) -> dict[str, Tensor]:
         return {"grad": clipped(old["grad"], coefficients, settings)}

@@ -99,7 +99,7 @@ class SGD(Rule):
         )
 
     def update(
-        self, old: Columns, coefficients: Coefficients, settings: Settings
+        self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns
     ) -> dict[str, Tensor]:
         new, momentum = {}, coefficients.momentum
         x = old["x"] if "x" in old else old["param"]
@@ -107,23 +107,31 @@ class SGD(Rule):
         if settings.own.decays:
             direction.addcmul_(x, coefficients.weight_decay)
         if "momentum_buffer" in old:
-            new["momentum_buffer"] = buffer = direction.addcmul(old["momentum_buffer"], momentum)
+            buffer = torch.addcmul(
+                direction, old["momentum_buffer"], momentum, out=out.get("momentum_buffer")
+            )
+            new["momentum_buffer"] = buffer
             direction = direction.addcmul_(buffer, momentum) if settings.own.nesterov else buffer
-        new["param"] = torch.addcmul(x, direction, coefficients.lr, value=-1)
+        destination = out.get("param")
+        new["param"] = torch.addcmul(x, direction, coefficients.lr, value=-1, out=destination)
         if "x" in old:
             new["x"] = new["param"]
         if "mean_offset" in old:
             offset, moved = old["mean_offset"], x - new["x"]
-            new["mean_offset"] = moved.addcmul_(offset, coefficients.weight, value=-1).add_(offset)
+            moved.addcmul_(offset, coefficients.weight, value=-1)
+            new["mean_offset"] = torch.add(moved, offset, out=out.get("mean_offset"))
         return new
 
     def iterate(self, state: Columns, scalars: Any) -> Tensor | None:
         return state.get("x")
 
+    def last_iterate(self, old: Columns, coefficients: Coefficients) -> Tensor | None:
+        return self.iterate(old, None)
+
     def adopt_edits(
         self, old: Columns, coefficients: Coefficients, dtype: torch.dtype
     ) -> dict[str, Tensor]:
-        if "x" not in old or edits.is_surely_unedited(old["param"], old["x"], dtype):
+        if "x" not in old:
             return {}
         param, x = old["param"], old["x"]
         edited = (param < x.to(dtype)) | (param > x.to(dtype))

@@ -155,37 +155,39 @@ class SSTM(Rule):
         )
 
     def update(
-        self, old: Columns, coefficients: Coefficients, settings: Settings
+        self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns
     ) -> dict[str, Tensor]:
         new, grad = {}, old["grad"]
         if settings.own.decays:
             # The threshold B/α falls to 0, so decay that did not shrink with g would win.
             grad = torch.addcmul(grad, old["param"], coefficients.weight_decay)
-        move = clipped(grad, coefficients, settings).to(old["y"].dtype)
         if "second_moment" in old:
-            moment = preconditioner.update_second_moment(move, old["second_moment"], coefficients)
-            new["second_moment"] = moment
-            move.mul_(coefficients.step_size).div_(moment.sqrt())
+            typical = coefficients.typical_grad_norm
+            direction = clipped(grad, coefficients, settings, unit=typical)
+            new["second_moment"] = preconditioner.precondition(direction, old, coefficients, out)
+            step_size = coefficients.step_size * typical
         else:
-            move.mul_(coefficients.step_size)
+            direction, step_size = clipped(grad, coefficients, settings), coefficients.step_size
+        z = old["z"]
         if settings.own.shrinks:
-            move.addcmul_(old["z"], coefficients.shrinkage)
-        new["z"] = old["z"] - move
-        new["y"] = torch.lerp(old["y"], new["z"], coefficients.weight)
-        new["param"] = torch.lerp(new["y"], new["z"], coefficients.lookahead)
+            z = torch.addcmul(z, z, coefficients.shrinkage, value=-1, out=out.get("z"))
+        new["z"] = torch.addcmul(z, direction, step_size, value=-1, out=out.get("z"))
+        new["y"] = torch.lerp(old["y"], new["z"], coefficients.weight, out=out.get("y"))
+        new["param"] = torch.lerp(new["y"], new["z"], coefficients.lookahead, out=out.get("param"))
         return new
 
     def iterate(self, state: Columns, scalars: Any) -> Tensor:
         return torch.lerp(state["y"], state["z"], scalars.lookahead)
+
+    def last_iterate(self, old: Columns, coefficients: Coefficients) -> Tensor:
+        return torch.lerp(old["y"], old["z"], coefficients.last_lookahead)
 
     def adopt_edits(
         self, old: Columns, coefficients: Coefficients, dtype: torch.dtype
     ) -> dict[str, Tensor]:
         param, y, z = old["param"], old["y"], old["z"]
         weight, lookahead = coefficients.last_weight, coefficients.last_lookahead
-        x = torch.lerp(y, z, lookahead)
-        if edits.is_surely_unedited(param, x, dtype):
-            return {}
+        x = self.last_iterate(old, coefficients)
         edited = edits.is_edited(param, x, y, dtype)
         change = torch.where(edited, param - x, 0.0)
         # Redo the last step with the z that leads to the edited x. Then y is a weighted mean of

@@ -72,6 +72,20 @@ def fsdp2(name, mode, backend):
     assert_same_weights(model.state_dict(), plain_result(name, clip_mode=mode))
 
 
+def triton_on_shards(name, mode):
+    """The last rank runs another backend, as it would if its kernels had failed their check."""
+    model, mesh = build_model(torch.float32), world_mesh()
+    fully_shard(model, mesh=mesh)
+    backend = "torch" if dist.get_rank() == mesh.size() - 1 else "triton"
+    optimizer = build_optimizer(name, model.parameters(), clip_mode=mode, backend=backend)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the interpreter's, on lanes that are masked out
+        fit(model, optimizer, range(5), **my_share())
+    show_result(optimizer)
+    expected = plain_result(name, 5, torch.float32, clip_mode=mode)
+    assert_same_weights(model.state_dict(), expected, tolerance=1e-5)
+
+
 def fsdp2_validates_the_result_and_trains_at_x():
     outputs = []
     for model, share in ((sharded_model(), my_share()), (build_model(), {})):

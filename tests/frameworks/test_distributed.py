@@ -8,7 +8,7 @@ import torch.distributed as dist
 from tests.frameworks.ranks import Ranks
 from tests.frameworks.support import RECIPES, RELEASED_RECIPES
 from tests.optim.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
-from tests.support import needs_cpu_fsdp2
+from tests.support import INTERPRETED, needs_cpu_fsdp2
 from tests.test_monitor import read_events
 
 if not dist.is_available():
@@ -54,6 +54,20 @@ def test_ddp(ranks, name):
 @needs_cpu_fsdp2
 def test_fsdp2_with_uneven_shards(ranks, name, mode, backend):
     ranks.run(on_ranks.fsdp2, name, mode, backend)
+
+
+@pytest.mark.skipif(not INTERPRETED, reason="these ranks need Triton's interpreter")
+@needs_cpu_fsdp2
+@pytest.mark.parametrize(
+    ("name", "mode"), [("auto-sstm", "tensor"), ("restarted-sstm-auto", "global")]
+)
+def test_triton_on_shards(pools, name, mode):
+    pools[3].run(on_ranks.triton_on_shards, name, mode)
+
+
+@pytest.mark.skipif(not INTERPRETED, reason="these ranks need Triton's interpreter")
+def test_triton_on_pipeline_stages(pools):
+    pools[3].run(on_ranks.pipeline_stages, "triton", 1.0)
 
 
 @needs_cpu_fsdp2

@@ -45,7 +45,7 @@ class TensorRMS(Rule):
             clip.bound, clip.divisor, factor, settings.lr, own.beta, own.weight_decay
         )
 
-    def update(self, old, coefficients, settings):
+    def update(self, old, coefficients, settings, out):
         grad = clipped(old["grad"], coefficients, settings)
         square = grad.square().sum() / max(grad.numel(), 1)
         mean_square = torch.lerp(square, old["mean_square"], coefficients.beta)

@@ -64,7 +64,7 @@ def test_evaluating_and_saving_do_not_disturb_a_run(make):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_precision_parameters_keep_float32_state(make, dtype):
     params = make.params(dtype)
-    backend = "auto" if make.backend == "fused" else "torch"
+    backend = "auto" if make.backend == "fused" else make.backend
     optimizer, other = make(params, backend=backend), make(make.params(dtype), backend=backend)
     run(optimizer, params, 3)
     other.load_state_dict(optimizer.state_dict())

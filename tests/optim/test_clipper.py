@@ -21,11 +21,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:clipopt skipped a step")
 
 
 @pytest.fixture
-def clipped(place):
+def clipped(any_place):
     def build(inner=torch.optim.AdamW, **options):
-        params = Maker(None).on(*place).params()
+        params = Maker(None).on(*any_place).params()
         optimizer = inner(params, lr=0.05)
-        return params, optimizer, GradientClipper(optimizer, backend=place[1], **options)
+        return params, optimizer, GradientClipper(optimizer, backend=any_place[1], **options)
 
     return build
 

@@ -105,6 +105,7 @@ def test_the_clipper_leaves_skipping_to_fused_adam():
         ("restarted-sstm", "torch", "aot_eager"),
         ("sstm-preconditioned", "torch", "aot_eager"),
         ("sstm-tensor", "torch", "aot_eager"),
+        ("auto-sstm", "torch", "eager"),
         ("sstm", "auto", "aot_eager"),
     ],
 )

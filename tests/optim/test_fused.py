@@ -108,7 +108,10 @@ def test_replaced_storage_is_followed_and_the_old_is_left_alone():
         (lambda p, state: state.update(z=torch.zeros(3)), "another size"),
         (lambda p, state: state.update(z=torch.zeros(100).double()), "not torch.float32"),
         (lambda p, state: state.update(z=torch.zeros(200)[::2]), "gaps in memory"),
-        (lambda p, state: state.update(z=torch.zeros(100, device="meta")), "not a plain CPU"),
+        (
+            lambda p, state: state.update(z=torch.zeros(100, device="meta")),
+            "not a plain tensor on cpu",
+        ),
         (lambda p, state: setattr(p.grad, "data", torch.zeros(3)), "another size"),
         (lambda p, state: setattr(p.grad, "data", torch.zeros(100).half()), "not torch.float32"),
         (lambda p, state: setattr(p, "data", p.data[:3]), "another size"),

@@ -220,7 +220,7 @@ def test_small_updates_add_up_in_half_precision(make_fixed, dtype):
     ends = []
     for kind in (dtype, torch.float32):
         param = make_fixed.tensor([1.0], kind)
-        backend = "auto" if make_fixed.backend == "fused" else "torch"
+        backend = "auto" if make_fixed.backend == "fused" else make_fixed.backend
         optimizer = make_fixed(
             [param],
             lr=1e-4,

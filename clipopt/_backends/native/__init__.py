@@ -15,7 +15,7 @@ from ..._formulas.clipping import Norms, merge_norms
 from ..._rules import preconditioner, scale, sgd, sstm
 from ..._rules.rule import Rule, Settings
 from ..backend import Bucket, Cache, Reduction, State, Unsupported
-from ..pointer_table import PointerTable
+from ..pointer_table import note_writes, pointer_tables
 from ..scalar_tables import HostTable
 
 try:
@@ -70,24 +70,20 @@ class NativeBackend:
             raise Unsupported(f"it has no kernel for the rule {type(rule).__name__}")
         self._kernel, self.buckets = str(rule.kernel), buckets
         self._distance_from = rule.distance_from or ""
-        # Taken out, so that declining the step also lets go of the memory that they keep alive.
-        known = cache.pop("pointer tables", ())
-        self._tables, self._addresses, self._keep_alive = [], [], []
-        for index, bucket in enumerate(buckets):
-            is_known = index < len(known) and known[index].describes(bucket)
-            table = known[index] if is_known else PointerTable(bucket)
-            if table.dtype not in _DTYPE_CODES:
-                raise Unsupported(f"it takes {', '.join(_kernels.DTYPES)}, not {table.dtype}")
+        self._tables = pointer_tables(buckets, cache, "cpu", _DTYPE_CODES)
+        self._addresses, self._keep_alive = [], []
+        for table, bucket in zip(self._tables, buckets, strict=True):
             addresses, grads = table.with_gradients(bucket)
-            self._tables.append(table)
             self._addresses.append(addresses)
             self._keep_alive.append(grads)
-        cache["pointer tables"] = self._tables
 
     def arithmetic(self) -> Arithmetic:
         return ON_HOST
 
-    def place_settings(self, settings: Settings) -> Settings:
+    def place(self, name: str, value: Scalar) -> Scalar:
+        return value
+
+    def place_settings(self, index: int, settings: Settings) -> Settings:
         return settings
 
     def scalar_table(
@@ -127,11 +123,7 @@ class NativeBackend:
         columns = list(map(self._addresses[index].get, _kernels.COLUMNS[self._kernel]))
         rows, dtype = list(map(_PICK[self._kernel], coefficients)), _DTYPE_CODES[table.dtype]
         _kernels.update(self._kernel, dtype, table.lengths, columns, rows, torch.get_num_threads())
-        # Autograd cannot see writes through an address.
-        written = [] if "param" in bucket.columns else bucket.columns["grad"]
-        for name, column in bucket.columns.items():
-            written = written if name == "grad" else written + column
-        torch.autograd.graph.increment_version(written)
+        note_writes(bucket)
 
 
 def _changes_nothing(clip: scale.Coefficients) -> bool:

@@ -1,0 +1,158 @@
+"""The kernels that find `Norms`: first of each chunk, then of each row and of the model.
+
+There are no atomic operations, and sums are taken in an order that only the shapes decide.
+"""
+
+import triton
+import triton.language as tl
+from triton.language import tensor
+
+from ..._formulas import widening
+from ..._formulas.clipping import Norms
+from .blocks import BLOCK, load, span
+
+FIELDS = tl.constexpr(len(Norms._fields))
+MAX_ABS = tl.constexpr(Norms._fields.index("max_abs"))
+SCALED_SUM_SQ = tl.constexpr(Norms._fields.index("scaled_sum_sq"))
+NUMEL = tl.constexpr(Norms._fields.index("numel"))
+DISTANCE_SQ = tl.constexpr(Norms._fields.index("distance_sq"))
+WEIGHT_SUM = tl.constexpr(Norms._fields.index("weight_sum"))
+PLAIN_DISTANCE_SQ = tl.constexpr(Norms._fields.index("plain_distance_sq"))
+Y_NORM_SQ = tl.constexpr(Norms._fields.index("y_norm_sq"))
+SKETCH = tl.constexpr(Norms._fields.index("sketch_0"))  # the first of four
+SKETCH_SAMPLES = tl.constexpr(widening.SKETCH_SAMPLES)
+SKETCH_HASH = tl.constexpr(widening.SKETCH_HASH)
+
+# Squares are summed at three scales at once (Blue, 1978). At one of them, none that matters
+# overflows or underflows float32.
+LARGE, SHRINK = tl.constexpr(2.0**40), tl.constexpr(2.0**-80)
+SMALL, ENLARGE = tl.constexpr(2.0**-45), tl.constexpr(2.0**90)
+
+MERGED_AT_ONCE = tl.constexpr(128)
+PADDED_FIELDS = tl.constexpr(triton.next_power_of_2(len(Norms._fields)))
+
+
+@triton.jit
+def measure(
+    chunk_tensor: tensor,
+    chunk_start: tensor,
+    chunk_end: tensor,
+    lengths: tensor,
+    grad_at: tensor,
+    y_at: tensor,
+    distance_from_at: tensor,
+    second_moment_at: tensor,
+    distance_due: tensor,
+    chunk_norms: tensor,
+    DTYPE: tl.constexpr,
+    SKETCHES: tl.constexpr,
+) -> None:
+    """Write the norms of one chunk."""
+    chunk = tl.program_id(0)
+    index = tl.load(chunk_tensor + chunk)
+    start, end = tl.load(chunk_start + chunk), tl.load(chunk_end + chunk)
+    norms, grad_at = chunk_norms + chunk * FIELDS, tl.load(grad_at + index)
+    tl.store(norms + NUMEL, (end - start).to(tl.float32))
+    _measure_gradient(norms, grad_at, start, end, DTYPE)
+    if SKETCHES:
+        _sketch(norms, grad_at, start, end, tl.load(lengths + index), DTYPE)
+    distance_from_at = tl.load(distance_from_at + index)
+    if (tl.load(distance_due) != 0) & (distance_from_at != 0):
+        own_y_at, moment_at = tl.load(y_at + index), tl.load(second_moment_at + index)
+        _measure_distance(norms, own_y_at, distance_from_at, moment_at, start, end)
+
+
+@triton.jit
+def merge(
+    first_chunk: tensor,
+    end_chunk: tensor,
+    chunk_norms: tensor,
+    loss_scale: tensor,
+    row_norms: tensor,
+) -> None:
+    """Write the norms of one row, as `merge_norms` does, and take the loss scale out of them."""
+    row, fields = tl.program_id(0), tl.arange(0, PADDED_FIELDS)
+    start, end = tl.load(first_chunk + row), tl.load(end_chunk + row)
+    maxima = tl.full([MERGED_AT_ONCE], 0.0, tl.float32)
+    for first in range(start, end, MERGED_AT_ONCE):
+        chunks = first + tl.arange(0, MERGED_AT_ONCE)
+        own = tl.load(chunk_norms + chunks * FIELDS + MAX_ABS, mask=chunks < end, other=0.0)
+        maxima = tl.maximum(maxima, own)
+    max_abs = tl.max(maxima, 0)
+    sums = tl.full([MERGED_AT_ONCE, PADDED_FIELDS], 0.0, tl.float32)
+    for first in range(start, end, MERGED_AT_ONCE):
+        rows = (first + tl.arange(0, MERGED_AT_ONCE))[:, None]
+        norms, is_field = chunk_norms + rows * FIELDS, fields[None, :] < FIELDS
+        terms = tl.load(norms + fields[None, :], mask=(rows < end) & is_field, other=0.0)
+        ratio = tl.load(norms + MAX_ABS, mask=rows < end, other=0.0) / _nonzero(max_abs)
+        sums += tl.where(fields[None, :] == SCALED_SUM_SQ, terms * ratio * ratio, terms)
+    merged = tl.where(fields == MAX_ABS, max_abs, tl.sum(sums, 0))
+    is_scaled = (fields == MAX_ABS) | ((fields >= SKETCH) & (fields < SKETCH + 4))
+    merged = tl.where(is_scaled, merged * tl.div_rn(1.0, tl.load(loss_scale)), merged)
+    tl.store(row_norms + row * FIELDS + fields, merged, mask=fields < FIELDS)
+
+
+@triton.jit
+def _measure_gradient(
+    norms: tensor, grad_at: tensor, start: tensor, end: tensor, DTYPE: tl.constexpr
+) -> None:
+    maxima = tl.full([BLOCK], 0.0, tl.float32)
+    shrunk, plain, enlarged = maxima, maxima, maxima
+    for loop in tl.static_range(2):
+        low, high = span(start, end, grad_at, loop == 0)
+        for first in range(low, high, BLOCK):
+            size = tl.abs(load(grad_at, first, end, DTYPE, loop == 0))
+            maxima = tl.maximum(maxima, size)
+            shrunk += (size * SHRINK) * (size * SHRINK)
+            plain += size * size
+            enlarged += (size * ENLARGE) * (size * ENLARGE)
+    max_abs = tl.max(maxima, 0)
+    squares = tl.where(max_abs > LARGE, shrunk, tl.where(max_abs < SMALL, enlarged, plain))
+    scale = tl.where(max_abs > LARGE, SHRINK, tl.where(max_abs < SMALL, ENLARGE, 1.0))
+    unit = _nonzero(max_abs * scale)
+    tl.store(norms + MAX_ABS, max_abs)
+    tl.store(norms + SCALED_SUM_SQ, tl.div_rn(tl.sum(squares, 0), unit * unit))
+
+
+@triton.jit
+def _sketch(
+    norms: tensor, grad_at: tensor, start: tensor, end: tensor, length: tensor, DTYPE: tl.constexpr
+) -> None:
+    """Write the chunk's part of the sketch of _formulas/widening.py."""
+    sample = (4 * tl.arange(0, SKETCH_SAMPLES // 4)[:, None] + tl.arange(0, 4)[None, :]).to(
+        tl.int64
+    )
+    places = sample * ((length + (SKETCH_SAMPLES - 1)) // SKETCH_SAMPLES | 1)
+    is_here = (places >= start) & (places < end) & (grad_at != 0)
+    values = tl.load(grad_at.to(tl.pointer_type(DTYPE)) + places, mask=is_here, other=0.0)
+    signs = 1 - 2 * ((sample * sample * SKETCH_HASH >> 31) & 1)
+    tl.store(norms + SKETCH + tl.arange(0, 4), tl.sum(values.to(tl.float32) * signs, 0))
+
+
+@triton.jit
+def _measure_distance(
+    norms: tensor, y_at: tensor, other_at: tensor, moment_at: tensor, start: tensor, end: tensor
+) -> None:
+    weighted = tl.full([BLOCK], 0.0, tl.float32)
+    weights, plain, y_squares = weighted, weighted, weighted
+    for loop in tl.static_range(2):
+        low, high = span(start, end, y_at | other_at | moment_at, loop == 0)
+        for first in range(low, high, BLOCK):
+            y = load(y_at, first, end, tl.float32, loop == 0)
+            moved = y - load(other_at, first, end, tl.float32, loop == 0)
+            weight = tl.sqrt(load(moment_at, first, end, tl.float32, loop == 0))
+            weighted += weight * (moved * moved)
+            weights += weight
+            plain += moved * moved
+            y_squares += y * y
+    plain_sum, has_weights = tl.sum(plain, 0), moment_at != 0
+    numel = (end - start).to(tl.float32)
+    tl.store(norms + DISTANCE_SQ, tl.where(has_weights, tl.sum(weighted, 0), plain_sum))
+    tl.store(norms + WEIGHT_SUM, tl.where(has_weights, tl.sum(weights, 0), numel))
+    tl.store(norms + PLAIN_DISTANCE_SQ, plain_sum)
+    tl.store(norms + Y_NORM_SQ, tl.sum(y_squares, 0))
+
+
+@triton.jit
+def _nonzero(max_abs: tensor) -> tensor:
+    return tl.where(max_abs > 0, max_abs, 1.0)

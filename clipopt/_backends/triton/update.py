@@ -1,0 +1,296 @@
+"""The update of each rule, with its adoption of edits and its restart, on one chunk.
+
+Arguments are passed by name. ``<column>_at`` holds each tensor's address. The others hold a number
+for each tensor: a field of the rule's coefficients, or one of these:
+
+- ``moves`` and ``restarts``: whether to update it, and whether to restart it afterwards;
+- ``is_frozen``: whether a restart keeps its training weights;
+- ``stored_<field>``: a field of the rule's `Scalars` after the step;
+- ``unscale``: one over ``GradScaler``'s scale.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from triton.language import tensor
+
+from ..._rules import preconditioner
+from .blocks import BLOCK, load, rounded, span, store
+
+EPSILON = tl.constexpr(torch.finfo(torch.float32).eps)
+SECOND_MOMENT_FLOOR = tl.constexpr(preconditioner.SECOND_MOMENT_FLOOR)
+
+
+@triton.jit
+def scale(
+    chunk_tensor: tensor,
+    chunk_start: tensor,
+    chunk_end: tensor,
+    grad_at: tensor,
+    moves: tensor,
+    bound: tensor,
+    divisor: tensor,
+    factor: tensor,
+    DTYPE: tl.constexpr,
+) -> None:
+    """`Scale.update`."""
+    index, start, end = _chunk(chunk_tensor, chunk_start, chunk_end)
+    grad_at, moves = tl.load(grad_at + index), _flag(moves, index)
+    bound, divisor, factor = _clip_of(bound, divisor, factor, index)
+    if moves & ((bound < float("inf")) | (divisor != 1) | (factor != 1)):
+        for loop in tl.static_range(2):
+            low, high = span(start, end, grad_at, loop == 0)
+            for first in range(low, high, BLOCK):
+                grad = _clamped(load(grad_at, first, end, DTYPE, loop == 0), bound)
+                store(grad_at, first, end, grad / divisor * factor, moves, DTYPE, loop == 0)
+
+
+@triton.jit
+def sgd(
+    chunk_tensor: tensor,
+    chunk_start: tensor,
+    chunk_end: tensor,
+    grad_at: tensor,
+    param_at: tensor,
+    momentum_buffer_at: tensor,
+    x_at: tensor,
+    mean_offset_at: tensor,
+    moves: tensor,
+    restarts: tensor,
+    is_frozen: tensor,
+    unscale: tensor,
+    bound: tensor,
+    divisor: tensor,
+    factor: tensor,
+    lr: tensor,
+    momentum: tensor,
+    nesterov: tensor,
+    weight_decay: tensor,
+    weight: tensor,
+    edit_tolerance: tensor,
+    DTYPE: tl.constexpr,
+) -> None:
+    """`SGD.adopt_edits`, `SGD.update` and `restart_bucket`."""
+    index, start, end = _chunk(chunk_tensor, chunk_start, chunk_end)
+    grad_at, param_at = tl.load(grad_at + index), tl.load(param_at + index)
+    buffer_at, x_at = tl.load(momentum_buffer_at + index), tl.load(x_at + index)
+    offset_at = tl.load(mean_offset_at + index)
+    moves, restarts = _flag(moves, index), _flag(restarts, index)
+    is_frozen, unscale = _flag(is_frozen, index), tl.load(unscale + index)
+    bound, divisor, factor = _clip_of(bound, divisor, factor, index)
+    lr, momentum = tl.load(lr + index), tl.load(momentum + index)
+    nesterov, weight_decay = _flag(nesterov, index), tl.load(weight_decay + index)
+    weight, edit_tolerance = tl.load(weight + index), tl.load(edit_tolerance + index)
+    changes = moves | restarts
+    unscales = tl.where(unscale != 1, grad_at, 0) != 0
+    if changes | unscales:
+        address_bits = grad_at | param_at | buffer_at | x_at | offset_at
+        for loop in tl.static_range(2):
+            low, high = span(start, end, address_bits, loop == 0)
+            for first in range(low, high, BLOCK):
+                grad = load(grad_at, first, end, DTYPE, loop == 0) * unscale
+                param = load(param_at, first, end, DTYPE, loop == 0)
+                buffer = load(buffer_at, first, end, tl.float32, loop == 0)
+                x = tl.where(x_at != 0, load(x_at, first, end, tl.float32, loop == 0), param)
+                offset = load(offset_at, first, end, tl.float32, loop == 0)
+                if moves:
+                    if x_at != 0:
+                        x, offset = _sgd_adopt_edits(param, x, offset, edit_tolerance, DTYPE)
+                    direction = _clamped(grad, bound) / divisor * factor
+                    if weight_decay != 0:
+                        direction += weight_decay * x
+                    if buffer_at != 0:
+                        buffer = momentum * buffer + direction
+                        direction = tl.where(nesterov, direction + momentum * buffer, buffer)
+                    moved = x - lr * direction
+                    offset = tl.where(offset_at != 0, offset + ((x - moved) - weight * offset), 0.0)
+                    x = moved
+                if restarts:
+                    x = _restart_point(param, x, x + offset, moves, is_frozen, DTYPE)
+                    buffer = tl.full([BLOCK], 0.0, tl.float32)
+                    offset = buffer
+                store(grad_at, first, end, grad, unscales, DTYPE, loop == 0)
+                store(param_at, first, end, x, changes, DTYPE, loop == 0)
+                store(buffer_at, first, end, buffer, changes, tl.float32, loop == 0)
+                store(x_at, first, end, x, changes, tl.float32, loop == 0)
+                store(offset_at, first, end, offset, changes, tl.float32, loop == 0)
+
+
+@triton.jit
+def sstm(
+    chunk_tensor: tensor,
+    chunk_start: tensor,
+    chunk_end: tensor,
+    grad_at: tensor,
+    param_at: tensor,
+    y_at: tensor,
+    z_at: tensor,
+    origin_at: tensor,
+    second_moment_at: tensor,
+    moves: tensor,
+    restarts: tensor,
+    is_frozen: tensor,
+    unscale: tensor,
+    stored_lookahead: tensor,
+    bound: tensor,
+    divisor: tensor,
+    factor: tensor,
+    weight_decay: tensor,
+    shrinkage: tensor,
+    step_size: tensor,
+    weight: tensor,
+    typical_grad_norm: tensor,
+    one_minus_beta2: tensor,
+    element_limit: tensor,
+    last_weight: tensor,
+    last_lookahead: tensor,
+    edit_tolerance: tensor,
+    DTYPE: tl.constexpr,
+) -> None:
+    """`SSTM.adopt_edits`, `SSTM.update` and `restart_bucket`."""
+    index, start, end = _chunk(chunk_tensor, chunk_start, chunk_end)
+    grad_at, param_at = tl.load(grad_at + index), tl.load(param_at + index)
+    y_at, z_at = tl.load(y_at + index), tl.load(z_at + index)
+    origin_at, moment_at = tl.load(origin_at + index), tl.load(second_moment_at + index)
+    moves, restarts = _flag(moves, index), _flag(restarts, index)
+    is_frozen, unscale = _flag(is_frozen, index), tl.load(unscale + index)
+    bound, divisor, factor = _clip_of(bound, divisor, factor, index)
+    weight_decay, shrinkage = tl.load(weight_decay + index), tl.load(shrinkage + index)
+    step_size, weight = tl.load(step_size + index), tl.load(weight + index)
+    lookahead, typical = tl.load(stored_lookahead + index), tl.load(typical_grad_norm + index)
+    share, limit = tl.load(one_minus_beta2 + index), tl.load(element_limit + index) * typical
+    last_weight, last_lookahead = tl.load(last_weight + index), tl.load(last_lookahead + index)
+    edit_tolerance, changes = tl.load(edit_tolerance + index), moves | restarts
+    unscales = tl.where(unscale != 1, grad_at, 0) != 0
+    if changes | unscales:
+        address_bits = grad_at | param_at | y_at | z_at | origin_at | moment_at
+        for loop in tl.static_range(2):
+            low, high = span(start, end, address_bits, loop == 0)
+            for first in range(low, high, BLOCK):
+                grad = load(grad_at, first, end, DTYPE, loop == 0) * unscale
+                param = load(param_at, first, end, DTYPE, loop == 0)
+                y = load(y_at, first, end, tl.float32, loop == 0)
+                z = load(z_at, first, end, tl.float32, loop == 0)
+                moment = load(moment_at, first, end, tl.float32, loop == 0)
+                if moves:
+                    y, z, jump = _sstm_adopt_edits(
+                        param, y, z, last_weight, last_lookahead, edit_tolerance, DTYPE
+                    )
+                    _add_jumps(tl.where(restarts, 0, origin_at), first, jump)
+                    direction = grad
+                    if weight_decay != 0:
+                        direction += weight_decay * param
+                    direction = _clamped(direction, bound) / divisor * factor
+                    move = step_size * direction
+                    if moment_at != 0:
+                        direction = _clamped(direction, tl.sqrt(moment) * limit)
+                        square = (direction / typical) * (direction / typical) + SECOND_MOMENT_FLOOR
+                        moment = share * square + (1 - share) * moment
+                        move = step_size * direction / tl.sqrt(moment)
+                    if shrinkage != 0:
+                        move += shrinkage * z
+                    z -= move
+                    y += weight * (z - y)
+                x = y + lookahead * (z - y)
+                if restarts:
+                    x = _restart_point(param, x, y, moves, is_frozen, DTYPE)
+                    y, z = x, x
+                    store(origin_at, first, end, x, restarts, tl.float32, loop == 0)
+                store(grad_at, first, end, grad, unscales, DTYPE, loop == 0)
+                store(param_at, first, end, x, changes, DTYPE, loop == 0)
+                store(y_at, first, end, y, changes, tl.float32, loop == 0)
+                store(z_at, first, end, z, changes, tl.float32, loop == 0)
+                store(moment_at, first, end, moment, moves, tl.float32, loop == 0)
+
+
+KERNELS = {"scale": scale, "sgd": sgd, "sstm": sstm}
+
+
+@triton.jit
+def _chunk(indices: tensor, starts: tensor, ends: tensor) -> tuple[tensor, tensor, tensor]:
+    chunk = tl.program_id(0)
+    return tl.load(indices + chunk), tl.load(starts + chunk), tl.load(ends + chunk)
+
+
+@triton.jit
+def _flag(flags: tensor, index: tensor) -> tensor:
+    # Triton's interpreter cannot broadcast a comparison of floats.
+    return tl.load(flags + index).to(tl.int32) != 0
+
+
+@triton.jit
+def _clip_of(
+    bound: tensor, divisor: tensor, factor: tensor, index: tensor
+) -> tuple[tensor, tensor, tensor]:
+    return tl.load(bound + index), tl.load(divisor + index), tl.load(factor + index)
+
+
+@triton.jit
+def _clamped(values: tensor, bound: tensor) -> tensor:
+    return tl.maximum(tl.minimum(values, bound), -bound)
+
+
+@triton.jit
+def _is_edited(param: tensor, x: tensor, result: tensor, DTYPE: tl.constexpr) -> tensor:
+    """`edits.is_edited`."""
+    slack = (3 * tl.abs(x) + tl.abs(result)) * (EPSILON / 2)
+    return (param < rounded(x - slack, DTYPE)) | (param > rounded(x + slack, DTYPE))
+
+
+@triton.jit
+def _is_jump(param: tensor, x: tensor, result: tensor, tolerance: tensor) -> tensor:
+    """`edits.is_jump`."""
+    low, high = tl.minimum(x, result), tl.maximum(x, result)
+    same_sign = (low > 0) | (high < 0) | ((low == 0) & (high == 0))
+    return (param < low - tolerance) | (param > high + tolerance) | ((param == 0) & same_sign)
+
+
+@triton.jit
+def _sgd_adopt_edits(
+    param: tensor, x: tensor, offset: tensor, tolerance: tensor, DTYPE: tl.constexpr
+) -> tuple[tensor, tensor]:
+    written, mean = rounded(x, DTYPE), x + offset
+    edited = (param < written) | (param > written)
+    on_mean = tl.abs(param - mean) <= (tl.abs(offset) + tl.abs(x)) * EPSILON
+    corrected = tl.where(on_mean | _is_jump(param, x, mean, tolerance), 0.0, offset - (param - x))
+    return tl.where(edited, param, x), tl.where(edited, corrected, offset)
+
+
+@triton.jit
+def _sstm_adopt_edits(
+    param: tensor,
+    y: tensor,
+    z: tensor,
+    weight: tensor,
+    lookahead: tensor,
+    tolerance: tensor,
+    DTYPE: tl.constexpr,
+) -> tuple[tensor, tensor, tensor]:
+    """Return the new ``y`` and ``z``, and how far each element jumped."""
+    x = y + lookahead * (z - y)
+    edited = _is_edited(param, x, y, DTYPE)
+    change = tl.where(edited, param - x, 0.0)
+    z_change = change / (weight + lookahead - weight * lookahead)
+    new_y, slack = y + weight * z_change, (tl.abs(y) + tl.abs(z)) * (4 * EPSILON)
+    held = (tl.abs(param - new_y) <= slack) | (param == rounded(y, DTYPE))
+    jumps = tl.where(held, False, _is_jump(param, x, y, tolerance))
+    restarts = edited & (held | jumps)
+    jump = tl.where(jumps, change, 0.0)
+    return tl.where(restarts, param, new_y), tl.where(restarts, param, z + z_change), jump
+
+
+@triton.jit
+def _add_jumps(origin_at: tensor, first: tensor, jump: tensor) -> None:
+    """Move the origin with the few elements that jumped, and touch no other."""
+    origin = origin_at.to(tl.pointer_type(tl.float32)) + first + tl.arange(0, BLOCK)
+    mask = (jump != 0) & (origin_at != 0)
+    tl.store(origin, tl.load(origin, mask=mask, other=0.0) + jump, mask=mask)
+
+
+@triton.jit
+def _restart_point(
+    param: tensor, x: tensor, result: tensor, moved: tensor, is_frozen: tensor, DTYPE: tl.constexpr
+) -> tensor:
+    """Return the result; for a tensor that did not move, its edits or its frozen weights."""
+    kept = tl.where(_is_edited(param, x, result, DTYPE), param, tl.where(is_frozen, x, result))
+    return tl.where(moved, result, kept)

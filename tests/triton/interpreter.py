@@ -1,0 +1,72 @@
+"""A pytest plugin that runs the Triton backend through Triton's interpreter, at 10 steps a second.
+
+Of the common suite's cases, one in `SHARE` runs, chosen by its name. TRITON_SUITE=all runs all.
+"""
+
+import os
+import zlib
+
+import numpy as np
+import pytest
+
+from tests.support import INTERPRETED
+
+SHARE = 40
+MOST_STEPS = 150
+
+if INTERPRETED:
+    os.environ["TRITON_INTERPRET"] = "1"
+
+
+def is_in_common_suite(item):
+    return "cpu-triton" in item.name
+
+
+def pytest_collection_modifyitems(config, items):
+    if os.environ.get("TRITON_SUITE") != "all":
+        left_out = {
+            it for it in items if is_in_common_suite(it) and zlib.crc32(it.name.encode()) % SHARE
+        }
+        items[:] = [it for it in items if it not in left_out]
+        config.hook.pytest_deselected(items=list(left_out))
+
+
+@pytest.fixture(autouse=True)
+def _interpreter(request):
+    if not (INTERPRETED and "triton" in request.node.nodeid):
+        yield
+        return
+    from clipopt._backends.triton import launcher
+
+    launch, steps = launcher.Launcher.launch, iter(range(MOST_STEPS))
+
+    def limited(*args):
+        if next(steps, None) is None:
+            pytest.skip("too many steps for the interpreter")
+        launch(*args)
+
+    # A GPU computes lanes that are masked out too, and says nothing of their overflows.
+    with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
+        patch.setattr(launcher.Launcher, "launch", limited)
+        patch_language_once_a_launch(patch)
+        yield
+
+
+def patch_language_once_a_launch(patch):
+    """The interpreter sets itself up again at every call inside a kernel, for half of its time."""
+    from triton.runtime import interpreter
+
+    patch_language, launch, seen = interpreter._patch_lang, interpreter.GridExecutor.__call__, {}
+
+    def once(function):
+        kind = function.__module__ if function.__module__.startswith("triton") else "ours"
+        if kind not in seen:
+            seen[kind] = patch_language(function)
+        return seen[kind]
+
+    patch.setattr(interpreter, "_patch_lang", once)
+    patch.setattr(
+        interpreter.GridExecutor,
+        "__call__",
+        lambda *args, **it: seen.clear() or launch(*args, **it),
+    )

@@ -1,0 +1,355 @@
+"""What a Triton step asks of the device: launches, bytes, waits, loss scales and graphs."""
+
+import math
+import subprocess
+import sys
+import weakref
+from contextlib import contextmanager
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
+from clipopt._backends import transfer
+from clipopt._optim import triton_step
+from tests.support import (
+    INTERPRETED,
+    TRITON_DEVICE,
+    assert_close,
+    assert_identical,
+    needs_triton,
+    run,
+    set_grads,
+    values,
+)
+from tests.triton.support import OPTIMIZERS, tensors
+
+pytestmark = [needs_triton, pytest.mark.filterwarnings("ignore:clipopt skipped a step")]
+needs_interpreter = pytest.mark.skipif(not INTERPRETED, reason="it looks inside the interpreter")
+needs_gpu = pytest.mark.skipif(TRITON_DEVICE != "cuda", reason="there is no GPU")
+
+
+class Operations(TorchDispatchMode):
+    """Records torch's operations that would launch or wait."""
+
+    ON_HOST = ("empty", "new_empty", "empty_like", "_pin_memory", "is_pinned", "set_")
+
+    def __init__(self, launches):
+        super().__init__()
+        self.launches = launches
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.__name__.split(".")[0]
+        if func.namespace == "aten" and not func.is_view and name not in self.ON_HOST:
+            self.launches.append(name)
+        return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def recording(monkeypatch):
+    """Yield the launches of the steps, which see their tensors as they would see a GPU's."""
+    from clipopt._backends.triton import launcher
+
+    launches = []
+    with monkeypatch.context() as patch, Operations(launches):
+        patch.setattr(launcher, "_launch", lambda *it: launches.append(it[0].__name__))
+        for module in ("step", "run_state", "rates", "optimizer"):
+            patch.setattr(
+                f"clipopt._optim.{module}.is_readable_at_once", lambda it: not torch.is_tensor(it)
+            )
+        yield launches
+
+
+@pytest.mark.parametrize("name", ["sgd", "auto-sstm", "restarted-sstm-auto"])
+def test_at_most_six_launches_and_no_wait_for_any_number_of_groups(name, monkeypatch):
+    params = tensors([(0, 0)] * 19 + [(3, 0)])
+    groups = [{"params": [it], "weight_decay": 0.01 * (at % 3)} for at, it in enumerate(params)]
+    optimizer = OPTIMIZERS[name](groups, backend="triton")
+    run(optimizer, params, 1)
+    set_grads(params, 1)
+    with recording(monkeypatch) as launches:
+        optimizer.step()
+    kernel, checks = optimizer._rule.kernel, ["check_distance"] * (name != "sgd")
+    assert launches == ["copy_", *checks, "measure", "merge", "decide", kernel]
+
+
+def test_each_further_dtype_adds_two_launches(monkeypatch):
+    params = tensors([(3, 0)]) + tensors([(3, 0)], torch.bfloat16)
+    optimizer = ClippedSGD(params, clip=1.0, backend="triton")
+    run(optimizer, params, 1)
+    with recording(monkeypatch) as launches:
+        optimizer.step()
+    assert launches == ["copy_", "measure", "measure", "merge", "decide", "sgd", "sgd"]
+
+
+@needs_interpreter
+@pytest.mark.parametrize(
+    ("name", "plain", "with_distance"),
+    [("sgd", 16, 16), ("sstm", 32, 32), ("sstm-preconditioned", 40, 52), ("auto-sstm", 40, 52)],
+)
+def test_the_bytes_moved_for_each_parameter(name, plain, with_distance, monkeypatch):
+    from triton.runtime.interpreter import interpreter_builder as builder
+
+    params, moved = tensors([(4096, 0)]), []
+    optimizer = OPTIMIZERS[name](params, backend="triton")
+    run(optimizer, params, 1)
+
+    def counting(method, mask_at):
+        def counted(*args, **kwargs):
+            moved[-1] += args[mask_at].data.astype(bool).sum() * 4 * (args[0].data.shape == (1024,))
+            return method(*args, **kwargs)
+
+        return counted
+
+    monkeypatch.setattr(builder, "create_masked_load", counting(builder.create_masked_load, 1))
+    monkeypatch.setattr(builder, "create_masked_store", counting(builder.create_masked_store, 2))
+    for stage_steps in (1001, 1024):
+        optimizer.param_groups[0]["progress"]["stage_steps"] = stage_steps
+        moved.append(0)
+        run(optimizer, params, 1)
+    assert [it / 4096 for it in moved] == [plain, with_distance]
+
+
+def train_scaled(build, scale, overflow_at=(), unscale_first=False, before_step=None):
+    params = [torch.linspace(1, 2, 5, device=TRITON_DEVICE).requires_grad_()]
+    optimizer = build(params, backend="triton")
+    scaler = torch.amp.GradScaler(TRITON_DEVICE, init_scale=scale, enabled=scale != 1)
+    for step in range(4):
+        for factor in (math.inf, 1)[step not in overflow_at :]:
+            optimizer.zero_grad()
+            scaler.scale(params[0].square().sum() * factor * (1 + 9 * (step == 2))).backward()
+            if unscale_first:
+                scaler.unscale_(optimizer)
+            if before_step and step:
+                before_step(optimizer, scaler)
+            scaler.step(optimizer)
+            scaler.update()
+    return values(params), params[0].grad, optimizer.stats
+
+
+@pytest.mark.parametrize("unscale_first", [False, True])
+@pytest.mark.parametrize("name", ["auto-sstm", "sgd-momentum-mean"])
+def test_grad_scaler_hands_over_its_scale_and_its_flag(name, unscale_first, monkeypatch):
+    def forbid_waiting(optimizer, scaler):
+        monkeypatch.setattr(scaler, "_maybe_opt_step", None)
+
+    def build(params, **options):
+        return OPTIMIZERS[name](params, nonfinite="raise", **options)
+
+    scaled = train_scaled(build, 1024.0, (1, 3), unscale_first, forbid_waiting)
+    assert_identical(scaled, train_scaled(build, 1))
+
+
+def test_the_torch_backend_takes_over_a_scale_that_was_meant_for_triton():
+    def switch(optimizer, scaler):
+        optimizer.param_groups[0]["backend"] = "torch"
+        optimizer._run.last_backend = "triton"
+
+    found, expected = train_scaled(AutoSSTM, 1024.0, (2,), False, switch), train_scaled(AutoSSTM, 1)
+    assert_close(found[:2], expected[:2])
+    assert (found[2].steps, found[2].skipped_steps) == (4, 0)
+
+
+class Forwarding:
+    def __init__(self, inner):
+        self.inner = inner
+
+    def __getattr__(self, name):
+        return getattr(self.inner, name)
+
+
+def lightning_wrapper(optimizer):
+    from lightning.pytorch.core.optimizer import LightningOptimizer
+
+    wrapper = LightningOptimizer(optimizer)
+    wrapper.step = optimizer.step
+    return wrapper
+
+
+@pytest.mark.parametrize("wrap", [Forwarding, lightning_wrapper])
+def test_wrappers_and_lightning_are_not_told_that_the_optimizer_unscales(wrap):
+    from lightning.pytorch.plugins.precision.amp import _optimizer_handles_unscaling
+
+    params = [torch.ones(1, device=TRITON_DEVICE, requires_grad=True)]
+    optimizer = ClippedSGD(params, 0.1, clip=None, backend="triton")
+    scaler = torch.amp.GradScaler(TRITON_DEVICE)
+    for _ in range(2):
+        optimizer.zero_grad()
+        scaler.scale(params[0].sum()).backward()
+        scaler.step(wrap(optimizer))
+        scaler.update()
+    assert params[0].item() == pytest.approx(0.8)
+    assert not _optimizer_handles_unscaling(optimizer)
+
+
+def test_accelerate_still_hears_of_an_overflow(request):
+    from accelerate import Accelerator
+    from accelerate.optimizer import AcceleratedOptimizer
+    from accelerate.state import AcceleratorState
+
+    Accelerator()
+    request.addfinalizer(lambda: AcceleratorState._reset_state(reset_partial_state=True))
+    params, scaler = (
+        [torch.ones(1, device=TRITON_DEVICE, requires_grad=True)],
+        torch.amp.GradScaler(TRITON_DEVICE),
+    )
+    optimizer, skipped = (
+        AcceleratedOptimizer(ClippedSGD(params, backend="triton"), scaler=scaler),
+        [],
+    )
+    for factor in (1, math.inf):
+        scaler.scale(params[0].sum() * factor).backward()
+        optimizer.step()
+        skipped.append(optimizer.step_was_skipped)
+    assert skipped == [False, True]
+
+
+@pytest.fixture
+def capturing(monkeypatch):
+    """Return a function that makes every part believe in a capture, or no longer."""
+
+    def switch(is_on):
+        for module in ("_backends.transfer", "_backends.triton", "_optim.triton_step"):
+            monkeypatch.setattr(f"clipopt.{module}.is_capturing", lambda device: is_on)
+
+    return switch
+
+
+@needs_interpreter
+def test_replaying_the_launches_of_one_step_goes_on_with_the_run(capturing, monkeypatch):
+    """As a CUDA graph does: the same copy and the same kernels, and no Python of the step."""
+    from clipopt._backends.triton import launcher
+
+    params, expected, graph = tensors([(5, 0)]), tensors([(5, 0)]), []
+    optimizer, reference = (
+        RestartedClippedSSTM(it, restart_every=5, backend="triton") for it in (params, expected)
+    )
+    run(optimizer, params, 1)
+    run(reference, expected, 1)
+    capturing(True)
+    with monkeypatch.context() as patch:
+        patch.setattr(launcher, "_launch", lambda *it: graph.append(it))
+        optimizer.step()
+    capturing(False)
+    source, words, _ = transfer._USED_BY_GRAPHS.pop()
+    for step in range(1, 8):
+        set_grads(expected, step)
+        expected[0].grad *= math.nan if step == 2 else 1
+        params[0].grad.copy_(expected[0].grad)
+        reference.step()
+        words.copy_(source)
+        for launch in graph:
+            launcher._launch(*launch)
+    assert_identical([params, optimizer.stats], [expected, reference.stats])
+    assert (optimizer.stats.stage, optimizer.stats.skipped_steps) == (1, 1)
+
+
+@needs_interpreter
+@pytest.mark.parametrize("before", ["nothing", "a load", "another capture"])
+def test_a_capture_that_would_record_the_set_up_is_refused(capturing, before):
+    params = tensors([(5, 0)])
+    optimizer = ClippedSSTM(params, backend="triton")
+    run(optimizer, params, int(before != "nothing"))
+    if before == "a load":
+        optimizer.load_state_dict(optimizer.state_dict())
+    capturing(True)
+    run(optimizer, params, int(before == "another capture"))
+    with pytest.raises(RuntimeError, match="take one ordinary step"):
+        run(optimizer, params, 1)
+
+
+@needs_gpu
+def test_a_cuda_graph_replays_the_step_and_no_step_waits():
+    params, expected = tensors([(50_000, 0)]), tensors([(50_000, 0)])
+    optimizer, reference, graph = AutoSSTM(params), AutoSSTM(expected), torch.cuda.CUDAGraph()
+    run(optimizer, params, 1)
+    run(reference, expected, 1)
+    with torch.cuda.graph(graph):
+        optimizer.step()
+    for step in range(1, 40):
+        set_grads(expected, step)
+        params[0].grad.copy_(expected[0].grad)
+        graph.replay()
+        torch.cuda.set_sync_debug_mode("error")
+        try:
+            reference.step()
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+    assert_identical(params, expected)
+    assert reference.active_backend == "triton"
+
+
+@pytest.fixture
+def _first_use(monkeypatch):
+    monkeypatch.setattr(triton_step, "_CHECKED", {})
+    monkeypatch.setattr(triton_step, "_FAILURES", {})
+    monkeypatch.setattr(triton_step, "is_wanted", lambda request: request.backend_name != "torch")
+
+
+def wrong_step_size(kernel, programs, arguments, launch):
+    if "step_size" in kernel.arg_names:
+        arguments = {**arguments, "step_size": arguments["step_size"] * 1.01}
+    launch(kernel, programs, arguments)
+
+
+def last_chunk_left_out(kernel, programs, arguments, launch):
+    launch(kernel, programs - (kernel.__name__ == "sstm"), arguments)
+
+
+def no_compiler(kernel, programs, arguments, launch):
+    raise OSError("no C compiler")
+
+
+@pytest.mark.usefixtures("_first_use")
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (wrong_step_size, "differs"),
+        (last_chunk_left_out, "differs"),
+        (no_compiler, "no C compiler"),
+    ],
+)
+def test_kernels_that_fail_their_first_use_give_way_with_one_warning(fault, cause, monkeypatch):
+    from clipopt._backends.triton import launcher
+
+    launch, random_state = launcher._launch, torch.get_rng_state()
+    monkeypatch.setattr(launcher, "_launch", lambda *it: fault(*it, launch))
+    params, other, expected = (tensors([(5, 0)]) for _ in range(3))
+    with pytest.warns(RuntimeWarning, match=f"failed their check.*{cause}") as caught:  # noqa: PT031
+        run(AutoSSTM(params), params, 3)
+        run(ClippedSGD(other), other, 1)
+    run(AutoSSTM(expected, backend="torch"), expected, 3)
+    assert len(caught) == 1
+    assert_close(params, expected)
+    assert_identical(torch.get_rng_state(), random_state)
+    with pytest.raises(RuntimeError, match=f'backend="triton" cannot run here: .*{cause}'):
+        run(AutoSSTM(params, backend="triton"), params, 1)
+
+
+@pytest.mark.usefixtures("_first_use")
+@pytest.mark.filterwarnings("error")
+def test_without_triton_or_with_float64_auto_falls_back_in_silence(monkeypatch):
+    params = tensors([(5, 0)], torch.float64)
+    run(optimizer := AutoSSTM(params), params, 1)
+    assert optimizer.active_backend != "triton"
+    monkeypatch.setattr("clipopt._backends.triton._is_installed", lambda: False)
+    params = tensors([(5, 0)])
+    run(optimizer := AutoSSTM(params), params, 1)
+    assert optimizer.active_backend != "triton"
+    with pytest.raises(RuntimeError, match="Triton is not installed"):
+        run(AutoSSTM(params, backend="triton"), params, 1)
+
+
+def test_importing_the_package_does_not_import_triton():
+    script = "import sys, clipopt; sys.exit('triton' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_state_that_is_moved_away_is_not_kept_alive():
+    params = tensors([(5, 0)])
+    run(optimizer := ClippedSSTM(params, backend="triton"), params, 1)
+    state = optimizer.state[params[0]]
+    storage = weakref.ref(state["z"].untyped_storage())
+    state["z"] = state["z"].clone()
+    assert storage() is None
