@@ -15,7 +15,7 @@ test: $(VENV)/.dev
 
 # The whole common suite through Triton's interpreter, and every kernel compiled for three GPUs.
 test-triton: $(VENV)/.dev
-	TRITON_SUITE=all $(MAKE) test ARGS="-k triton $(ARGS)"
+	SUITE=all $(MAKE) test ARGS="-k triton $(ARGS)"
 
 # On a GPU: the tests that use it, and the timing table. It prints a report to paste.
 gpu-check: $(VENV)/.dev

@@ -8,7 +8,7 @@ from tests.optim.example_rule import ClippedTensorRMS
 from tests.support import AUTOMATIC, CONFIGURATIONS, FIXED, INTERPRETED, PLACES, Maker
 
 collect_ignore = ["triton/compile_kernels.py"]  # a script, which needs Triton
-pytest_plugins = ["tests.triton.interpreter"]
+pytest_plugins = ["tests.sampling", "tests.triton.interpreter"]
 
 settings.register_profile(
     "seeded",

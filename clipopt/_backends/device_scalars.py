@@ -14,7 +14,9 @@ def arithmetic_like(like: Tensor) -> Arithmetic:
     """Return the operations for scalars with the dtype and device of ``like``."""
 
     def real(value: Scalar) -> Tensor:
-        return value.to(like.dtype) if isinstance(value, Tensor) else like.new_full((), value)
+        if not isinstance(value, Tensor):
+            return like.new_full((), value)
+        return value if value.dtype == like.dtype else value.to(like.dtype)
 
     def where(condition: Scalar, chosen: Scalar, otherwise: Scalar) -> Scalar:
         if isinstance(condition, bool):

@@ -57,6 +57,7 @@ def error_without_edits(name):
 
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
 @pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.many_steps
 def test_projected_training_reaches_the_constrained_optimum(place, name, constraint):
     """The training weights are about 0.06 off, so a result that restarts with them fails."""
     make, (edit, optimum) = LEARNERS[name].on(*place), CONSTRAINTS[constraint]
@@ -93,6 +94,7 @@ def test_pruned_weights_are_exactly_zero_in_the_result(maker, cls):
     assert result(optimizer, [param])[0].count_nonzero() == 100
 
 
+@pytest.mark.many_steps
 def test_a_weight_stays_within_a_step_of_its_bound(make):
     (param,) = make.params(shapes=[(4,)])
     optimizer = make([param])

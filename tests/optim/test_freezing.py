@@ -48,6 +48,7 @@ def late_errors(make, way, wait, steps):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", LEARNERS | OTHERS)
+@pytest.mark.many_steps
 def test_a_layer_that_joins_late_learns_as_fast_as_at_the_start(place, name, way):
     make = (LEARNERS | OTHERS)[name].on(*place)
     at_start, late = (late_errors(make, way, wait, 100) for wait in (0, 260))
@@ -87,6 +88,7 @@ def test_zeros_that_are_left_on_a_frozen_layer_are_no_gradient(place, name):
     assert_identical(*ends)
 
 
+@pytest.mark.many_steps
 def test_a_layer_that_is_no_longer_used_settles_too(make):
     params = make.params()
     optimizer = make(params, **({"stages": 1} if "restart_every" in make.options else {}))
@@ -127,6 +129,7 @@ def test_a_group_whose_lr_is_a_tensor_of_zero_does_not_move(make):
 
 
 @pytest.mark.parametrize("saved_at", [20, 55, 56, 58])
+@pytest.mark.many_steps
 def test_a_run_with_a_late_layer_resumes_bit_for_bit(make, saved_at):
     ends = []
     for interrupted in (False, True):

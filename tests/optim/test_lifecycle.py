@@ -119,6 +119,7 @@ def test_a_parameter_that_changed_shape_is_refused_every_time(maker):
 
 
 @pytest.mark.parametrize("how", ["add_param_group", "unfreeze", "sometimes"])
+@pytest.mark.many_steps
 def test_late_and_occasional_parameters_train(make, how):
     early, late = make.params(shapes=[(4,), (4,)])
     optimizer = make([early] if how == "add_param_group" else [early, late])

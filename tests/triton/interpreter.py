@@ -1,34 +1,16 @@
-"""A pytest plugin that runs the Triton backend through Triton's interpreter, at 10 steps a second.
-
-Of the common suite's cases, one in `SHARE` runs, chosen by its name. TRITON_SUITE=all runs all.
-"""
+"""A pytest plugin that runs the kernels through Triton's interpreter, at 10 steps a second."""
 
 import os
-import zlib
 
 import numpy as np
 import pytest
 
 from tests.support import INTERPRETED
 
-SHARE = 40
 MOST_STEPS = 150
 
 if INTERPRETED:
     os.environ["TRITON_INTERPRET"] = "1"
-
-
-def is_in_common_suite(item):
-    return "cpu-triton" in item.name
-
-
-def pytest_collection_modifyitems(config, items):
-    if os.environ.get("TRITON_SUITE") != "all":
-        left_out = {
-            it for it in items if is_in_common_suite(it) and zlib.crc32(it.name.encode()) % SHARE
-        }
-        items[:] = [it for it in items if it not in left_out]
-        config.hook.pytest_deselected(items=list(left_out))
 
 
 @pytest.fixture(autouse=True)

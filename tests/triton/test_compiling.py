@@ -1,10 +1,11 @@
-"""The machine code of the kernels. TRITON_SUITE=all compiles every one for every target."""
+"""The machine code of the kernels. SUITE=all compiles every one for every target."""
 
 import json
 import os
 import subprocess
 import sys
 
+from tests.sampling import RUNS_ALL
 from tests.support import ROOT, needs_triton
 
 EVERYTHING = ["sm_80,sm_90,gfx942", "float32,bfloat16,float16"]
@@ -14,7 +15,7 @@ ELEMENTWISE = ("measure", "scale", "sgd", "sstm")
 
 @needs_triton
 def test_the_kernels_compile_to_wide_accesses_with_no_spill_and_no_atomic():
-    wanted = EVERYTHING if os.environ.get("TRITON_SUITE") == "all" else SAMPLE
+    wanted = EVERYTHING if RUNS_ALL else SAMPLE
     command = [sys.executable, "-m", "tests.triton.compile_kernels", *wanted]
     output = subprocess.check_output(command, cwd=ROOT, env={**os.environ, "TRITON_INTERPRET": "0"})
     kernels = list(map(json.loads, output.splitlines()))
