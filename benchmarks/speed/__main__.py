@@ -32,6 +32,7 @@ def step_times(options: argparse.Namespace) -> str:
             params = partial(make_params, shapes(), options.device, getattr(torch, options.dtype))
             steps = {name: build(params()) for name, build in family.items()}
             found = interleaved(steps, repeats, options.rounds, options.device)
+            del steps  # or two families would be in memory at once
             for index, (name, (seconds, ratio)) in enumerate(found.items()):
                 cells[name].append(f"{ratio:.2f}" if index else f"**{1000 * seconds:.3g} ms**")
     return markdown_table(["step", *options.models], ([name, *row] for name, row in cells.items()))

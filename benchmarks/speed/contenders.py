@@ -81,7 +81,7 @@ def _streaming(updated: int, params: Params) -> Step:
 _SGD = partial(torch.optim.SGD, fused=True)
 _ADAMW = partial(torch.optim.AdamW, fused=True)
 
-# Each family is timed together. Its first member is the baseline.
+# Each family is timed together, and must fit in memory. Its first member is the baseline.
 FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
     {
         "clip + fused SGD": partial(_clipped, _SGD),
@@ -101,13 +101,16 @@ FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
         "clip + fused AdamW": partial(_clipped, _ADAMW),
         "ClippedSSTM, precondition": partial(_ours, ClippedSSTM, precondition=True),
         "AutoSSTM": partial(_ours, AutoSSTM),
-        "ClippedSSTM, precondition, torch backend": partial(
-            _ours, ClippedSSTM, precondition=True, clip_mode="tensor", backend="torch"
-        ),
-        "AutoSSTM, torch backend": partial(_ours, AutoSSTM, backend="torch"),
         "streaming its bytes": partial(_streaming, 4),
         "GradientClipper + fused AdamW": lambda params: GradientClipper(_ADAMW(params)).step,
         "clip + schedulefree AdamW": partial(_clipped, _schedule_free),
+    },
+    {
+        "clip + fused AdamW, again": partial(_clipped, _ADAMW),
+        "ClippedSSTM, precondition, tensor, torch backend": partial(
+            _ours, ClippedSSTM, precondition=True, clip_mode="tensor", backend="torch"
+        ),
+        "AutoSSTM, torch backend": partial(_ours, AutoSSTM, backend="torch"),
     },
 ]
 
