@@ -3,14 +3,20 @@
 import os
 import zlib
 
+import clipopt
+
 RUNS_ALL = os.environ.get("SUITE") == "all"
 
 
 def one_in(item):
     if "cpu-triton" in item.name:
         return 100
-    # These take thousands of steps. All of them run on the C kernels, which are ten times faster.
-    return 4 if "cpu-torch" in item.name and item.get_closest_marker("many_steps") else 1
+    marker = item.get_closest_marker("one_in")
+    share = marker.args[0] if marker else 1
+    # A small step of the torch backend takes ten times as long as one of the C kernels.
+    if "cpu-torch" in item.name and clipopt.fused_available():
+        share *= 4 if item.get_closest_marker("many_steps") else 2
+    return share
 
 
 def pytest_collection_modifyitems(config, items):

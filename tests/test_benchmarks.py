@@ -25,6 +25,7 @@ def test_every_contender_makes_progress(contender):
 
 
 @pytest.mark.parametrize("task", [it for it in TASKS if it not in (*NAMES, *PRETRAINED)])
+@pytest.mark.one_in(2)
 def test_every_offline_task_can_be_learnt(task):
     steps = 40 if task in ("gpt2", "llama", "lstm", "spikes", "resnet", "vae") else 300
     before, after = (run_once(task, "AutoSSTM", None, None, 0, it) for it in (1, steps))

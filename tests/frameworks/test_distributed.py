@@ -52,6 +52,7 @@ def test_ddp(ranks, name):
     [("global", "auto"), ("tensor", "auto"), ("tensor", "torch"), ("value", "torch")],
 )
 @needs_cpu_fsdp2
+@pytest.mark.one_in(3)
 def test_fsdp2_with_uneven_shards(ranks, name, mode, backend):
     ranks.run(on_ranks.fsdp2, name, mode, backend)
 
@@ -77,6 +78,7 @@ def test_fsdp2_validates_the_result_and_trains_at_x(ranks):
 
 @each_recipe
 @pytest.mark.parametrize("mode", ["global", "tensor"])
+@pytest.mark.one_in(2)
 def test_replicas_count_once_and_each_mesh_costs_one_collective(ranks, name, mode):
     ranks.run(on_ranks.different_meshes, name, mode)
 
@@ -126,6 +128,7 @@ def test_set_ups_that_would_give_a_wrong_norm_are_refused(pools, name):
     [(True, False, "tensor"), (False, False, "global"), (True, True, "global")],
 )
 @needs_cpu_fsdp2
+@pytest.mark.one_in(2)
 def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
     pools, tmp_path, name, training, flat, mode
 ):

@@ -64,6 +64,7 @@ def saved_at(folder, step):
 
 
 @pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.one_in(2)
 def test_checkpoints_and_the_final_model_hold_the_result_and_resume(name, tmp_path):
     witness = Witness()
     trainer = new_trainer(name, tmp_path, ClipoptCallback(), witness)

@@ -172,6 +172,7 @@ class Training(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.one_in(2)
 def test_any_history_of_events_matches_the_plain_optimizer(name):
     # Shrinking a failure takes five minutes, and a history is short enough to read.
     profile = settings(max_examples=8, stateful_step_count=20, phases=[Phase.generate])

@@ -45,6 +45,7 @@ def record_steps(build, count, dtype=torch.float32, layout=torch.contiguous_form
     "kind", [{}, {"dtype": torch.float16}, {"layout": torch.channels_last}, {"rest": True}], ids=str
 )
 @pytest.mark.parametrize("name", CONFIGURATIONS)
+@pytest.mark.one_in(2)
 def test_a_step_stays_on_the_device_in_a_fixed_number_of_launches(name, kind):
     few, many = (record_steps(CONFIGURATIONS[name], count, **kind) for count in (6, 30))
     assert +few.launches == +many.launches
@@ -108,6 +109,7 @@ def test_the_clipper_leaves_skipping_to_fused_adam():
         ("sstm", "auto", "aot_eager"),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_compiled_step_matches_and_stops_recompiling(name, backend, compiler):
     torch.compiler.reset()
     make, counter = CONFIGURATIONS[name].on("cpu", backend), CompileCounterWithBackend(compiler)

@@ -49,6 +49,7 @@ def late_errors(make, way, wait, steps):
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", LEARNERS | OTHERS)
 @pytest.mark.many_steps
+@pytest.mark.one_in(2)
 def test_a_layer_that_joins_late_learns_as_fast_as_at_the_start(place, name, way):
     make = (LEARNERS | OTHERS)[name].on(*place)
     at_start, late = (late_errors(make, way, wait, 100) for wait in (0, 260))
