@@ -15,7 +15,7 @@ def one_in(item):
     share = marker.args[0] if marker else 1
     # A small step of the torch backend takes ten times as long as one of the C kernels.
     if "cpu-torch" in item.name and clipopt.fused_available():
-        share *= 4 if item.get_closest_marker("many_steps") else 2
+        share *= 4 if item.get_closest_marker("many_steps") else 3
     return share
 
 
