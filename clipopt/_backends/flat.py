@@ -15,7 +15,8 @@ from torch import Tensor
 from .. import _torch_compat
 from .._formulas.arithmetic import Scalar
 from .._rules.rule import state_dtype
-from .backend import Bucket, is_readable_at_once
+from .backend import Bucket
+from .transfer import can_read
 
 
 class Sizes(NamedTuple):
@@ -43,7 +44,7 @@ class Part:
         places = self.tensors if of_bucket else range(len(self.tensors))
         if len(places) == 1:
             return values[places[0]]
-        if not is_readable_at_once(values) or torch.compiler.is_compiling():
+        if not can_read(values):
             owns = values.unbind()
             return torch.cat(
                 [owns[at].expand(n) for at, n in zip(places, self.lengths, strict=True)]

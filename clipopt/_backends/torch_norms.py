@@ -12,8 +12,9 @@ from .._formulas.clipping import Norms
 from .._formulas.widening import SKETCH_HASH, SKETCH_SAMPLES
 from .._rules.rule import state_dtype
 from . import flat
-from .backend import Bucket, is_readable_at_once
+from .backend import Bucket
 from .device_scalars import place_vector
+from .transfer import can_read
 
 
 def measure(bucket: Bucket, distance_from: str | None, sketches: bool) -> Tensor:
@@ -113,7 +114,7 @@ def _sketches(grads: list[Tensor]) -> Tensor:
 
 def _maxima(values: Tensor, lengths: list[int]) -> Tensor:
     """Return the greatest magnitude in each segment."""
-    if len(lengths) > 1 and _is_eager_on_cpu(values):
+    if len(lengths) > 1 and can_read(values):
         return _segments(values.abs(), "max", lengths)
     if len(lengths) > 1:
         pieces = [piece if len(piece) else piece.new_zeros(1) for piece in values.split(lengths)]
@@ -134,7 +135,7 @@ def _sums_of_squares(values: Tensor, lengths: list[int], scratch: Tensor | None 
 def _sums(nonnegative: Tensor, lengths: list[int]) -> Tensor:
     if len(lengths) == 1:
         return nonnegative.sum()
-    if _is_eager_on_cpu(nonnegative):
+    if can_read(nonnegative):
         # It adds in sequence, which in float32 would lose digits.
         return _segments(nonnegative.double(), "sum", lengths).to(nonnegative.dtype)
     return torch.stack(_torch_compat.foreach_norm(nonnegative.split(lengths), 1))
@@ -143,10 +144,6 @@ def _sums(nonnegative: Tensor, lengths: list[int]) -> Tensor:
 def _segments(values: Tensor, how: str, lengths: list[int]) -> Tensor:
     counts = values.new_tensor(lengths, dtype=torch.int64)
     return torch.segment_reduce(values, how, lengths=counts, initial=0.0)
-
-
-def _is_eager_on_cpu(values: Tensor) -> bool:
-    return is_readable_at_once(values) and not torch.compiler.is_compiling()
 
 
 def _nonzero(maxima: Tensor) -> Tensor:
