@@ -46,7 +46,6 @@ def test_the_main_job_runs_offline(example, tmp_path):
 
 
 @needs_shared
-@pytest.mark.one_in(1000)  # half a minute
 def test_the_papers_settings_on_a9a(example):
     files = SHARED / "data" / "a9a", "--test", SHARED / "data" / "a9a.t"
     output = example(
