@@ -1,6 +1,7 @@
 """Logistic regression on the five data sets, and the histograms of their gradient noise."""
 
 from dataclasses import replace
+from itertools import chain
 from statistics import median
 from typing import Any
 
@@ -12,25 +13,29 @@ from benchmarks.harness import Runner, logistic_problem, markdown_table, short
 from benchmarks.paper.settings import load_settings
 from clipopt.datasets import NAMES
 from clipopt.diagnostics import summarize_noise
-from clipopt.problems import METHODS, build_method, paper_tuning, train
+from clipopt.problems import METHODS, build_runs, paper_tuning, train
 
 PAPER_METHODS = METHODS[:5]
 LONG_STEPS = "australian-long-steps"
 EXPERIMENTS = (*NAMES[:3], LONG_STEPS, *NAMES[3:])
 
 
-def run_logistic(experiment: str, method: str, seed: int, quick: bool) -> dict[str, Any]:
-    """Return ``f − f*`` along a run, and its last point. ``"automatic"`` is SSTM at ``1/L``."""
+def run_logistic(experiment: str, method: str, seeds: int, quick: bool) -> list[dict[str, Any]]:
+    """Return each seed's ``f − f*`` and last point. ``"automatic"`` is SSTM at ``1/L``."""
     settings, tuning = load_settings("logistic", quick), paper_tuning(experiment)
     problem = logistic_problem(experiment.partition("-")[0])
     if method == "automatic":
         method, tuning = "clipped-sstm", replace(tuning, a=1, b="auto")
-    x, optimizer = build_method(method, problem, tuning)
+    points, optimizer = build_runs(method, problem, tuning, seeds)
+    oracles = [problem.oracle(x, tuning.batch_size, seed) for seed, x in enumerate(points)]
     steps = tuning.steps(problem, tuning.epochs * settings["budget"])
-    run = train(optimizer, problem.oracle(x, tuning.batch_size, seed), steps, settings["reports"])
-    curve = [(0.0, problem.gap(x))]
-    curve += [(step * tuning.batch_size / problem.rows, problem.gap(x)) for step in run]
-    return {"epochs": [at for at, _ in curve], "gaps": [gap for _, gap in curve], "x": x.tolist()}
+    run = train(optimizer, lambda: [oracle() for oracle in oracles], steps, settings["reports"])
+    gaps = {step: list(map(problem.gap, points)) for step in chain([0], run)}
+    epochs = [step * tuning.batch_size / problem.rows for step in gaps]
+    return [
+        {"epochs": epochs, "gaps": own, "x": x.tolist()}
+        for own, x in zip(zip(*gaps.values(), strict=True), points, strict=True)
+    ]
 
 
 def measure(
@@ -38,14 +43,13 @@ def measure(
 ) -> dict[tuple[str, str], list[Any]]:
     """Return the runs of each experiment and method."""
 
-    def job(experiment: str, method: str, seed: int) -> tuple[str, str, int, bool]:
+    def job(experiment: str, method: str) -> tuple[str, str, int, bool]:
         # The second australian run changes only SGD's settings.
         same = experiment == LONG_STEPS and "sstm" in method
-        return "australian" if same else experiment, method, seed, quick
+        return "australian" if same else experiment, method, seeds, quick
 
-    jobs = {pair: [job(*pair, seed) for seed in range(seeds)] for pair in pairs}
-    found = runner.map("logistic", run_logistic, [it for own in jobs.values() for it in own])
-    return {pair: [found[it] for it in own] for pair, own in jobs.items()}
+    found = runner.map("logistic", run_logistic, [job(*pair) for pair in pairs])
+    return {pair: found[job(*pair)] for pair in pairs}
 
 
 def report(runner: Runner, quick: bool) -> str:
@@ -55,9 +59,9 @@ def report(runner: Runner, quick: bool) -> str:
     figure, axes = plots.panels(2, 3)
     for panel, experiment in zip(axes, EXPERIMENTS, strict=True):
         for index, method in enumerate(PAPER_METHODS):
-            first = results[experiment, method][0]
-            style = {"color": f"C{index}", "linewidth": 0.9, "label": method}
-            panel.semilogy(first["epochs"], first["gaps"], **style)
+            runs = results[experiment, method]
+            band = np.quantile([run["gaps"] for run in runs], [0, 0.5, 1], axis=0)
+            plots.draw_band(panel, runs[0]["epochs"], band, method, f"C{index}")
         panel.set(title=experiment, xlabel="epoch", ylabel="f − f*")
     axes[0].legend(fontsize="small")
     plots.save(figure, runner.out / "logistic.png")

@@ -5,7 +5,7 @@ Needs the ``examples`` extra.
 
 from ._images import load_mnist_sample
 from ._logistic import LogisticRegression
-from ._methods import METHODS, Tuning, build_method, paper_tuning
+from ._methods import METHODS, Tuning, build_method, build_runs, paper_tuning
 from ._quadratic import NOISES, NoisyQuadratic
 from ._training import train
 
@@ -16,6 +16,7 @@ __all__ = [
     "NoisyQuadratic",
     "Tuning",
     "build_method",
+    "build_runs",
     "load_mnist_sample",
     "paper_tuning",
     "train",

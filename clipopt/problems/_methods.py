@@ -5,15 +5,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from .. import ClippedOptimizer, ClippedSGD, ClippedSSTM, StepClip, _checks
+from .. import AutoSSTM, ClippedOptimizer, ClippedSGD, ClippedSSTM, StepClip, _checks
 from ._logistic import LogisticRegression
 
-METHODS = ("sgd", "clipped-sgd", "d-clipped-sgd", "sstm", "clipped-sstm", "preconditioned-sstm")
+METHODS = (
+    "sgd",
+    "clipped-sgd",
+    "d-clipped-sgd",
+    "sstm",
+    "clipped-sstm",
+    "preconditioned-sstm",
+    "auto-sstm",
+)
 
 
 @dataclass(frozen=True)
@@ -64,22 +72,35 @@ def build_method(
     method: str, problem: LogisticRegression, tuning: Tuning
 ) -> tuple[Tensor, ClippedOptimizer]:
     """Return the starting point, and an optimizer of it that runs one of `METHODS`."""
+    (x,), optimizer = build_runs(method, problem, tuning, 1)
+    return x, optimizer
+
+
+def build_runs(
+    method: str, problem: LogisticRegression, tuning: Tuning, runs: int
+) -> tuple[list[Tensor], ClippedOptimizer]:
+    """Return `build_method` for several independent runs, which one optimizer steps at once."""
     _checks.one_of("method", method, METHODS)
     smoothness = _checks.positive("the smoothness L of the data", problem.smoothness)
-    x = torch.zeros(problem.dimension, dtype=torch.float64)
+    start = torch.zeros(problem.dimension, dtype=torch.float64)
     if tuning.shift is not None:
-        x += problem.minimizer + tuning.shift
+        start += problem.minimizer + tuning.shift
+    points = [start.clone() for _ in range(_checks.integer("runs", runs))]
+    apart: dict[str, Any] = {"clip_mode": "tensor"} if runs > 1 else {}
+    if method == "auto-sstm":
+        _checks.require(runs == 1, "runs", runs, "1, since AutoSSTM compares its tensors")
+        return points, AutoSSTM(points)
     if method == "preconditioned-sstm":
-        return x, ClippedSSTM([x], precondition=True)
+        return points, ClippedSSTM(points, precondition=True, **apart)
     if method.endswith("sstm"):
         clip = None if method == "sstm" else tuning.b
-        return x, ClippedSSTM([x], 1 / (tuning.a * smoothness), clip=clip)
+        return points, ClippedSSTM(points, 1 / (tuning.a * smoothness), clip=clip, **apart)
     if method != "d-clipped-sgd":
         clip = None if method == "sgd" else tuning.level
-        return x, ClippedSGD([x], tuning.gamma / smoothness, clip=clip)
+        return points, ClippedSGD(points, tuning.gamma / smoothness, clip=clip, **apart)
     if tuning.decay is None:
         raise ValueError("d-clipped-sgd needs a first threshold, a period and a factor of decay")
     gamma, level, epochs, factor = tuning.decay
-    optimizer = ClippedSGD([x], gamma / smoothness, clip=level)
+    optimizer = ClippedSGD(points, gamma / smoothness, clip=level, **apart)
     StepClip(optimizer, tuning.steps(problem, epochs), factor, follow_steps=True)
-    return x, optimizer
+    return points, optimizer
