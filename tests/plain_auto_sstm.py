@@ -16,17 +16,20 @@ class PlainTensor:
         self.x, self.y, self.z = (np.array(x, float).ravel() for _ in range(3))
         self.v, self.threshold, self.n, self.set_at = np.zeros_like(self.x), Threshold(), 0, 1
         self.s = 3e-3 * (1 + np.linalg.norm(self.x)) / self.x.size**0.5 if self.x.any() else 1e-3
-        self.noise, self.unit_noise = 0.0, 0.0
+        self.noise, self.unit_noise, self.sparse = 0.0, 0.0, False
         self.widening, self.cut, self.cut_sq = 1.0, np.zeros(4), 0.0
 
     def adapt(self, model_travel):
         n, travel = self.n, rms(self.z - self.y, self.v**0.5)
+        if self.sparse:
+            travel = math.sqrt(self.v @ (self.z - self.y) ** 2 / self.mean_sq)
         ratio = travel**2 / self.noise
         either = max(ratio, rms(self.z - self.y) ** 2 / self.noise)
-        fall = max(math.log(0.25 / ratio), min(0.1, 2 * math.log(1.1 / either)))
+        neutral = 0.55 if self.sparse and n < 1000 else 0.1
+        fall = max(math.log(0.25 / ratio), min(neutral, 2 * math.log(1.1 / either)))
         fall = min(0.55, max(-0.5, fall))
         drift = math.sqrt(max(travel**2 - 1.1 * self.noise, 0))
-        if n > 50:
+        if n > 50 and not self.sparse:
             drift = min(drift, model_travel)
             fall = 0.1 if fall < 0 and travel > 1.5 * model_travel else fall
         wanted = 3.3 * drift / math.sqrt(self.noise / self.unit_noise) / n**0.6
@@ -52,6 +55,8 @@ class PlainTensor:
         level = self.threshold.next(norm, math.inf, self.widening) * headroom / 3
         typical, count = self.threshold.typical, self.threshold.count
         self.test_for_bias(grad, norm, level, typical)
+        if model_travel is not None or k == 0:
+            self.sparse = np.count_nonzero(grad) < grad.size / 8
         if model_travel is not None:
             self.adapt(model_travel)
         grad = grad * min(1, level / norm) * min(1, 300 * typical / norm) / typical
@@ -62,6 +67,8 @@ class PlainTensor:
         self.v = ((count - 1) * self.v + grad**2 + 1e-16) / count
         self.z = self.z - lr * self.s * (grad / self.v**0.5 + weight_decay * self.z)
         weight, following = (2 * (j + 2) / ((j + 1) * (j + 4)) for j in (k, k + 1))
+        if self.sparse:
+            weight, following = 1 - (1 - weight) ** 2, 1
         self.y = self.y + weight * (self.z - self.y)
         self.x = self.y + max(following, 1 - momentum) * (self.z - self.y)
         move_sq = self.s**2 * size_sq / self.mean_sq

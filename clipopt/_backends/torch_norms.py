@@ -83,11 +83,15 @@ def _measure_part(
         found["scaled_sum_sq"] = _sums_of_squares(scaled, lengths, scratch=scaled)
     if distance_from is not None and distance_from in columns:
         distances = (columns["y"] - columns[distance_from]).square_()
-        found["distance_sq"] = found["plain_distance_sq"] = _sums(distances, lengths)
+        plain = found["plain_distance_sq"] = _sums(distances, lengths)
+        found["distance_sq"] = found["busy_distance_sq"] = plain
         if "second_moment" in columns:
             weights = columns["second_moment"].sqrt()
             found["distance_sq"] = _sums(distances.mul_(weights), lengths)
+            found["busy_distance_sq"] = _sums(distances.mul_(weights), lengths)
             found["weight_sum"] = _sums(weights, lengths)
+        if "second_moment" in columns and "grad" in columns:
+            found["nonzeros"] = _sums(columns["grad"].sign().abs_(), lengths)
         found["y_norm_sq"] = _sums_of_squares(columns["y"], lengths)
     return found
 

@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass
 
 from .arithmetic import SMALLEST, Arithmetic, Scalar
+from .automatic import MAX_COUNT
 
 FIRST_SHARE = 3e-3  # of the RMS of the weights
 FIRST_FROM_ZERO = 1e-3
@@ -30,6 +31,8 @@ CONFINED_BELOW = 0.25
 FASTEST_RISE = 0.5
 NEUTRAL_FALL = 0.1
 FASTEST_FALL = 0.55
+
+SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
 
 
 @dataclass(slots=True)
@@ -50,7 +53,12 @@ def first_step_size(ops: Arithmetic, weight_norm: Scalar, numel: Scalar) -> Scal
 
 
 def next_step_size(
-    ops: Arithmetic, step_size: Scalar, travel: Travel, moves_before: Scalar, moves: Scalar
+    ops: Arithmetic,
+    step_size: Scalar,
+    travel: Travel,
+    moves_before: Scalar,
+    moves: Scalar,
+    is_sparse: Scalar,
 ) -> Scalar:
     """Return the step size at ``lr=1``, after the moves since it was last set."""
     noise = ops.maximum(travel.of_noise, SMALLEST)
@@ -59,14 +67,16 @@ def next_step_size(
     either_ratio = ops.maximum(travel.plain / noise, ratio)
     fall_if_confined = math.log(CONFINED_BELOW) - 2.0 * ops.log(ratio)
     fall_if_drifting = 2.0 * (math.log(NOISE_MARGIN) - 2.0 * ops.log(either_ratio))
-    fall = ops.maximum(fall_if_confined, ops.minimum(fall_if_drifting, NEUTRAL_FALL))
+    # A row's first step is √n times the step size, until the second moments begin to forget.
+    neutral_fall = ops.where(is_sparse & (moves < MAX_COUNT), FASTEST_FALL, NEUTRAL_FALL)
+    fall = ops.maximum(fall_if_confined, ops.minimum(fall_if_drifting, neutral_fall))
     fall = ops.maximum(ops.minimum(fall, FASTEST_FALL), -FASTEST_RISE)
 
     drift = travel.weighted * ops.sqrt(
         ops.maximum(1.0 - NOISE_MARGIN / ops.maximum(ratio, 1.0) ** 2, 0.0)
     )
     # Some parameters, such as a log-variance, have a gradient that never changes its sign.
-    peers = ops.where(moves > PEERS_FROM, travel.of_model, math.inf)
+    peers = ops.where((moves > PEERS_FROM) & ops.not_(is_sparse), travel.of_model, math.inf)
     drift = ops.minimum(drift, peers)
     fall = ops.where((fall < 0.0) & (travel.weighted > PEER_MARGIN * peers), NEUTRAL_FALL, fall)
 

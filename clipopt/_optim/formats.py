@@ -61,6 +61,7 @@ FORMAT_1 = Schema(
 _AUTO_SSTM_KEYS = (
     *("y", "z", "second_moment", "lookahead", "missed", "epsilon", "mean_grad_sq"),
     *("found_step", "found_at_moves", "found_at_radius", "noise_sq", "noise_sq_at_unit_lr"),
+    "is_sparse",
 )
 # "kind" may now be a pair of the class's name and the notes of `fold_notes`.
 FORMAT_2 = Schema(

@@ -41,6 +41,7 @@ class Scalars(NamedTuple):
     mean_grad_sq: Scalar = 0.0  # the sum of the second moments
     noise_sq: Scalar = 0.0  # the mean of (z − y)², if the gradients were only noise
     noise_sq_at_unit_lr: Scalar = 0.0
+    is_sparse: Scalar = 0.0  # 1 if the last gradient whose zeros were counted was sparse
 
 
 class Coefficients(NamedTuple):
@@ -66,6 +67,7 @@ class Coefficients(NamedTuple):
     mean_grad_sq: Scalar
     noise_sq: Scalar
     noise_sq_at_unit_lr: Scalar
+    is_sparse: Scalar
     effective_lr: Scalar
 
 
@@ -116,10 +118,13 @@ class AutoSSTM(sstm.SSTM):
     def coefficients(self, ops: Arithmetic, settings: Settings, row: Row) -> Coefficients:
         own, clip, old, history = settings.own, row.clip, row.scalars, row.history
         found_step, found_at_moves = old.found_step, old.found_at_moves
+        was_sparse = old.is_sparse > 0.0
+        is_sparse = _is_sparse(ops, row, was_sparse)
         is_measured = history.radius != old.found_at_radius
         if is_measured is not False:
             moves = ops.maximum(history.strides, found_at_moves)
-            found_step = ops.where(is_measured, _next_step_size(ops, row, moves), found_step)
+            next_step = _next_step_size(ops, row, moves, is_sparse)
+            found_step = ops.where(is_measured, next_step, found_step)
             found_at_moves = ops.where(is_measured, moves, found_at_moves)
         lr = settings.lr * found_step
 
@@ -131,7 +136,10 @@ class AutoSSTM(sstm.SSTM):
         one_minus_beta2 = preconditioner.one_minus_beta2(ops, row)
 
         weight = sstm.paper_weight(row.k, ops.minimum(old.missed, row.k))
+        weight = _hastened(ops, weight, is_sparse)
         lookahead = ops.maximum(sstm.paper_weight(row.k + 1.0), 1.0 - own.momentum)
+        # A row that is seldom used would overshoot with z, to put x where it belongs.
+        lookahead = ops.where(is_sparse, 1.0, lookahead)
         grad_sq = (ops.minimum(norm, clip.threshold) * trust / typical) ** 2
         mean_grad_sq = old.mean_grad_sq + one_minus_beta2 * (grad_sq - old.mean_grad_sq)
         move_sq = found_step**2 * grad_sq / ops.maximum(mean_grad_sq, SMALLEST)
@@ -149,7 +157,7 @@ class AutoSSTM(sstm.SSTM):
             typical_grad_norm=typical,
             one_minus_beta2=one_minus_beta2,
             element_limit=ops.where(is_outlier, HEADROOM, math.inf),
-            last_weight=sstm.last_weight(ops, row),
+            last_weight=_hastened(ops, sstm.last_weight(ops, row), was_sparse),
             last_lookahead=old.lookahead,
             edit_tolerance=edits.TOLERANCE_IN_STEPS * (weight + lookahead) * lr * relative_rms,
             found_step=found_step,
@@ -158,23 +166,41 @@ class AutoSSTM(sstm.SSTM):
             mean_grad_sq=mean_grad_sq,
             noise_sq=remaining * (old.noise_sq + settings.lr**2 * move_sq),
             noise_sq_at_unit_lr=remaining * (old.noise_sq_at_unit_lr + move_sq),
+            is_sparse=ops.where(is_sparse, 1.0, 0.0),
             effective_lr=lr,
         )
 
 
-def _next_step_size(ops: Arithmetic, row: Row, moves: Scalar) -> Scalar:
+def _is_sparse(ops: Arithmetic, row: Row, was_sparse: Scalar) -> Scalar:
+    is_counted = row.distance_due & (row.norms.nonzeros > 0.0)
+    is_sparse = row.norms.nonzeros < step_control.SPARSE_BELOW * row.norms.numel
+    return (is_counted & is_sparse) | (ops.not_(is_counted) & was_sparse)
+
+
+def _hastened(ops: Arithmetic, weight: Scalar, is_sparse: Scalar) -> Scalar:
+    """Return the weight of two steps if sparse, or y would lag behind rows first used late."""
+    return ops.where(is_sparse, weight * (2.0 - weight), weight)
+
+
+def _next_step_size(ops: Arithmetic, row: Row, moves: Scalar, is_sparse: Scalar) -> Scalar:
     old, norms, model = row.scalars, row.norms, row.model
     numel = ops.maximum(norms.numel, 1.0)
     of_model = ops.sqrt(model.distance_sq / ops.maximum(model.weight_sum, SMALLEST))
+    # Only the rows that are used often can show a drift.
+    busy = ops.sqrt(norms.busy_distance_sq / ops.maximum(old.mean_grad_sq, SMALLEST))
     # A tensor that was idle when its travel was measured has only the history's figure.
     travel = step_control.Travel(
-        weighted=row.history.radius / ops.sqrt(numel),
+        weighted=ops.where(
+            is_sparse & row.distance_due, busy, row.history.radius / ops.sqrt(numel)
+        ),
         plain=ops.where(row.distance_due, ops.sqrt(norms.plain_distance_sq / numel), 0.0),
         of_model=ops.where(row.distance_due, of_model, math.inf),
         of_noise=ops.sqrt(old.noise_sq),
         recent_lr=ops.sqrt(old.noise_sq / ops.maximum(old.noise_sq_at_unit_lr, SMALLEST)),
     )
-    changed = step_control.next_step_size(ops, old.found_step, travel, old.found_at_moves, moves)
+    changed = step_control.next_step_size(
+        ops, old.found_step, travel, old.found_at_moves, moves, is_sparse
+    )
     first = step_control.first_step_size(ops, row.history.result_norm, numel)
     changed = ops.where(old.noise_sq > 0.0, changed, old.found_step)
     return ops.where(old.found_step > 0.0, changed, first)

@@ -1,6 +1,7 @@
 """What AutoSSTM promises beyond the common suite, and the test for bias that it shares."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,9 +16,9 @@ from tests.support import assert_close, assert_identical, result, run, through_f
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "momentum": 0.9}], ids=str)
 def test_it_is_the_documented_method(maker, options):
-    """The tensors drift for ever, bounce, meet a rare class, and have scales far apart."""
+    """The tensors drift for ever, bounce, meet a rare class, are unscaled, and are sparse."""
     make, random = maker(AutoSSTM, **options), np.random.default_rng(0)
-    starts = [[0.0, 0.0], random.normal(size=1500), [-3.0], [1.0] * 6]
+    starts = [[0.0, 0.0], random.normal(size=1500), [-3.0], [1.0] * 6, [0.0] * 90]
     params = [make.tensor(start, torch.float64) for start in starts]
     optimizer, plain = make(params), [PlainTensor(start) for start in starts]
     for k in range(500):
@@ -27,6 +28,8 @@ def test_it_is_the_documented_method(maker, options):
             spike * (plain[1].x + random.normal(size=1500)) + 40 * (k % 9 == 8),
             1 / (1 + np.exp(-plain[2].x)) - (k % 10 == 9),
             np.logspace(-3, 3, 6) * (np.logspace(-3, 1, 6) * plain[3].x + random.normal(size=6)),
+            (plain[4].x - random.normal(2, 0.3, 90))
+            * np.isin(range(90), random.zipf(1.3, 60 if 200 < k < 260 else 8) % 90),
         ]
         optimizer.param_groups[0]["lr"] = lr = min(1.0, (k + 1) / 20, 1.5 - k / 500)
         for param, grad in zip(params, grads, strict=True):
@@ -110,6 +113,30 @@ def test_the_scale_of_the_loss_changes_nothing(maker, scale):
             optimizer.step()
         ends.append(param)
     torch.testing.assert_close(*ends, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rows", "width", "batch_size", "scale", "noise"),
+    [(5000, 4, 64, 1, 0.3), (2000, 8, 32, 0.3, 0.5)],
+)
+def test_rows_that_are_seldom_used_are_learnt_as_by_tuned_adam(
+    rows, width, batch_size, scale, noise
+):
+    def error_after(build, steps=1000, decays=True):
+        torch.manual_seed(3)
+        truth, table = scale * torch.randn(rows, width), torch.zeros(rows, width)
+        used = torch.multinomial(1 / torch.arange(1.0, rows + 1), steps * batch_size, True)
+        optimizer = build([table])
+        lr = optimizer.defaults["lr"]
+        for step, batch in enumerate(used.split(batch_size)):
+            residuals = (table - truth)[batch] + scale * noise * torch.randn(batch_size, width)
+            table.grad = torch.zeros_like(table).index_add_(0, batch, residuals)
+            optimizer.param_groups[0]["lr"] = lr * (1 - decays * step / steps)
+            optimizer.step()
+        return ((table if decays else result(optimizer, [table])[0]) - truth)[used].square().mean()
+
+    tuned = min(error_after(partial(torch.optim.Adam, lr=scale * lr)) for lr in (0.05, 0.1))
+    assert error_after(AutoSSTM, decays=False) < 1.1 * tuned
 
 
 def effective_rates(gradient, steps):

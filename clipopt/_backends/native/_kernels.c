@@ -44,7 +44,7 @@ INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const RE
                                      struct norms *norms)
 {
     double distance_sq[LANES] = {0}, weight_sum[LANES] = {0}, y_norm_sq[LANES] = {0};
-    double plain_distance_sq[LANES] = {0};
+    double plain_distance_sq[LANES] = {0}, busy_distance_sq[LANES] = {0};
     for (int64_t i = 0; i < n; i += LANES) {
         int width = n - i < LANES ? (int)(n - i) : LANES;
         SIMD for (int lane = 0; lane < width; lane++) {
@@ -53,6 +53,7 @@ INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const RE
             distance_sq[lane] += weight * moved * moved;
             weight_sum[lane] += weight;
             plain_distance_sq[lane] += moved * moved;
+            busy_distance_sq[lane] += weight * weight * moved * moved;
             y_norm_sq[lane] += point * point;
         }
     }
@@ -60,8 +61,16 @@ INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const RE
         norms->distance_sq += distance_sq[lane];
         norms->weight_sum += weight_sum[lane];
         norms->plain_distance_sq += plain_distance_sq[lane];
+        norms->busy_distance_sq += busy_distance_sq[lane];
         norms->y_norm_sq += y_norm_sq[lane];
     }
+}
+
+INLINE int KERNEL(count_nonzeros)(const PARAM *g, int64_t n)
+{
+    int count = 0;
+    for (int64_t i = 0; i < n; i++) count += LOAD(g[i]) != 0;
+    return count;
 }
 
 /* The chunk's part of the sketch of _formulas/widening.py. */
@@ -95,6 +104,7 @@ CLONES static void KERNEL(measure)(const struct chunk *chunk, bool sketches, str
     *norms = (struct norms){
         .max_abs = max_abs, .scaled_sum_sq = sum / (unit * unit), .numel = (double)chunk->length};
     if (g && sketches) KERNEL(sketch)(chunk, g, norms);
+    if (g && origin && moment) norms->nonzeros = KERNEL(count_nonzeros)(g, chunk->length);
     if (origin && moment) KERNEL(measure_distance)(y, origin, moment, chunk->length, norms);
     else if (origin) KERNEL(measure_distance)(y, origin, NULL, chunk->length, norms);
 }
@@ -319,7 +329,8 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
 /* The module exports these names, and Python passes columns and coefficients in their order. */
 #define NORM_FIELDS(X)                                                                             \
     X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(plain_distance_sq)         \
-    X(y_norm_sq) X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors)
+    X(busy_distance_sq) X(y_norm_sq) X(nonzeros)                                                   \
+    X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors)
 #define measure_COLUMNS(X, k) X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment)
 
 #define UPDATE_KERNELS(X) X(scale) X(sgd) X(sstm)

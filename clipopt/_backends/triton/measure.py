@@ -18,6 +18,8 @@ NUMEL = tl.constexpr(Norms._fields.index("numel"))
 DISTANCE_SQ = tl.constexpr(Norms._fields.index("distance_sq"))
 WEIGHT_SUM = tl.constexpr(Norms._fields.index("weight_sum"))
 PLAIN_DISTANCE_SQ = tl.constexpr(Norms._fields.index("plain_distance_sq"))
+BUSY_DISTANCE_SQ = tl.constexpr(Norms._fields.index("busy_distance_sq"))
+NONZEROS = tl.constexpr(Norms._fields.index("nonzeros"))
 Y_NORM_SQ = tl.constexpr(Norms._fields.index("y_norm_sq"))
 SKETCH = tl.constexpr(Norms._fields.index("sketch_0"))  # the first of four
 SKETCH_SAMPLES = tl.constexpr(widening.SKETCH_SAMPLES)
@@ -97,7 +99,7 @@ def _measure_gradient(
     norms: tensor, grad_at: tensor, start: tensor, end: tensor, DTYPE: tl.constexpr
 ) -> None:
     maxima = tl.full([BLOCK], 0.0, tl.float32)
-    shrunk, plain, enlarged = maxima, maxima, maxima
+    shrunk, plain, enlarged, nonzeros = maxima, maxima, maxima, maxima
     for loop in tl.static_range(2):
         low, high = span(start, end, grad_at, loop == 0)
         for first in range(low, high, BLOCK):
@@ -106,11 +108,13 @@ def _measure_gradient(
             shrunk += (size * SHRINK) * (size * SHRINK)
             plain += size * size
             enlarged += (size * ENLARGE) * (size * ENLARGE)
+            nonzeros += tl.where(size > 0, 1.0, 0.0)
     max_abs = tl.max(maxima, 0)
     squares = tl.where(max_abs > LARGE, shrunk, tl.where(max_abs < SMALL, enlarged, plain))
     scale = tl.where(max_abs > LARGE, SHRINK, tl.where(max_abs < SMALL, ENLARGE, 1.0))
     unit = _nonzero(max_abs * scale)
     tl.store(norms + MAX_ABS, max_abs)
+    tl.store(norms + NONZEROS, tl.sum(nonzeros, 0))
     tl.store(norms + SCALED_SUM_SQ, tl.div_rn(tl.sum(squares, 0), unit * unit))
 
 
@@ -134,7 +138,7 @@ def _measure_distance(
     norms: tensor, y_at: tensor, other_at: tensor, moment_at: tensor, start: tensor, end: tensor
 ) -> None:
     weighted = tl.full([BLOCK], 0.0, tl.float32)
-    weights, plain, y_squares = weighted, weighted, weighted
+    weights, plain, busy, y_squares = weighted, weighted, weighted, weighted
     for loop in tl.static_range(2):
         low, high = span(start, end, y_at | other_at | moment_at, loop == 0)
         for first in range(low, high, BLOCK):
@@ -144,12 +148,14 @@ def _measure_distance(
             weighted += weight * (moved * moved)
             weights += weight
             plain += moved * moved
+            busy += (weight * moved) * (weight * moved)
             y_squares += y * y
     plain_sum, has_weights = tl.sum(plain, 0), moment_at != 0
     numel = (end - start).to(tl.float32)
     tl.store(norms + DISTANCE_SQ, tl.where(has_weights, tl.sum(weighted, 0), plain_sum))
     tl.store(norms + WEIGHT_SUM, tl.where(has_weights, tl.sum(weights, 0), numel))
     tl.store(norms + PLAIN_DISTANCE_SQ, plain_sum)
+    tl.store(norms + BUSY_DISTANCE_SQ, tl.where(has_weights, tl.sum(busy, 0), plain_sum))
     tl.store(norms + Y_NORM_SQ, tl.sum(y_squares, 0))
 
 
