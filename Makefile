@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 KERNELS := clipopt/_backends/native/_kernels
 BUILD_INPUTS := pyproject.toml setup.py $(KERNELS).c
 
-.PHONY: run test test-triton gpu-check lint docs sanitize
+.PHONY: run test test-triton test-heavy gpu-check lint docs sanitize
 
 run: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py $(ARGS)
@@ -16,6 +16,10 @@ test: $(VENV)/.dev
 # The whole common suite through Triton's interpreter, and every kernel compiled for three GPUs.
 test-triton: $(VENV)/.dev
 	SUITE=all $(MAKE) test ARGS="-k triton $(ARGS)"
+
+# DeepSpeed, clang if it is there, and cross-compiling for Windows, macOS and aarch64.
+test-heavy: $(VENV)/.heavy
+	HEAVY=1 $(BIN)/pytest -q tests/frameworks/test_deepspeed.py tests/test_packaging.py $(ARGS)
 
 # On a GPU: the tests that use it, and the timing table. It prints a report to paste.
 gpu-check: $(VENV)/.dev
@@ -43,6 +47,6 @@ sanitize: $(VENV)/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples $(VENV)/.dev: $(VENV)/.%: $(BUILD_INPUTS) | $(BIN)/python
+$(VENV)/.examples $(VENV)/.dev $(VENV)/.heavy: $(VENV)/.%: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

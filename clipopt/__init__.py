@@ -17,6 +17,7 @@ from ._optim.stats import NonFiniteGradientError, Stats
 from ._scheduling.batch_size import BatchSizeScheduler, accumulate_gradients
 from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepClip
 from ._scheduling.sampler import ScheduledBatchSampler
+from ._tying import tie_modes
 
 __all__ = [
     "AutoSSTM",
@@ -39,6 +40,7 @@ __all__ = [
     "fused_available",
     "refresh_batch_norm",
     "schedules",
+    "tie_modes",
 ]
 __version__ = "0.1.0"
 

@@ -1,6 +1,7 @@
-"""Every private name of torch that clipopt uses, and every probe of a wrapper.
+"""The private names of torch that clipopt uses, and the probes of wrappers.
 
 tests/test_torch_compat.py has a test for each, so a new torch that changes one fails there first.
+Those of sharding are in _sharding_compat.py, and those of loaders in _scheduling/delivery.py.
 """
 
 import gc
@@ -14,7 +15,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import CyclicLR
 from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map_only as tree_map_only
 
@@ -45,7 +45,7 @@ def is_asked_by_grad_scaler() -> bool:
     question would not forward the scale.
     """
     asker = sys._getframe(2).f_globals["__name__"]
-    return asker == "torch.amp.grad_scaler" and not any(_callers_in("accelerate.optimizer"))
+    return asker == "torch.amp.grad_scaler" and not callers("accelerate.optimizer")
 
 
 def flatten_tensors(tensors: list[Tensor]) -> Tensor:
@@ -70,42 +70,12 @@ def is_dtensor(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")
 
 
-def is_fsdp1_flattened(param: Tensor) -> bool:
-    """Say whether ``FullyShardedDataParallel`` has made this a part of a flat parameter."""
-    return getattr(param, "_fsdp_flattened", False)
-
-
-def fsdp2_modules() -> list[Any]:
-    """Return every module of this process that ``fully_shard`` has sharded."""
-    fsdp = sys.modules.get("torch.distributed.fsdp")
-    if fsdp is None:
-        return []
-    registry = sys.modules["torch.distributed._composable_state"]._module_state_mapping
-    return [module for module in list(registry) if isinstance(module, fsdp.FSDPModule)]
-
-
-def enclosing_zero_optimizer() -> Any:
-    """Return the ``ZeroRedundancyOptimizer`` that is building the caller, if one is.
-
-    It builds an optimizer over one rank's parameters and does not say so. Its frame on the stack
-    is the only sign, and missing it would silently give a wrong norm.
-    """
-    frames = _callers_in("torch.distributed.optim.zero_redundancy_optimizer")
-    return next((it.f_locals["self"] for it in frames if "self" in it.f_locals), None)
-
-
-def broadcast_zero_parameters(zero: Any) -> None:
-    """Send each rank's parameters to the other ranks of a ``ZeroRedundancyOptimizer``."""
-    with torch.no_grad():
-        zero._sync_params()
-
-
 def flattened_group_entry(group: dict[str, Any], key: str) -> Any:
     """Return a saved group's entry that ``set_state_dict`` has left out, or ``None``.
 
     From a flattened state dict it passes on only the keys that the live groups have.
     """
-    for frame in _callers_in("torch.distributed.checkpoint.state_dict"):
+    for frame in callers("torch.distributed.checkpoint.state_dict"):
         if frame.f_code.co_name == "_load_optim_state_dict":
             return frame.f_locals["state_dict"].get(f"param_groups.{group['params'][0]}.{key}")
     return None
@@ -117,12 +87,19 @@ def cyclic_peak_rates(optimizer: Optimizer) -> list[float]:
     It is the one scheduler that keeps its peak out of the groups, and an optimizer is not told
     its schedulers. This searches the heap, which takes some milliseconds.
     """
-    for found in gc.get_referrers(CyclicLR, *CyclicLR.__subclasses__()):
-        if issubclass(type(found), CyclicLR) and hasattr(found, "max_lrs"):
-            groups = found.optimizer.param_groups
-            if groups[0] is optimizer.param_groups[0]:
-                return list(found.max_lrs)
+    for found in instances_of("torch.optim.lr_scheduler", "CyclicLR"):
+        groups = found.optimizer.param_groups if hasattr(found, "max_lrs") else [None]
+        if groups[0] is optimizer.param_groups[0]:
+            return list(found.max_lrs)
     return []
+
+
+def instances_of(module_name: str, class_name: str) -> list[Any]:
+    """Search the heap for the objects of a class and of its direct subclasses."""
+    if module_name not in sys.modules:
+        return []
+    cls = getattr(sys.modules[module_name], class_name)
+    return [it for it in gc.get_referrers(cls, *cls.__subclasses__()) if issubclass(type(it), cls)]
 
 
 def wrapped_optimizer(wrapper: Any) -> Any:
@@ -173,10 +150,11 @@ def _is_nested(wrapper: FrameType, optimizer: Optimizer) -> bool:
     )
 
 
-def _callers_in(module_name: str) -> Iterator[FrameType]:
-    module = sys.modules.get(module_name)
-    frames = () if module is None else _callers_of(inspect.currentframe())
-    return (frame for frame in list(frames) if frame.f_globals is vars(module))
+def callers(*packages: str) -> list[FrameType]:
+    """Return the frames of the stack that run code of these packages, the innermost first."""
+    prefixes = tuple(f"{package}." for package in packages if package in sys.modules)
+    frames = _callers_of(inspect.currentframe()) if prefixes else ()
+    return [it for it in frames if f"{it.f_globals.get('__name__')}.".startswith(prefixes)]
 
 
 def _callers_of(frame: FrameType | None) -> Iterator[FrameType]:

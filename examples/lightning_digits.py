@@ -1,11 +1,10 @@
-"""AutoSSTM in Lightning: one callback makes validation and checkpoints see the result."""
+"""AutoSSTM in Lightning: validation and checkpoints see the result, with nothing to add."""
 
 import lightning
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from clipopt import AutoSSTM
-from clipopt.integrations.lightning import ClipoptCallback
 from clipopt.problems import load_mnist_sample
 
 
@@ -33,9 +32,7 @@ def main() -> None:
     """Train for three epochs."""
     lightning.seed_everything(0)
     training, test = load_mnist_sample()
-    trainer = lightning.Trainer(
-        max_epochs=3, callbacks=[ClipoptCallback()], default_root_dir="runs"
-    )
+    trainer = lightning.Trainer(max_epochs=3, default_root_dir="runs")
     trainer.fit(Digits(), DataLoader(training, 32, shuffle=True), DataLoader(test, 500))
     print(f"test accuracy {trainer.callback_metrics['accuracy']:.1%}")
 

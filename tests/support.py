@@ -4,6 +4,7 @@ import copy
 import importlib.metadata
 import importlib.util
 import io
+import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,6 +18,10 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(
     not (SHARED / "data").is_dir(), reason="the reference data in ../shared is absent"
+)
+
+needs_heavy = pytest.mark.skipif(
+    os.environ.get("HEAVY") != "1", reason="it needs large packages; run make test-heavy"
 )
 
 needs_cpu_fsdp2 = pytest.mark.skipif(

@@ -53,7 +53,7 @@ def test_the_search_finds_a_rate_far_from_its_guess_and_the_better_clipping(max_
         def map(self, title, function, jobs):
             return {job: abs(math.log(job[2] / 3e-6)) + (job[3] != max_norm) for job in jobs}
 
-    assert tuning.tune_adamw(Valley(), "resnet", 1, 2) == (("AdamW", 3e-6, max_norm), [0, 0])
+    assert tuning.tune(Valley(), "resnet", "AdamW", 1, 2) == {("AdamW", 3e-6, max_norm): [0, 0]}
 
 
 def test_the_summary_counts_wins_and_near_misses():

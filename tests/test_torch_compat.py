@@ -11,6 +11,7 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
 )
 
+from clipopt import _sharding_compat as sharding
 from clipopt import _torch_compat as compat
 
 
@@ -132,9 +133,10 @@ def test_sharded_models_are_recognised():
     second = fully_shard(nn.Linear(2, 2), mesh=init_device_mesh("cpu", (2,)))
     first = FullyShardedDataParallel(nn.Linear(2, 2), device_id=torch.device("cpu"))
     params = [next(model.parameters()) for model in (first, second, nn.Linear(2, 2))]
-    assert list(map(compat.is_fsdp1_flattened, params)) == [True, False, False]
+    assert list(map(sharding.is_fsdp1_flattened, params)) == [True, False, False]
     assert list(map(compat.is_dtensor, params)) == [False, True, False]
-    assert second in compat.fsdp2_modules()
+    assert sharding.fsdp2_modules_of(set(params)) == [second]
+    assert sharding.fsdp1_modules_of(set(params)) == [first]
 
 
 @pytest.mark.usefixtures("_one_rank")
@@ -144,12 +146,12 @@ def test_an_optimizer_finds_the_zero_optimizer_that_builds_it(monkeypatch):
     class Asking(torch.optim.SGD):
         def __init__(self, params):
             super().__init__(params)
-            self.builder = compat.enclosing_zero_optimizer()
+            self.builder = sharding.enclosing_zero_optimizer()
 
     params, sent = [torch.ones(1, requires_grad=True) for _ in range(2)], []
     zero = ZeroRedundancyOptimizer(params, Asking)
     assert (compat.zero_local_optimizer(zero).builder, Asking(params).builder) == (zero, None)
     broadcast = dist.broadcast
     monkeypatch.setattr(dist, "broadcast", lambda **it: sent.append(it["src"]) or broadcast(**it))
-    compat.broadcast_zero_parameters(zero)
+    sharding.broadcast_zero_parameters(zero)
     assert sent == [0, 1]

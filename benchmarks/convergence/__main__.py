@@ -1,9 +1,9 @@
 """Compare AutoSSTM's defaults with tuned and untuned peers, for docs/convergence.md."""
 
 from benchmarks.convergence import bias, long_run, paper_settings, report
-from benchmarks.convergence.contenders import OURS, PAPERS, UNTUNED
+from benchmarks.convergence.contenders import OURS, PAPERS, TUNED, UNTUNED
 from benchmarks.convergence.tasks import TASKS
-from benchmarks.convergence.tuning import Setting, run_settings, tune_adamw
+from benchmarks.convergence.tuning import Setting, run_settings, tune
 from benchmarks.harness import Runner, make_parser
 
 STUDIES = {
@@ -27,8 +27,8 @@ def main() -> None:
     with Runner(options) as runner:
         results = {}
         for task, steps in lengths.items():
-            best, scores = tune_adamw(runner, task, steps, seeds)
-            results[task] = {best: scores, **run_settings(runner, task, DEFAULTS, steps, seeds)}
+            results[task] = tune(runner, task, TUNED, steps, seeds)
+            results[task] |= run_settings(runner, task, DEFAULTS, steps, seeds)
         if results:
             runner.publish("summary", report.summary(results))
             report.plot(results, runner.out / "convergence.png")

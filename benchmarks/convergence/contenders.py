@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from clipopt.problems import train
 WARM_UP_SHARE = 0.05
 OURS, TUNED, PAPERS = "AutoSSTM", "AdamW", "ClippedSSTM"
 UNTUNED = ("schedule-free AdamW", "Prodigy", "Prodigy + schedule-free")
+MATRIX, MATRIX_PEERS = "AutoSSTM, matrix", ("Muon", "SOAP")
 
 Params = list[Tensor]
 
@@ -25,6 +27,7 @@ class Contender(NamedTuple):
 
     build: Callable[..., Optimizer]
     scheduled: bool = False  # with a linear warm-up, and a linear decay to zero
+    takes_outer: bool = False  # `Instance.outer`
 
 
 def _adamw(params: Params, **lr: Any) -> Optimizer:
@@ -50,7 +53,35 @@ def _prodigy_schedule_free(params: Params, **lr: Any) -> Optimizer:
     return ProdigyPlusScheduleFree(params, **lr)
 
 
+class MuonWithAdamW(Optimizer):
+    """Muon on the hidden matrices and AdamW on the rest, at one rate, as Muon's scaling allows."""
+
+    def __init__(self, params: Params, lr: float, outer: Sequence[Tensor]) -> None:
+        super().__init__(params, {"lr": lr})
+        hidden = {it: None for it in params if it.dim() == 2 and it not in set(outer)}
+        self.parts = (
+            torch.optim.Muon(list(hidden), weight_decay=0.0, adjust_lr_fn="match_rms_adamw"),
+            _adamw([it for it in params if it not in hidden]),
+        )
+
+    def step(self, closure: Any = None) -> Any:
+        """Step both."""
+        for part in self.parts:
+            part.param_groups[0]["lr"] = self.param_groups[0]["lr"]
+            part.step()
+
+
+def soap(params: Params, **options: Any) -> Optimizer:
+    """Return pytorch-optimizer's SOAP, with no decay."""
+    from pytorch_optimizer import SOAP
+
+    return SOAP(params, weight_decay=0.0, **options)
+
+
 CONTENDERS = {
+    MATRIX: Contender(partial(AutoSSTM, precondition="matrix")),
+    "Muon": Contender(MuonWithAdamW, scheduled=True, takes_outer=True),
+    "SOAP": Contender(soap, scheduled=True),
     OURS: Contender(AutoSSTM),
     TUNED: Contender(_adamw, scheduled=True),
     "schedule-free AdamW": Contender(_schedule_free),
@@ -66,7 +97,9 @@ def run_once(
     """Return the final score, infinite if the run diverged. ``lr=None`` is the default."""
     torch.manual_seed(seed)
     instance, recipe = TASKS[task].build(seed), CONTENDERS[contender]
-    optimizer = recipe.build(instance.params, **({} if lr is None else {"lr": lr}))
+    options: dict[str, Any] = {} if lr is None else {"lr": lr}
+    options |= {"outer": instance.outer} if recipe.takes_outer else {}
+    optimizer = recipe.build(instance.params, **options)
     (group,) = optimizer.param_groups
     peak_lr, counter = group["lr"], iter(range(steps))
 

@@ -1,4 +1,4 @@
-"""Running a setting on several seeds, and the search for AdamW's best one."""
+"""Running a setting on several seeds, and the search for a peer's best one."""
 
 from collections.abc import Iterable
 from statistics import mean
@@ -32,16 +32,17 @@ def run_settings(
     return {setting: [found[job] for job in own] for setting, own in jobs.items()}
 
 
-def tune_adamw(runner: Runner, task: str, steps: int, seeds: int) -> tuple[Setting, list[float]]:
+def tune(runner: Runner, task: str, contender: str, steps: int, seeds: int) -> Scores:
     """Search on one seed, run the best two settings on all, and return the better."""
     tried: Scores = {}
-    best = Setting(TUNED, TASKS[task].adam_guess, MAX_NORM)
+    guess = TASKS[task].adam_guess if contender == TUNED else TASKS[task].matrix_guess
+    best = Setting(contender, guess, MAX_NORM)
     while untried := [it for it in _neighbours(best) if it not in tried]:
         tried |= run_settings(runner, task, untried, steps, 1)
         best = _ranked(tried)[0]
     finalists = run_settings(runner, task, _ranked(tried)[:2], steps, seeds)
     best = _ranked(finalists)[0]
-    return best, finalists[best]
+    return {best: finalists[best]}
 
 
 def _ranked(scores: Scores) -> list[Setting]:

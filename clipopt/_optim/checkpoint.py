@@ -15,11 +15,13 @@ from .._backends.backend import State, to_number
 from .._formulas.automatic import History
 from .._formulas.widening import BiasTest
 from .._rules.rule import Group, Rule
-from .._torch_compat import is_fsdp1_flattened
+from .._sharding_compat import is_fsdp1_flattened
 from .._versions import StateDict, check_keys, marks
 from . import formats, state_tensors
+from .distributed import sharded_like
 from .formats import Notes
 from .idle import Absence, IdleLog
+from .modes import drop_saved_weights
 from .options import check_options, check_shared
 from .param_state import ParamStates
 from .run_state import Run
@@ -84,8 +86,11 @@ def export(name: str, rule: Rule, run: Run, optimizer: Optimizer, packed: StateD
             saved[option] = _plain_number(saved[option])
         notes = {**idle_notes(run.idle, group["params"]), "late": late}
         saved.update(marks(formats.fold_notes(name, notes)), progress=dict(record))
-        # FSDP1's shapes vary by rank.
-        if not any(map(is_fsdp1_flattened, group["params"])):
+        if any(map(is_fsdp1_flattened, group["params"])):
+            # FSDP1 refuses to load an empty state, and its shapes vary by rank.
+            for key in [key for key in saved["params"] if states.get(key) == {}]:
+                del states[key]
+        else:
             saved["shapes"] = [None if is_lazy(it) else list(it.shape) for it in group["params"]]
 
 
@@ -132,6 +137,8 @@ class Loader:
         for place, param in enumerate(params):
             if keys[place] in saved["state"]:
                 self._copies[param] = self._copy({**states[place], **late.get(place, {})}, param)
+                if group["progress"]["training"]:  # set_state_dict keeps the live eval mode's keys
+                    drop_saved_weights(self._rule, self._copies[param])
         self._idle.absences |= absences_in(notes, params)
         return {**group, "backend": live["backend"]}
 
@@ -154,7 +161,8 @@ class Loader:
                 _check_shape(
                     getattr(value, "shape", ()), state_tensors.shape_of(specs[name], whole)
                 )
-                state[name] = state_tensors.new_tensor(specs[name], whole).copy_(value.detach())
+                tensor = state_tensors.new_tensor(specs[name], whole)
+                state[name] = tensor.copy_(sharded_like(tensor, value.detach()))
         return state
 
 

@@ -270,7 +270,7 @@ class GradientClipper(Optimizer):
         settings = [read_settings(RULE, {**own, "lr": 1.0}) for own in options]
         if not self._checked:
             for group, own in zip(groups, settings, strict=True):
-                run.ranks.check(group["params"], own.mode)
+                run.ranks.check(group["params"], own)
             self._checked = True
         idle: dict[Tensor, bool] = {}
         buckets = [it for i, own in enumerate(settings) for it in _buckets(groups, i, own, idle)]

@@ -9,10 +9,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import _torch_compat
-from .._backends.backend import Bucket, Reduction
+from .. import _sharding_compat
+from .._backends.backend import Bucket, Cache, Reduction
 from .._backends.torch_norms import merge_rows
-from .._rules.rule import Group
+from .._rules.rule import Group, Settings
 from .._torch_compat import is_dtensor
 
 
@@ -39,16 +39,38 @@ def shard_of(param: Any) -> Shard | None:
     return Shard(param.device_mesh, tuple(param.placements), counts_here)
 
 
-def drop_gathered_copies(params: Sequence[Tensor]) -> None:
-    """Make FSDP2 gather its parameters again, before they change outside a step.
+def drop_gathered_copies(params: Sequence[Tensor], cache: Cache) -> None:
+    """Make FSDP gather these parameters again, before they change outside a step.
 
     After a forward pass with no backward, its root module keeps what it gathered, and would go
     on computing with ``x`` in eval mode, or with the result in train mode.
     """
+    # An optimizer is not told its modules.
     if any(map(is_dtensor, params)):
-        # An optimizer is not told its modules.
-        for module in _torch_compat.fsdp2_modules():
+        for module in _sharding_compat.fsdp2_modules_of(set(params)):
             module.reshard()
+    for module in fsdp1_modules(params, cache):
+        _sharding_compat.reshard_fsdp1(module)
+
+
+def fsdp1_modules(params: Sequence[Tensor], cache: Cache) -> list[Any]:
+    """Return the FSDP1 modules around these parameters. The search is slow, so it is cached."""
+    key = "FSDP1 modules", sum(map(_sharding_compat.is_fsdp1_flattened, params))
+    if key not in cache:
+        cache[key] = weakref.WeakSet(_sharding_compat.fsdp1_modules_of(set(params)))
+    return list(cache[key])
+
+
+def sharded_like(like: Any, values: Tensor) -> Tensor:
+    """Return whole values as a DTensor, if the other is one.
+
+    From a full state dict, torch shards only the keys that the live optimizer has.
+    """
+    if not is_dtensor(like) or is_dtensor(values):
+        return values
+    from torch.distributed.tensor import distribute_tensor
+
+    return distribute_tensor(values.to(like.device), like.device_mesh, like.placements)
 
 
 def any_parameter(groups: list[Group]) -> Tensor:
@@ -70,7 +92,7 @@ class Ranks(NamedTuple):
             raise ValueError(
                 f"process_group must be a group that holds this rank, got {process_group!r}"
             )
-        zero = _torch_compat.enclosing_zero_optimizer()
+        zero = _sharding_compat.enclosing_zero_optimizer()
         return (
             cls(process_group, None) if zero is None else cls(zero.process_group, weakref.ref(zero))
         )
@@ -79,7 +101,7 @@ class Ranks(NamedTuple):
         """Under ``ZeroRedundancyOptimizer``, send each rank's parameters to the others."""
         zero = None if self.zero is None else self.zero()
         if zero is not None:
-            _torch_compat.broadcast_zero_parameters(zero)
+            _sharding_compat.broadcast_zero_parameters(zero)
 
     def reduction(self, buckets: list[Bucket]) -> Reduction | None:
         """Return the function that merges norms over ranks, if these buckets need one."""
@@ -87,11 +109,12 @@ class Ranks(NamedTuple):
         needs_one = self.process_group is not None or any(shards)
         return partial(self._reduce, shards) if needs_one else None
 
-    def check(self, params: Sequence[Any], clip_mode: str) -> None:
-        """Refuse the set-ups in which the norm would come out wrong."""
-        flattened = list(map(_torch_compat.is_fsdp1_flattened, params))
+    def check(self, params: Sequence[Any], settings: Settings) -> None:
+        """Refuse the set-ups in which the norm or the result would come out wrong."""
+        self._check_deepspeed(settings)
+        flattened = list(map(_sharding_compat.is_fsdp1_flattened, params))
         if any(flattened) and dist.get_world_size() > 1:
-            self._check_flattened(all(flattened), clip_mode)
+            self._check_flattened(all(flattened), settings.mode)
         if self.process_group is None:
             return
         ranks = set(dist.get_process_group_ranks(self.process_group))
@@ -101,6 +124,20 @@ class Ranks(NamedTuple):
                     "process_group overlaps a DTensor's mesh, so its shards would count twice; "
                     "meshes need no process_group, pass only the group of the pipeline stages"
                 )
+
+    def _check_deepspeed(self, settings: Settings) -> None:
+        wrapper = _sharding_compat.deepspeed_wrapper()
+        if wrapper is None:
+            return
+        is_split = wrapper.is_sharded and dist.get_world_size() > 1 and self.process_group is None
+        joins_tensors = wrapper.is_sharded and settings.mode == "tensor"
+        if settings.averages or is_split or joins_tensors or wrapper.calls_per_step > 1:
+            raise ValueError(
+                "DeepSpeed's ZeRO and 16-bit optimizers step a copy of the weights, in pieces, so "
+                "clipopt would clip by a part of the norm and could not put its result in the "
+                "model. Shard with torch's fully_shard (FSDP2) instead, or use ZeRO stage 0 with "
+                "float32 weights"
+            )
 
     def _check_flattened(self, every_param: bool, clip_mode: str) -> None:
         if self.process_group is None:
@@ -143,6 +180,12 @@ def _groups_of(mesh: Any) -> list[Any]:
 
 def _merge_across(table: Tensor, group: Any) -> Tensor:
     # Gathering, unlike summing squares, cannot overflow, and gives every rank the same bits.
-    gathered = table.new_empty(dist.get_world_size(group), *table.shape)
-    dist.all_gather(list(gathered.unbind()), table.contiguous(), group=group)
-    return merge_rows(gathered)
+    return merge_rows(gather(table, group))
+
+
+def gather(tensor: Tensor, group: Any) -> Tensor:
+    """Return every rank's tensor, stacked. An offloaded one travels by the group's device."""
+    sent = tensor.to(_sharding_compat.device_for_group(group, tensor.device)).contiguous()
+    gathered = sent.new_empty(dist.get_world_size(group), *sent.shape)
+    dist.all_gather(list(gathered.unbind()), sent, group=group)
+    return gathered.to(tensor.device)

@@ -33,6 +33,7 @@ from .rates import RateWatch
 from .run_state import Run, add_report, copy_sharing_ranks, new_record
 from .stats import Stats, make_stats
 from .step import Decision, Request, Step, choose_backend, compute, has_work, prepare, store
+from .trainers import warn_if_result_is_unused
 
 
 @dataclass(slots=True)
@@ -130,7 +131,8 @@ class ClippedOptimizer(Optimizer):
         """
         loss = None
         if closure is not None:
-            self._require_train_mode()
+            if not self._run.is_tied:  # or the closure may set the mode, as skorch's does
+                self._require_train_mode()
             with torch.enable_grad():
                 loss = closure()
         pending = self._step_unless_traceable()
@@ -229,6 +231,8 @@ class ClippedOptimizer(Optimizer):
         run.read_step_count(record)
         if run.last_backend is None and not run.idle.steps:
             self._before_first_step()
+        if run.last_backend is None and any(map(rule.averages, groups)):
+            warn_if_result_is_unused(run)
         settings = [
             read_settings(rule, group, self._rates.peak_lr(self, index, group))
             for index, group in enumerate(groups)
@@ -307,11 +311,13 @@ class ClippedOptimizer(Optimizer):
 
     @never_compiled
     def _switch(self, training: bool) -> None:
+        self._run.mode_was_set = True
         if training == self._record["training"]:
             return
-        drop_gathered_copies([param for param in self._all_params() if self.state.get(param)])
         # Lightning validates in inference mode, whose tensors training could not use later.
         with torch.inference_mode(False), torch.no_grad():
+            if any(map(self._rule.averages, self.param_groups)):
+                drop_gathered_copies(self._all_params(), self._run.cache)
             if training:
                 modes.show_training_weights(self._rule, self, self._states)
             else:

@@ -175,7 +175,7 @@ class ParamStates:
         self._checked.pop(index, None)  # if this raises, the next step must look again
         group = optimizer.param_groups[index]
         everything = [param for it in optimizer.param_groups for param in it["params"]]
-        self._run.ranks.check(everything, settings.mode)
+        self._run.ranks.check(everything, settings)
         self.find_shared(optimizer)
         model_numel = sum(param.numel() for param in everything if not is_lazy(param))
         for param in self.distinct(group):

@@ -60,6 +60,8 @@ class Run:
         self.cache: Cache = {}
         self.foresight = Foresight()
         self.last_backend: str | None = None
+        self.mode_was_set = False  # by anyone's call of train() or eval()
+        self.is_tied = False  # to a model's mode
         self._warned: set[str] = set()
 
     def to_builtins(self) -> dict[str, Any]:

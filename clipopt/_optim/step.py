@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._backends import native
 from .._backends.backend import (
     Backend,
     Bucket,
@@ -34,6 +35,12 @@ from .._rules.rule import Row, Rule, Settings
 from .foresight import Outlook
 from .run_state import Progress, Report, Run, add_report
 from .stats import NonFiniteGradientError
+
+LARGE_STEP = 1_000_000  # elements
+NO_KERNELS = (
+    "clipopt's C kernels were not built, so its steps on the CPU are several times slower. "
+    'Reinstall it with a C compiler at hand (pip install -v shows why), or pass backend="torch"'
+)
 
 Records = dict[str, list[Any]]
 """The scalars of the run or of a bucket: each table's name, and its rows."""
@@ -107,8 +114,17 @@ def choose_backend(request: Request) -> Backend:
             return NativeBackend(*arguments)
         except Unsupported as reason:
             refuse_unless_auto(request, reason)
+            _warn_if_kernels_are_missed(request)
     request.outlook = request.run.foresight.look(request.record, request.buckets, request.stages)
     return TorchBackend(*arguments, request.outlook.edits)
+
+
+def _warn_if_kernels_are_missed(request: Request) -> None:
+    run = request.run
+    if not native.AVAILABLE and request.example.is_cpu and not run.has_warned(NO_KERNELS):
+        numel = sum(it.numel() for bucket in request.buckets for it in bucket.tensors)
+        if numel >= LARGE_STEP:
+            run.warn_once(NO_KERNELS)
 
 
 def refuse_unless_auto(request: Request, reason: Unsupported) -> None:

@@ -1,34 +1,28 @@
 """Batches of scheduled sizes for a ``DataLoader``."""
 
-import hashlib
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
-from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import replace
+from itertools import islice
+from typing import Any, TypeVar
 
-import torch
-from torch import Tensor
-from torch.utils.data import Sampler
+from torch.utils.data import DataLoader, Sampler
 
 from .. import _checks
 from .._versions import StateDict, check_marks, marks
 from ..schedules import Schedule
-from .batch_size import checked_size
+from .batch_order import BatchOrder, Place
+from .iteration import Cursor, Iteration
 
 Item = TypeVar("Item")
-
-
-class _Place(NamedTuple):
-    step: int = 0
-    epoch: int = 0
-    offset: int = 0  # samples drawn in this epoch, by all ranks
+_Place = Place  # the name in pickles of format 1
 
 
 class ScheduledBatchSampler(Sampler[list[int]]):
     """A ``batch_sampler`` whose batch ``k``, counted across epochs, has ``schedule(k)`` rows.
 
-    Batches depend only on the arguments, so workers that read ahead change nothing. Each
-    iteration runs from the current place to the end of its epoch; ``set_epoch`` is not needed.
+    Each iteration runs from the current place to the end of its epoch. The place moves when a
+    batch reaches the loop, so reading ahead, or making and dropping an iterator, changes nothing.
 
     Args:
         data: The data set, or its length.
@@ -71,124 +65,109 @@ class ScheduledBatchSampler(Sampler[list[int]]):
         self.world_size = _checks.integer("world_size", world_size)
         self.rank = _checks.integer("rank", rank, least=0)
         _checks.require(rank < world_size, "rank", rank, f"below world_size ({world_size})")
-        self._place = _Place()
-        self._consumed: _Place | None = None  # behind _place while workers read ahead
-        self._began: _Place | None = None
-        self._iteration: object = None  # an abandoned one must not end a later one
+        self._cursor = Cursor(Place())
 
     @property
     def epoch(self) -> int:
         """The epoch of the next batch."""
-        return (self._consumed or self._place).epoch
+        return self._place.epoch
 
     @property
     def step(self) -> int:
         """The number of the next batch."""
-        return (self._consumed or self._place).step
+        return self._place.step
+
+    @property
+    def sampler(self) -> "ScheduledBatchSampler":
+        """Itself. This is where Lightning and accelerate look for `set_epoch`."""
+        return self
 
     def __iter__(self) -> Iterator[list[int]]:
-        self._began = began = self._place
-        self._iteration = iteration = object()
-        try:
-            for place, following in self._walk(began):
-                self._place = following
-                yield self._indices(place)
-        finally:
-            if self._consumed is None and self._iteration is iteration:
-                self._began = None
+        return Iteration(self._order, self.rank, self._cursor)
 
     def __len__(self) -> int:
         """Return the number of batches of the running iteration, or else of the next one."""
-        return sum(1 for _ in self._walk(self._began or self._place))
+        return self._order.batches_left(self._cursor.began or self._cursor.place)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cursor": None, "_place": tuple(self._place)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._cursor = Cursor(Place(*vars(self).pop("_place")))
 
     def track(self, loader: Iterable[Item]) -> Iterator[Item]:
         """Iterate over a loader of this sampler, and count only the batches that reach the loop.
 
-        Use it to save in mid-epoch, or to leave the loop early, when the loader has workers.
+        Use it around a wrapper of your own that reads ahead. The loaders of torch, torchdata and
+        accelerate need no tracking.
         """
-        self._consumed = self._place
+        cursor = self._cursor
+        cursor.tracked = None if isinstance(loader, DataLoader) else cursor.place
         try:
             for item in loader:
-                self._consumed = self._following(self._consumed)
+                cursor.tracked = cursor.tracked and self._order.following(cursor.tracked)
                 yield item
         finally:
-            self._go_to(self._consumed or self._place)
+            cursor.go_to(self._place)
 
     def seek(self, step: int) -> None:
         """Make batch number ``step`` the next one."""
-        place = _Place()
-        for _ in range(_checks.integer("step", step, least=0)):
-            place = self._following(place)
-        self._go_to(place)
+        step = _checks.integer("step", step, least=0)
+        self._cursor.go_to(next(islice(self._order.walk(), step, None)))
+
+    def set_epoch(self, epoch: int) -> None:
+        """Move a new sampler to the start of an epoch, to resume. Any other keeps its place."""
+        if _checks.integer("epoch", epoch, least=0) and not self.step:
+            self._cursor.go_to(self._order.start_of(epoch))
 
     def state_dict(self) -> StateDict:
-        """Return the place of the next batch. With workers, iterate by `track`."""
-        place = (self._consumed or self._place)._asdict()
+        """Return the place of the next batch."""
+        place = self._place._asdict()
         return {**marks("ScheduledBatchSampler"), **place, "rows": self.rows, "seed": self.seed}
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Go to the saved place, with the saved seed. The number of ranks may differ."""
-        check_marks(state_dict, "ScheduledBatchSampler", (*_Place._fields, "rows", "seed"))
+        check_marks(state_dict, "ScheduledBatchSampler", (*Place._fields, "rows", "seed"))
         if state_dict["rows"] != self.rows:
             raise ValueError(f"the state dict is for {state_dict['rows']} samples, not {self.rows}")
         *place, self.seed = (
-            _checks.integer(name, state_dict[name], least=0) for name in (*_Place._fields, "seed")
+            _checks.integer(name, state_dict[name], least=0) for name in (*Place._fields, "seed")
         )
-        self._go_to(_Place(*place))
+        self._cursor.go_to(Place(*place))
 
-    def _go_to(self, place: _Place) -> None:
-        self._place, self._consumed, self._began = place, None, None
+    @property
+    def _order(self) -> BatchOrder:
+        return BatchOrder._make(getattr(self, name) for name in BatchOrder._fields)
 
-    def _walk(self, place: _Place) -> Iterator[tuple[_Place, _Place]]:
-        epoch = place.epoch
-        while place.epoch == epoch:
-            following = self._following(place)
-            yield place, following
-            place = following
-
-    def _following(self, place: _Place) -> _Place:
-        step, offset = place.step + 1, place.offset + self._size(place.step)
-        needed = self._size(step) if self.drop_last and not self.replacement else 1
-        if offset + needed > self.rows:
-            return _Place(step, place.epoch + 1, 0)
-        return _Place(step, place.epoch, offset)
-
-    def _size(self, step: int) -> int:
-        return self._fill_ranks(checked_size(self.schedule, step))
-
-    def _fill_ranks(self, size: int) -> int:
-        return size + -size % self.world_size
-
-    def _indices(self, place: _Place) -> list[int]:
-        size = self._size(place.step)
-        if self.replacement:
-            batch = torch.randint(self.rows, (size,), **_randomness(self.seed, place.step))
-        else:
-            size = self._fill_ranks(min(size, self.rows - place.offset))
-            places = torch.arange(place.offset, place.offset + size, device="cpu") % self.rows
-            batch = _shuffle(self.rows, self.seed, place.epoch)[places]
-        return batch[self.rank :: self.world_size].tolist()
+    @property
+    def _place(self) -> Place:
+        return self._cursor.tracked or self._cursor.place
 
 
-@lru_cache(maxsize=2)
-def _shuffle(rows: int, seed: int, epoch: int) -> Tensor:
-    return torch.randperm(rows, **_randomness(seed, epoch))
+def scheduled_sampler_of(loader: Any) -> ScheduledBatchSampler | None:
+    """Return a loader's scheduled sampler, inside any of accelerate's wrappers."""
+    found = getattr(loader, "batch_sampler", None)
+    while isinstance(found, Sampler) and not isinstance(found, ScheduledBatchSampler):
+        found = getattr(found, "batch_sampler", None)
+    return found if isinstance(found, ScheduledBatchSampler) else None
 
 
-def _randomness(seed: int, count: int) -> StateDict:
-    # With seed + count, runs of neighbouring seeds would share their batches.
-    digest = hashlib.blake2b(f"{seed} {count}".encode(), digest_size=7).digest()
-    generator = torch.Generator().manual_seed(int.from_bytes(digest, "little"))
-    return {"generator": generator, "device": "cpu"}
+def batches_left(sampler: ScheduledBatchSampler, is_under_way: bool) -> int:
+    """Return the batches to the end of the epoch: none, if one under way has had its last."""
+    place = sampler._place
+    return 0 if is_under_way and not place.offset else sampler._order.batches_left(place)
 
 
 @contextmanager
 def keeping_place(loader: Any) -> Iterator[None]:
     """Let a loader be read on the side, without moving its scheduled sampler on."""
-    sampler = getattr(loader, "batch_sampler", None)
-    before = dict(vars(sampler)) if isinstance(sampler, ScheduledBatchSampler) else None
+    sampler = scheduled_sampler_of(loader)
+    if sampler is None:
+        yield
+        return
+    cursor, sampler._cursor = sampler._cursor, replace(sampler._cursor)
     try:
         yield
     finally:
-        if before is not None:
-            vars(sampler).update(before)
+        sampler._cursor = cursor

@@ -11,12 +11,13 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import clipopt
+from tests.frameworks.on_fsdp1 import fsdp1_model
 from tests.frameworks.support import (
     RECIPES,
     STEPS,
@@ -25,13 +26,11 @@ from tests.frameworks.support import (
     build_model,
     build_optimizer,
     fit,
+    my_share,
+    outputs_around_switches,
     plain_result,
     show_result,
 )
-
-
-def my_share():
-    return {"rank": dist.get_rank(), "ranks": dist.get_world_size()}
 
 
 def world_mesh():
@@ -87,17 +86,10 @@ def triton_on_shards(name, mode):
 
 
 def fsdp2_validates_the_result_and_trains_at_x():
-    outputs = []
-    for model, share in ((sharded_model(), my_share()), (build_model(), {})):
-        optimizer, seen = build_optimizer("sstm-auto", model.parameters()), []
-        for step in range(5):
-            fit(model, optimizer, [step], **share)
-            with torch.no_grad():
-                seen.append(model(batch_at(0)[0]))
-                with optimizer.evaluating():
-                    seen.append(model(batch_at(0)[0]))
-        outputs.append(seen)
-    torch.testing.assert_close(*outputs, rtol=0, atol=1e-12)
+    found = outputs_around_switches(sharded_model(), my_share())
+    torch.testing.assert_close(
+        found, outputs_around_switches(build_model(), {}), rtol=0, atol=1e-12
+    )
 
 
 def different_meshes(name, mode):
@@ -187,22 +179,90 @@ def zero_redundancy(name):
     assert_same_weights(model.state_dict(), plain_result(name))
 
 
-def fsdp1_model(original):
-    cpu = torch.device("cpu")
-    return FullyShardedDataParallel(build_model(), device_id=cpu, use_orig_params=original)
+def zero_resumes(name):
+    def build():
+        model, (cls, options) = nn.parallel.DistributedDataParallel(build_model()), RECIPES[name]
+        return model, ZeroRedundancyOptimizer(model.parameters(), cls, **options)
 
-
-def fsdp1(name, original):
-    model = fsdp1_model(original)
-    optimizer = build_optimizer(name, model.parameters(), process_group=model.process_group)
-    fit(model, optimizer, **my_share())
+    model, optimizer = build()
+    fit(model, optimizer, range(4), **my_share())
+    optimizer.consolidate_state_dict()
+    saved = [optimizer.state_dict() if dist.get_rank() == 0 else None]
+    dist.broadcast_object_list(saved)
+    weights, (model, optimizer) = model.state_dict(), build()
+    model.load_state_dict(weights)
+    optimizer.load_state_dict(saved[0])
+    fit(model, optimizer, range(4, STEPS), **my_share())
     show_result(optimizer)
-    plain = build_model()
-    plain.load_state_dict(plain_result(name))
-    # The preconditioned step depends on the number of entries, and padding makes 43 of them 44.
-    tolerance = 1e-2 if "restarted-sstm" in name and not original else 1e-10
-    inputs = batch_at(0)[0]
-    torch.testing.assert_close(model(inputs), plain(inputs), rtol=0, atol=tolerance)
+    assert_same_weights(model.state_dict(), plain_result(name))
+
+
+def full_state_dict(name, saved_in, loaded_in):
+    def after(steps, mode):
+        model = sharded_model()
+        optimizer = build_optimizer(name, model.parameters())
+        fit(model, optimizer, range(steps), **my_share())
+        optimizer.train(mode == "train")
+        return model, optimizer
+
+    full = StateDictOptions(full_state_dict=True)
+    weights, state = get_state_dict(*after(4, saved_in), options=full)
+    model, optimizer = after(2, loaded_in)
+    set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=state, options=full)
+    optimizer.train()
+    assert not any("x" in it and "z" in it for it in optimizer.state.values())
+    fit(model, optimizer, range(4, STEPS), **my_share())
+    show_result(optimizer)
+    assert_same_weights(model.state_dict(), plain_result(name))
+
+
+def other_models_stay_gathered():
+    model, teacher = sharded_model(), sharded_model()
+    optimizer = build_optimizer("auto-sstm", model.parameters())
+    fit(model, optimizer, range(2), **my_share())
+    model.unshard()
+    teacher.unshard()
+    optimizer.eval()
+    assert [isinstance(it[2].weight, DTensor) for it in (model, teacher)] == [True, False]
+
+
+def offloaded_parameters():
+    """Like NCCL, this group has no backend for the CPU. The copy to its device is simulated."""
+    param, group = torch.zeros(1), dist.new_group(backend="cuda:gloo")
+    param.grad, moves, to, all_gather = torch.ones(1), [], torch.Tensor.to, dist.all_gather
+
+    def simulated(tensor, *args, **kwargs):
+        if args[:1] == (torch.device("cuda"),):
+            moves.append(tensor)
+            return tensor
+        return to(tensor, *args, **kwargs)
+
+    def gather_on_cuda(outputs, sent, group):
+        assert any(sent is it for it in moves)
+        all_gather(outputs, sent)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.Tensor, "to", simulated)
+        patch.setattr(dist, "all_gather", gather_on_cuda)
+        clipopt.ClippedSGD([param], 1.0, clip=1.0, process_group=group).step()
+    assert param.item() == pytest.approx(-(0.5**0.5))
+
+
+def one_forward_one_backward(name):
+    from torch.distributed.pipelining import PipelineStage, Schedule1F1B
+
+    rank, model = dist.get_rank(), build_model()
+    part = model[2:] if rank else model[:2]
+    stage = PipelineStage(part, rank, 2, torch.device("cpu"))
+    schedule = Schedule1F1B(stage, 2, loss_fn=nn.functional.mse_loss)
+    optimizer = build_optimizer(name, part.parameters(), process_group=dist.group.WORLD)
+    for inputs, targets in map(batch_at, range(STEPS)):
+        optimizer.zero_grad()
+        schedule.step(target=targets) if rank else schedule.step(inputs)
+        optimizer.step()
+    show_result(optimizer)
+    expected = plain_result(name)
+    assert_same_weights(part.state_dict(), {key: expected[key] for key in part.state_dict()})
 
 
 def wrong_norms_are_refused(name):

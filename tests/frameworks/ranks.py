@@ -6,6 +6,7 @@ import os
 import sys
 import traceback
 from datetime import timedelta
+from multiprocessing.connection import wait
 
 import torch
 import torch.distributed as dist
@@ -13,30 +14,42 @@ import torch.distributed as dist
 
 class Ranks:
     def __init__(self, size, folder):
-        context = multiprocessing.get_context("spawn")
-        self.size, self.folder, self.pipes, self.processes = size, folder, [], []
-        for rank in range(size):
-            ours, theirs = context.Pipe()
-            arguments = rank, size, folder / "store", theirs
-            self.processes.append(context.Process(target=_serve, args=arguments, daemon=True))
-            self.processes[-1].start()
-            self.pipes.append(ours)
+        self.size, self.folder, self.pipes, self.processes, self.starts = size, folder, [], [], 0
 
     def run(self, function, *args):
+        if not self.processes:
+            self._start()
         for pipe in self.pipes:
             pipe.send((function, args))
-        errors = [pipe.recv() if pipe.poll(120) else "no answer" for pipe in self.pipes]
-        assert not any(errors), next(filter(None, errors))
+        waiting = set(self.pipes)
+        while waiting:
+            ready = wait(waiting, 180)
+            errors = [pipe.recv() for pipe in ready] if ready else ["no answer"]
+            waiting.difference_update(ready)
+            if any(errors):
+                self.close()  # the others may be stuck in a collective
+                raise AssertionError(next(filter(None, errors)))
 
     def close(self):
         for process in self.processes:
             process.kill()
+        self.pipes, self.processes = [], []
+
+    def _start(self):
+        context, self.starts = multiprocessing.get_context("spawn"), self.starts + 1
+        for rank in range(self.size):
+            ours, theirs = context.Pipe()
+            arguments = rank, self.size, self.folder / f"store-{self.starts}", theirs
+            self.processes.append(context.Process(target=_serve, args=arguments, daemon=True))
+            self.processes[-1].start()
+            self.pipes.append(ours)
 
 
 def _serve(rank, size, store, pipe):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size))
     os.environ.update(LOCAL_WORLD_SIZE=str(size), MASTER_ADDR="127.0.0.1", MASTER_PORT="0")
+    multiprocessing.current_process().daemon = False  # so that it may have loader workers
     faulthandler.enable()
     torch.set_num_threads(1)
     timeout = timedelta(seconds=60)

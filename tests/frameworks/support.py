@@ -1,6 +1,7 @@
 """One small regression that every framework trains, and the plain loop to compare with."""
 
 import torch
+import torch.distributed as dist
 from torch import nn
 
 import clipopt
@@ -56,6 +57,12 @@ def loss_of(model, inputs, targets):
     return nn.functional.mse_loss(model(inputs).to(targets.dtype), targets)
 
 
+def my_share():
+    if not dist.is_initialized():
+        return {"rank": 0, "ranks": 1}
+    return {"rank": dist.get_rank(), "ranks": dist.get_world_size()}
+
+
 def fit(model, optimizer, steps=range(STEPS), rank=0, ranks=1):
     dtype = next(model.parameters()).dtype
     for step in steps:
@@ -66,6 +73,17 @@ def fit(model, optimizer, steps=range(STEPS), rank=0, ranks=1):
 
 def show_result(optimizer):
     getattr(clipopt.find_clipping(optimizer), "eval", lambda: None)()
+
+
+def outputs_around_switches(model, share, **options):
+    optimizer, seen = build_optimizer("sstm-auto", model.parameters(), **options), []
+    for step in range(5):
+        fit(model, optimizer, [step], **share)
+        with torch.no_grad():
+            seen.append(model(batch_at(0)[0]))
+            with optimizer.evaluating():
+                seen.append(model(batch_at(0)[0]))
+    return seen
 
 
 def plain_result(name, steps=STEPS, dtype=torch.float64, **overrides):

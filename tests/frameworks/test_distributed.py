@@ -5,7 +5,6 @@ import shutil
 import pytest
 import torch.distributed as dist
 
-from tests.frameworks.ranks import Ranks
 from tests.frameworks.support import RECIPES, RELEASED_RECIPES
 from tests.optim.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
 from tests.support import INTERPRETED, needs_cpu_fsdp2
@@ -14,19 +13,11 @@ from tests.test_monitor import read_events
 if not dist.is_available():
     pytest.skip("this torch has no distributed package", allow_module_level=True)
 
-from tests.frameworks import on_ranks
+from tests.frameworks import on_fsdp1, on_ranks
 
 each_recipe = pytest.mark.parametrize("name", RECIPES)
 each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
 pytestmark = pytest.mark.xdist_group("ranks")
-
-
-@pytest.fixture(scope="module")
-def pools(tmp_path_factory):
-    pools = {size: Ranks(size, tmp_path_factory.mktemp("ranks")) for size in (2, 3)}
-    yield pools
-    for pool in pools.values():
-        pool.close()
 
 
 @pytest.fixture(scope="module")
@@ -112,7 +103,51 @@ def test_zero_redundancy_optimizer(ranks, name):
 @pytest.mark.parametrize("name", RELEASED_RECIPES)  # AutoSSTM needs a norm for each tensor
 @pytest.mark.parametrize("original", [False, True])
 def test_fsdp1(pools, name, original):
-    pools[2].run(on_ranks.fsdp1, name, original)
+    pools[2].run(on_fsdp1.trains, name, original)
+
+
+@pytest.mark.parametrize("original", [False, True])
+def test_fsdp1_validates_the_result_and_trains_at_x(pools, original):
+    pools[2].run(on_fsdp1.validates_the_result_and_trains_at_x, original)
+
+
+@pytest.mark.parametrize("name", ["stateless", "sgd-auto", "sstm-auto", "clipper-auto"])
+@pytest.mark.parametrize("original", [False, True])
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.one_in(2)
+def test_fsdp1_resumes(pools, name, original, training):
+    pools[2].run(on_fsdp1.resumes, name, original, training)
+
+
+@pytest.mark.parametrize("original", [False, True])
+def test_fsdp1_under_the_calls_of_trainer(pools, original):
+    pools[2].run(on_fsdp1.under_the_calls_of_trainer, original)
+
+
+@pytest.mark.parametrize("name", ["sgd-auto", "sstm-auto", "auto-sstm"])
+def test_zero_redundancy_optimizer_resumes(pools, name):
+    pools[2].run(on_ranks.zero_resumes, name)
+
+
+@pytest.mark.parametrize("name", ["sgd-auto", "auto-sstm"])
+@pytest.mark.parametrize(("saved_in", "loaded_in"), [("eval", "train"), ("train", "eval")])
+@needs_cpu_fsdp2
+def test_a_full_state_dict_loads_in_the_other_mode(pools, name, saved_in, loaded_in):
+    pools[2].run(on_ranks.full_state_dict, name, saved_in, loaded_in)
+
+
+@needs_cpu_fsdp2
+def test_a_switch_leaves_other_models_gathered(pools):
+    pools[2].run(on_ranks.other_models_stay_gathered)
+
+
+def test_offloaded_norms_travel_by_the_groups_device(pools):
+    pools[2].run(on_ranks.offloaded_parameters)
+
+
+@pytest.mark.parametrize("name", ["sstm-auto", "auto-sstm"])
+def test_a_1f1b_pipeline(pools, name):
+    pools[2].run(on_ranks.one_forward_one_backward, name)
 
 
 @pytest.mark.parametrize("name", ["sstm-auto", "clipper-auto"])

@@ -1,8 +1,11 @@
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, OnExceptionCheckpoint
+from lightning.pytorch.strategies import DDPStrategy
+from torch.utils.data import DataLoader
 
+from clipopt import ScheduledBatchSampler
 from clipopt.integrations.lightning import ClipoptCallback
 from tests.frameworks.support import (
     RECIPES,
@@ -17,6 +20,13 @@ from tests.frameworks.support import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 EPOCH = 4
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+SCHEDULES = {"growing": lambda step: 4 + 2 * step, "shrinking": lambda step: max(14 - 2 * step, 5)}
 
 
 class Module(lightning.LightningModule):
@@ -37,13 +47,11 @@ class Module(lightning.LightningModule):
 
 
 def new_trainer(*callbacks, **options):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     return lightning.Trainer(
-        accelerator="cpu",
         max_steps=STEPS,
         callbacks=list(callbacks),
-        enable_checkpointing=any(isinstance(it, ModelCheckpoint) for it in callbacks),
-        **quiet,
+        enable_checkpointing=any(isinstance(it, Checkpoint) for it in callbacks),
+        **QUIET,
         **options,
     )
 
@@ -53,6 +61,7 @@ def weights_in(path):
 
 
 @pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.one_in(2)
 def test_everything_sees_the_result_and_a_resume_goes_on(name, tmp_path):
     saving = {"every_n_train_steps": 1, "save_top_k": -1, "filename": "{step}"}
     savers = [
@@ -77,11 +86,103 @@ def test_everything_sees_the_result_and_a_resume_goes_on(name, tmp_path):
         assert_same_weights(resumed.state_dict(), module.state_dict(), tolerance=0)
 
 
-def test_without_the_callback_the_model_holds_x():
-    module = Module("sstm-fixed")
+def test_the_callback_adds_itself():
+    module = Module("auto-sstm")
     new_trainer().fit(module, range(EPOCH), range(1))
-    with pytest.raises(AssertionError):
-        assert_same_weights(module.state_dict(), plain_result("sstm-fixed"), tolerance=1e-3)
+    assert_same_weights(module.state_dict(), plain_result("auto-sstm"))
+
+
+def test_the_callback_adds_itself_to_pytorch_lightning():
+    import pytorch_lightning
+
+    hooks = {name: vars(Module)[name] for name in ("training_step", "configure_optimizers")}
+    module = type("Module", (pytorch_lightning.LightningModule,), hooks)()
+    module.name, module.net = "auto-sstm", build_model()
+    trainer = pytorch_lightning.Trainer(max_steps=STEPS, enable_checkpointing=False, **QUIET)
+    trainer.fit(module, range(EPOCH))
+    assert_same_weights(module.state_dict(), plain_result("auto-sstm"))
+
+
+def test_the_callback_leaves_other_optimizers_alone(tmp_path):
+    trainer = new_trainer()
+    trainer.fit(Module("clipper-auto"), range(EPOCH), range(1))
+    trainer.save_checkpoint(tmp_path / "run.ckpt")
+    assert "save_checkpoint" not in vars(trainer)
+    assert "setup_data" not in vars(trainer.fit_loop)
+    saved = torch.load(tmp_path / "run.ckpt", weights_only=True)
+    assert "clipopt" not in str([*saved, *saved["callbacks"]]).lower()
+
+
+def test_a_trainer_that_lacks_the_callback_gets_a_warning():
+    trainer = new_trainer()
+    trainer.callbacks.clear()
+    with pytest.warns(RuntimeWarning, match="Lightning will save the training.*ClipoptCallback"):
+        trainer.fit(Module("auto-sstm"), range(EPOCH), range(1))
+
+
+class Scheduled(Module):
+    def __init__(self, schedule, fails_at=None):
+        super().__init__("auto-sstm")
+        self.seen, self.fails_at = [], fails_at
+        sampler = ScheduledBatchSampler(24, SCHEDULES[schedule])
+        self.loader = DataLoader(range(24), batch_sampler=sampler)
+
+    def training_step(self, batch):
+        if self.global_step == self.fails_at:
+            raise KeyError
+        self.seen.append((self.current_epoch, batch.tolist()))
+        return super().training_step(batch)
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.parametrize(
+    "saving",
+    [{"every_n_train_steps": 1}, {"save_on_train_epoch_end": False}, {}],
+    ids=["steps", "validation", "epochs"],
+)
+@pytest.mark.parametrize("limit", [1.0, 2])
+@pytest.mark.one_in(2)
+def test_every_checkpoint_resumes_the_batches(schedule, saving, limit, tmp_path):
+    module, saver = Scheduled(schedule), ModelCheckpoint(tmp_path, save_top_k=-1, **saving)
+    new_trainer(saver, limit_train_batches=limit).fit(module, module.loader, range(1))
+    for path in tmp_path.iterdir():
+        resumed, step = Scheduled(schedule), torch.load(path, weights_only=True)["global_step"]
+        trainer = new_trainer(limit_train_batches=limit)
+        trainer.fit(resumed, resumed.loader, range(1), ckpt_path=path)
+        assert resumed.seen == module.seen[step:], path.name
+
+
+def test_a_batch_that_failed_comes_again(tmp_path):
+    failing, resumed, unbroken = (Scheduled("growing", it) for it in (5, None, None))
+    with pytest.raises(KeyError):
+        new_trainer(OnExceptionCheckpoint(tmp_path)).fit(failing, failing.loader, range(1))
+    new_trainer().fit(resumed, resumed.loader, range(1), ckpt_path=tmp_path / "on_exception.ckpt")
+    new_trainer().fit(unbroken, unbroken.loader, range(1))
+    assert failing.seen + resumed.seen == unbroken.seen
+
+
+def test_a_checkpoint_without_the_samplers_place_resumes(tmp_path):
+    module, resumed, path = Scheduled("growing"), Scheduled("growing"), tmp_path / "step=5.ckpt"
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=5)
+    new_trainer(saver).fit(module, module.loader, range(1))
+    saved = torch.load(path, weights_only=True)
+    del saved["clipopt_samplers"]
+    torch.save(saved, path)
+    new_trainer().fit(resumed, resumed.loader, range(1), ckpt_path=path)
+    assert resumed.seen == module.seen[5:]
+
+
+def fit_with_a_sampler_that_is_not_sharded():
+    module, strategy = Scheduled("growing"), DDPStrategy(process_group_backend="gloo")
+    with pytest.warns(RuntimeWarning, match="rank=trainer.global_rank"):
+        new_trainer(devices=2, strategy=strategy, use_distributed_sampler=False).fit(
+            module, module.loader, range(1)
+        )
+
+
+@pytest.mark.xdist_group("ranks")
+def test_ranks_that_would_see_the_same_batches_get_a_warning(pools):
+    pools[2].run(fit_with_a_sampler_that_is_not_sharded)
 
 
 def test_a_failure_leaves_the_result_in_the_model():

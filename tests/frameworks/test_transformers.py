@@ -1,3 +1,6 @@
+from functools import partial
+from itertools import chain
+
 import pytest
 import torch
 from accelerate import Accelerator
@@ -13,11 +16,13 @@ from tests.frameworks.support import (
     build_model,
     build_optimizer,
     loss_of,
+    my_share,
     show_result,
 )
 
 TEXT = torch.randint(16, (16, 6), generator=torch.Generator().manual_seed(0))
 ROWS = [{"input_ids": row, "labels": row} for row in TEXT]
+SCHEDULES = {"growing": lambda step: 4 + 4 * step, "shrinking": lambda step: max(12 - 4 * step, 4)}
 
 
 class Witness(TrainerCallback):
@@ -36,10 +41,15 @@ class Witness(TrainerCallback):
         control.should_save |= state.global_step == 3
 
 
-def new_trainer(name, folder, *callbacks, **options):
+def new_model():
     torch.manual_seed(0)
     sizes = {"vocab_size": 16, "n_positions": 6, "n_embd": 8, "n_layer": 1, "n_head": 2}
-    model = GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=0, eos_token_id=0))
+    sizes |= dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), 0.0)
+    return GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=0, eos_token_id=0))
+
+
+def new_trainer(name, folder, *callbacks, **options):
+    model = new_model()
     options = {"max_grad_norm": 0, "save_steps": 2, "eval_steps": 2, "max_steps": 8, **options}
     arguments = TrainingArguments(
         str(folder),
@@ -91,11 +101,71 @@ def test_the_best_model_is_loaded_and_stays(name, strategy, tmp_path):
     assert_holds(trainer.model.state_dict(), witness.results[trainer.state.best_global_step])
 
 
-def test_without_the_callback_checkpoints_hold_x(tmp_path):
-    witness = Witness()
-    new_trainer("sstm-fixed", tmp_path, witness).train()
-    with pytest.raises(AssertionError):
-        assert_holds(saved_at(tmp_path, 4), witness.results[4])
+def test_a_trainer_that_would_save_x_gets_a_warning(tmp_path):
+    with pytest.warns(RuntimeWarning, match="Trainer will save the training.*prepare_trainer"):
+        new_trainer("auto-sstm", tmp_path, max_steps=1).train()
+
+
+@pytest.mark.filterwarnings("error:.*will save the training")
+def test_lora_with_an_optimizer_that_trainer_builds(tmp_path):
+    from peft import LoraConfig, get_peft_model
+
+    witness, arguments = Witness(), new_trainer("auto-sstm", tmp_path).args
+    config = LoraConfig(r=2, target_modules=["c_attn"], fan_in_fan_out=True)
+    trainer = Trainer(
+        get_peft_model(new_model(), config),
+        arguments,
+        train_dataset=ROWS,
+        callbacks=[witness],
+        optimizer_cls_and_kwargs=(clipopt.AutoSSTM, {"lr": 1.0}),
+    )
+    prepare_trainer(trainer).train()
+    saved = load_file(tmp_path / "checkpoint-4" / "adapter_model.safetensors")
+    expected = {k.replace(".default", ""): v for k, v in witness.results[4].items() if "lora" in k}
+    assert_holds(saved, expected)
+    assert all(it.any() for it in saved.values())
+
+
+def train_and_resume(folder, schedule, workers):
+    """Each epoch has every row and an evaluation, and any checkpoint leads to the same end."""
+
+    def train(checkpoint=None):
+        options = {"max_steps": -1, "num_train_epochs": 3, "eval_strategy": "epoch"}
+        options |= {"dataloader_num_workers": workers, "save_steps": 1}
+        options |= {"dataloader_multiprocessing_context": "fork" if workers else None}
+        trainer, seen = new_trainer("auto-sstm", folder / str(checkpoint), **options), []
+
+        def note(model, _, inputs):
+            if model.training:
+                seen.append([TEXT.tolist().index(it) for it in inputs["input_ids"].tolist()])
+
+        trainer.model.register_forward_pre_hook(note, with_kwargs=True)
+        prepare_trainer(trainer, batch_sizes=schedule and SCHEDULES[schedule])
+        trainer.train(checkpoint and str(folder / "None" / f"checkpoint-{checkpoint}"))
+        return trainer, seen
+
+    (trainer, seen), (rank, ranks) = train(), my_share().values()
+    assert [it["epoch"] for it in trainer.state.log_history if "eval_loss" in it] == [1, 2, 3]
+    if schedule:
+        sampler = partial(clipopt.ScheduledBatchSampler, ROWS, SCHEDULES[schedule], seed=42)
+        parts = [sampler(rank=it, world_size=2 * ranks) for it in (rank, rank + ranks)]
+        steps = [pair for _ in range(3) for pair in zip(*parts, strict=True)]
+        assert seen == list(chain(*steps))
+    for step in (2, 3):
+        resumed, later = train(step)
+        assert later == seen[2 * step :]
+        assert_holds(resumed.model.state_dict(), trainer.model.state_dict())
+
+
+@pytest.mark.parametrize(("schedule", "workers"), [("growing", 0), ("shrinking", 2)])
+def test_a_batch_size_schedule(schedule, workers, tmp_path):
+    train_and_resume(tmp_path, schedule, workers)
+
+
+@pytest.mark.xdist_group("ranks")
+@pytest.mark.parametrize("schedule", [None, "growing"])
+def test_two_processes_train_and_resume(schedule, pools, tmp_path):
+    pools[2].run(train_and_resume, tmp_path, schedule, 0)
 
 
 def test_stacked_clipping_gets_a_warning(tmp_path):

@@ -1,4 +1,6 @@
-from itertools import chain, islice
+import copy
+import weakref
+from itertools import chain, islice, pairwise
 
 import pytest
 from torch.utils.data import DataLoader
@@ -22,8 +24,9 @@ def new_sampler(request):
     )
 
 
-def loader_of(sampler, workers):
-    return DataLoader(range(ROWS), batch_sampler=sampler, num_workers=workers, collate_fn=list)
+def loader_of(sampler, workers, **options):
+    options |= {"num_workers": workers, "collate_fn": list}
+    return DataLoader(range(ROWS), batch_sampler=sampler, **options)
 
 
 def epochs(source, count=3):
@@ -67,7 +70,7 @@ def test_a_batch_larger_than_the_data(replacement, expected):
     assert list(map(len, sampler)) == [expected]
 
 
-@pytest.mark.parametrize(("workers", "tracked"), [(0, False), (0, True), (2, True)])
+@pytest.mark.parametrize(("workers", "tracked"), [(0, False), (0, True), (2, False)])
 def test_resuming_twice_in_mid_epoch_gives_the_unbroken_run(new_sampler, workers, tracked):
     seen, saved = [], new_sampler().state_dict()
     for stop in (4, 7, 19, 25):
@@ -87,6 +90,58 @@ def test_leaving_a_tracked_loop_loses_no_prefetched_batch(new_sampler):
     begun = list(islice(sampler.track(loader), 3))
     assert len(sampler) == len(new_sampler()) - 3
     assert begun + list(sampler.track(loader)) == list(new_sampler())
+
+
+@pytest.mark.parametrize("persistent", [False, True])
+@pytest.mark.parametrize("size", [10, 60], ids=["long epoch", "all read ahead"])
+def test_making_and_dropping_iterators_loses_nothing(persistent, size):
+    def new():
+        return ScheduledBatchSampler(ROWS, schedules.constant(size))
+
+    sampler = new()
+    loader = loader_of(sampler, 2, persistent_workers=persistent)
+    iter(loader)
+    assert (sampler.step, len(loader)) == (0, len(new()))
+    first = next(iter(loader))
+    assert [[first, *loader], list(loader)] == epochs(new(), 2)
+
+
+def test_an_iterator_is_not_kept_alive():
+    iterator = iter(loader_of(ScheduledBatchSampler(ROWS, GROWING), 1))
+    next(iterator)
+    reference = weakref.ref(iterator)
+    del iterator
+    assert reference() is None
+
+
+def test_track_follows_a_wrapper_that_reads_ahead(new_sampler):
+    sampler = new_sampler()
+    one_ahead = (batch for batch, _ in pairwise(loader_of(sampler, 0)))
+    assert [sampler.step for _ in islice(sampler.track(one_ahead), 3)] == [1, 2, 3]
+    assert next(iter(sampler)) == list(new_sampler())[3]
+
+
+def test_an_iterator_from_before_a_load_gets_a_warning():
+    sampler = ScheduledBatchSampler(ROWS, GROWING)
+    iterator = iter(loader_of(sampler, 1))
+    sampler.seek(5)
+    with pytest.warns(RuntimeWarning, match="before making the iterator"):
+        next(iterator)
+
+
+def test_set_epoch_moves_only_a_new_sampler(new_sampler):
+    sampler = new_sampler()
+    sampler.set_epoch(1)
+    found = [list(sampler)]
+    sampler.set_epoch(1)
+    assert [*found, list(sampler)] == epochs(new_sampler())[1:]
+
+
+def test_a_copy_has_its_own_place():
+    sampler = ScheduledBatchSampler(ROWS, GROWING)
+    next(iter(sampler))
+    twin = copy.copy(sampler)
+    assert list(twin) == list(sampler)
 
 
 def test_seeking_finds_a_step(new_sampler):

@@ -1,6 +1,6 @@
 """What a task is, and the supervised loop that most of them share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ class Instance(NamedTuple):
     params: list[Tensor]
     backward: Callable[[], None]
     score: Callable[[], float]
+    outer: Sequence[Tensor] = ()  # the embeddings and the output layer, which Muon leaves to AdamW
 
 
 class Task(NamedTuple):
@@ -27,6 +28,7 @@ class Task(NamedTuple):
     metric: str
     adam_guess: float
     held_out: bool = False  # no constant of AutoSSTM may be chosen by looking at this task
+    matrix_guess: float | None = None  # as adam_guess, on the tasks that Muon and SOAP run
 
 
 class Split(NamedTuple):
@@ -64,7 +66,9 @@ def supervised(
         model.train()
         return (score or loss)(outputs, data.test_targets).item()
 
-    return Instance([it for it in model.parameters() if it.requires_grad], backward, test)
+    embeddings = [it.weight for it in model.modules() if isinstance(it, nn.Embedding)]
+    outer = embeddings + [it.weight for it in model.modules() if isinstance(it, nn.Linear)][-1:]
+    return Instance([it for it in model.parameters() if it.requires_grad], backward, test, outer)
 
 
 def error_percent(logits: Tensor, labels: Tensor) -> Tensor:

@@ -317,7 +317,6 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
 
 #else /* The second half: the names, the work list, the threads and the Python module. */
 
-#define Py_LIMITED_API 0x030A0000
 #include <Python.h>
 #include <float.h>
 #include <math.h>
@@ -678,6 +677,9 @@ PyMODINIT_FUNC PyInit__kernels(void)
 {
     PyObject *module = PyModule_Create(&MODULE);
     if (module && !export_names(PyModule_GetDict(module))) Py_CLEAR(module);
+#ifdef Py_GIL_DISABLED /* The module has no state, and each call has its own lists. */
+    if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
     return module;
 }
 

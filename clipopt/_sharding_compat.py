@@ -1,0 +1,108 @@
+"""The private names of FSDP, ZeRO and DeepSpeed that clipopt uses.
+
+tests/frameworks runs each of them on real ranks.
+"""
+
+import sys
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._torch_compat import callers, instances_of
+
+
+def is_fsdp1_flattened(param: Tensor) -> bool:
+    """Say whether ``FullyShardedDataParallel`` has made this a part of a flat parameter."""
+    return getattr(param, "_fsdp_flattened", False)
+
+
+def fsdp2_modules_of(params: Collection[Tensor]) -> list[Any]:
+    """Return the modules that ``fully_shard`` has made the keepers of any of these parameters."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp is None:
+        return []
+    registry = sys.modules["torch.distributed._composable_state"]._module_state_mapping
+    modules = [module for module in list(registry) if isinstance(module, fsdp.FSDPModule)]
+    return [it for it in modules if any(param in params for param in _sharded_params(it))]
+
+
+def _sharded_params(module: Any) -> list[Tensor]:
+    # While the parameters are gathered, module.parameters() gives other tensors.
+    state = module._get_fsdp_state()
+    groups = getattr(state, "_fsdp_param_groups", None) or [state._fsdp_param_group]
+    return [it.sharded_param for group in groups if group for it in group.fsdp_params]
+
+
+def fsdp1_modules_of(params: Collection[Tensor]) -> list[Any]:
+    """Return the ``FullyShardedDataParallel`` modules that hold any of them, at any depth."""
+    if not any(map(is_fsdp1_flattened, params)):
+        return []
+    modules = instances_of("torch.distributed.fsdp", "FullyShardedDataParallel")
+    return [it for it in modules if any(param in params for param in _flattened_params(it))]
+
+
+def _flattened_params(module: Any) -> Iterator[Tensor]:
+    for inner in module.modules() if "_modules" in vars(module) else ():
+        if (handle := vars(inner).get("_handle")) is not None:
+            yield from (handle.flat_param, *(handle.flat_param._params or ()))
+
+
+def reshard_fsdp1(module: Any) -> None:
+    """Free the parameters that a ``FullyShardedDataParallel`` has kept from its last forward."""
+    handle = module._handle
+    is_initialised = module._is_root is not None
+    if handle and is_initialised and handle.uses_sharded_strategy and not handle.needs_unshard():
+        if handle._training_state.name == "SUMMON_FULL_PARAMS":
+            raise RuntimeError("switch the optimizer's mode before summon_full_params, not inside")
+        sys.modules["torch.distributed.fsdp._runtime_utils"]._reshard(module, handle, True)
+
+
+def register_first_state_dict_hook(module: Any, hook: Callable[..., None]) -> Any:
+    """Register a hook that runs before FSDP's own, which gathers the parameters."""
+    handle = module.register_state_dict_pre_hook(hook)
+    module._state_dict_pre_hooks.move_to_end(handle.id, last=False)
+    return handle
+
+
+def device_for_group(group: Any, device: torch.device) -> torch.device:
+    """Return this device if the process group has a backend for it, or else one that it has."""
+    types = [it.type for it in group._device_types]
+    if not types or device.type in types:
+        return device
+    return torch.device("cpu" if "cpu" in types else types[0])
+
+
+class DeepSpeedWrapper(NamedTuple):
+    """How one of DeepSpeed's optimizers steps its own copy of the weights."""
+
+    is_sharded: bool
+    calls_per_step: int
+
+
+def deepspeed_wrapper() -> DeepSpeedWrapper | None:
+    """Describe the DeepSpeed optimizer that is calling, if one is."""
+    runtime = "deepspeed.runtime"
+    for frame in callers(f"{runtime}.zero", f"{runtime}.bf16_optimizer", f"{runtime}.fp16"):
+        module, names = frame.f_globals["__name__"], vars(frame.f_locals.get("self", object))
+        groups = names.get("bit16_groups", names.get("fp16_groups", ()))
+        calls = len(groups) if module.startswith(f"{runtime}.zero") else 1
+        return DeepSpeedWrapper(not module.startswith(f"{runtime}.fp16"), calls)
+    return None
+
+
+def enclosing_zero_optimizer() -> Any:
+    """Return the ``ZeroRedundancyOptimizer`` that is building the caller, if one is.
+
+    It builds an optimizer over one rank's parameters and does not say so. Its frame on the stack
+    is the only sign, and missing it would silently give a wrong norm.
+    """
+    frames = callers("torch.distributed.optim.zero_redundancy_optimizer")
+    return next((it.f_locals["self"] for it in frames if "self" in it.f_locals), None)
+
+
+def broadcast_zero_parameters(zero: Any) -> None:
+    """Send each rank's parameters to the other ranks of a ``ZeroRedundancyOptimizer``."""
+    with torch.no_grad():
+        zero._sync_params()

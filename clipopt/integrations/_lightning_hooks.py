@@ -1,0 +1,68 @@
+"""What the Lightning callback does, apart from the package that gives it a base class."""
+
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+from ._lightning_epochs import ScheduledEpochs, scheduled_samplers
+from ._shared import warn_if_stacked, with_modes
+
+SAMPLERS_KEY = "clipopt_samplers"
+
+
+class LightningHooks:
+    """The hooks. A trainer may have several of these callbacks, so each is safe to repeat."""
+
+    _loaded_samplers: list[Any] | None = None
+
+    def on_fit_start(self, trainer: Any, *_: Any) -> None:
+        """Wrap saving itself, since no hook runs before Lightning takes the weights."""
+        is_wrapped = getattr(trainer.save_checkpoint, "func", None) is _save_result
+        if with_modes(trainer.optimizers) and not is_wrapped:
+            trainer.save_checkpoint = partial(_save_result, trainer, trainer.save_checkpoint)
+
+    def on_train_start(self, trainer: Any, *_: Any) -> None:
+        """Warn of Lightning's own clipping, and resume any batch-size schedule."""
+        self.on_fit_start(trainer)  # some strategies make the optimizers late
+        loaded, self._loaded_samplers = self._loaded_samplers, None
+        if self is next(it for it in trainer.callbacks if isinstance(it, LightningHooks)):
+            max_norm = trainer.gradient_clip_val
+            warn_if_stacked(trainer.optimizers, "gradient_clip_val", max_norm, "None")
+            if any(it is not None for it in scheduled_samplers(trainer)):
+                ScheduledEpochs.attach(trainer, loaded)
+
+    def on_train_batch_start(self, trainer: Any, *_: Any, **__: Any) -> None:
+        """Go back to ``x``."""
+        for optimizer in with_modes(trainer.optimizers):
+            optimizer.train()
+        if epochs := ScheduledEpochs.of(trainer):
+            epochs.on_batch_start()
+
+    def on_train_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
+        """Note that the batch is done."""
+        if epochs := ScheduledEpochs.of(trainer):
+            epochs.note_places()
+
+    def on_validation_start(self, trainer: Any, *_: Any, **__: Any) -> None:
+        """Show the result. So do testing, prediction, and the end or failure of training."""
+        for optimizer in with_modes(trainer.optimizers):
+            optimizer.eval()
+
+    on_test_start = on_predict_start = on_train_end = on_exception = on_validation_start
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """Save the places of the scheduled samplers."""
+        if epochs := ScheduledEpochs.of(trainer):
+            checkpoint[SAMPLERS_KEY] = epochs.places_to_save()
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """Keep those places until there are loaders."""
+        if trainer.state.fn == "fit":
+            self._loaded_samplers = checkpoint.get(SAMPLERS_KEY, [])
+
+
+def _save_result(trainer: Any, save: Any, *args: Any, **kwargs: Any) -> Any:
+    with ExitStack() as stack:
+        for optimizer in with_modes(trainer.optimizers):
+            stack.enter_context(optimizer.evaluating())
+        return save(*args, **kwargs)
