@@ -4,53 +4,22 @@ The methods are from Gorbunov, Danilova and Gasnikov, "Stochastic Optimization w
 Noise via Accelerated Gradient Clipping", NeurIPS 2020, arXiv:2005.10785.
 """
 
-from . import schedules
-from ._backends import native as _native
-from ._batch_norm import refresh_batch_norm
-from ._optim.auto_sstm import AutoSSTM
-from ._optim.clipper import GradientClipper
-from ._optim.finding import find_clipping
-from ._optim.optimizer import ClippedOptimizer
-from ._optim.sgd import ClippedSGD, RestartedClippedSGD
-from ._optim.sstm import ClippedSSTM, RestartedClippedSSTM
-from ._optim.stats import NonFiniteGradientError, Stats
-from ._scheduling.batch_size import BatchSizeScheduler, accumulate_gradients
-from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepClip
-from ._scheduling.sampler import ScheduledBatchSampler
-from ._tying import tie_modes
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "AutoSSTM",
-    "BatchSizeScheduler",
-    "ClipScheduler",
-    "ClippedOptimizer",
-    "ClippedSGD",
-    "ClippedSSTM",
-    "ExponentialClip",
-    "GradientClipper",
-    "LambdaClip",
-    "NonFiniteGradientError",
-    "RestartedClippedSGD",
-    "RestartedClippedSSTM",
-    "ScheduledBatchSampler",
-    "Stats",
-    "StepClip",
-    "accumulate_gradients",
-    "find_clipping",
-    "fused_available",
-    "refresh_batch_norm",
-    "schedules",
-    "tie_modes",
-]
 __version__ = "0.1.0"
 
+if TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+    # Importing torch takes seconds, which the command's --help should not wait for.
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            api = import_module("._api", __name__)
+            globals().update({it: getattr(api, it) for it in ("__all__", *api.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
 
-def fused_available() -> bool:
-    """Say whether the C kernels were built when clipopt was installed."""
-    return _native.AVAILABLE
-
-
-# A pickle names a class by its module. With the public one, private modules are free to move.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

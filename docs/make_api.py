@@ -13,6 +13,8 @@ MODULES = (
     "clipopt.schedules",
     "clipopt.theory",
     "clipopt.datasets",
+    "clipopt.linear",
+    "clipopt.command",
     "clipopt.diagnostics",
     "clipopt.integrations.tensorboard",
     "clipopt.integrations.lightning",

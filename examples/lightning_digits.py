@@ -1,5 +1,7 @@
 """AutoSSTM in Lightning: validation and checkpoints see the result, with nothing to add."""
 
+import argparse
+
 import lightning
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
@@ -38,4 +40,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

@@ -1,5 +1,6 @@
 """Sharded training and checkpoints: torchrun --nproc-per-node 2 examples/torchrun_fsdp.py."""
 
+import argparse
 import os
 
 import torch
@@ -44,4 +45,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

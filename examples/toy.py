@@ -1,5 +1,6 @@
 """The paper's toy problem: SGD jumps under heavy-tailed noise, and clipped-SGD does not."""
 
+import argparse
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -32,4 +33,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

@@ -209,3 +209,17 @@ def test_mps_is_seeded_and_gets_its_state_back(monkeypatch):
     with seeded(torch.device("mps")):
         assert calls == [0]
     assert calls == [0, "state"]
+
+
+@pytest.mark.parametrize(("centre", "spread"), [(1400, 0.05), (3e-4, 0.5), (20, 1), (1, 4)])
+def test_the_labels_of_the_plots_do_not_overlap(centre, spread):
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure = summarize_noise(centre * (spread * torch.randn(2000)).exp()).plot()
+    FigureCanvasAgg(figure).draw()
+    for axes in figure.axes:
+        low, high = axes.get_xlim()
+        labels = [it for it in axes.get_xticklabels(which="both") if it.get_text()]
+        boxes = [it.get_window_extent() for it in labels if low <= it.get_position()[0] <= high]
+        assert len(boxes) >= 2
+        assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)

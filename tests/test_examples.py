@@ -39,10 +39,37 @@ def number_after(label, output):
 
 def test_the_main_job_runs_offline(example, tmp_path):
     output = example("logistic_regression")
-    assert number_after("clipped-sstm", output) < 1e-3 < 0.1 < number_after("sstm", output)
+    assert number_after("automatic-sstm", output) < 1e-3 < 0.1 < number_after("sstm", output)
+    assert number_after("clipped-sstm", output) < 1e-2
     assert (tmp_path / "runs/logistic/convergence.png").exists()
     tags = read_events(tmp_path / "runs/logistic/clipped-sstm").Tags()["scalars"]
     assert {"f - f*", "clipopt/clip_level"} <= set(tags)
+
+
+def test_methods_that_clip_no_step_end_as_their_plain_forms(example, tmp_path):
+    rows = (f"{at % 2} 1:{1e6 + at} 2:{at % 2 + at % 3}" for at in range(20))
+    (tmp_path / "data").write_text("\n".join(rows))
+    output = example("logistic_regression", "data", "--epochs=50")
+    lines = {line.split()[0]: line.split()[1:] for line in output.splitlines() if line}
+    assert lines["clipped-sstm"] == lines["sstm"] != lines["automatic-sstm"]
+    assert number_after("clipopt train", output) >= 65
+
+
+@pytest.mark.parametrize("l2", [0, 0.01])
+def test_separable_data_is_named_and_no_gap_is_negative(example, tmp_path, l2):
+    (tmp_path / "data").write_text("1 1:1 1500:1\n-1 2:1\n1 1:2 2:0.5\n")
+    arguments = "data", "--epochs=4000", f"--l2={l2}", "--method=automatic-sstm"
+    output = example("logistic_regression", *arguments)
+    assert bool(re.search("separable.*--l2", output)) == (not l2)
+    assert 0 <= number_after("automatic-sstm", output) < 1e-3
+
+
+@pytest.mark.parametrize("name", sorted(it.stem for it in (ROOT / "examples").glob("*.py")))
+def test_every_example_answers_help(example, capsys, tmp_path, name):
+    with pytest.raises(SystemExit, match="0"):
+        example(name, "--help")
+    assert capsys.readouterr().out.startswith("usage:")
+    assert not list(tmp_path.iterdir())
 
 
 @needs_shared
@@ -72,7 +99,8 @@ def test_a_name_is_read_from_the_cache_and_a_wide_file_trains(example, tmp_path,
         ("", ["missing"], "No such file"),
         ("", ["."], "directory"),
         ("1 1:x", ["data"], "line 1"),
-        ("1 1:1\n2 1:1\n3 1:1", ["data"], "3 classes"),
+        ("1 1:1\n2 1:1\n3 1:1", ["data"], "3 classes.*clipopt train takes more$"),
+        ("1.5 1:1\n2 1:1\n3 1:1", ["data"], "not classes$"),
         ("1 2000000000:1\n0 1:1", ["data"], "at most 5000000"),
         ("1 1:0\n0 1:0", ["data"], "smoothness"),
         ("1 1:1\n0 1:2", ["data", "--paper"], "one of 'heart'"),
@@ -80,7 +108,7 @@ def test_a_name_is_read_from_the_cache_and_a_wide_file_trains(example, tmp_path,
         ("", ["--batch-size=0"], "batch_size"),
         ("", ["--epochs=0"], "epochs"),
         ("", ["-B=-1"], "b must be"),
-        ("", ["--method=d-clipped-sgd"], "d-clipped-sgd needs"),
+        ("", ["--method=d-clipped-sgd"], "d-clipped-sgd needs --paper"),
         ("", ["--method=adam"], "invalid choice"),
         ("", ["--test=data"], "--test needs"),
     ],

@@ -31,6 +31,7 @@ PYCONFIG = """
 #define SIZEOF_LONG __SIZEOF_LONG__
 #define SIZEOF_SIZE_T 8
 #define SIZEOF_VOID_P 8
+#define SIZEOF_WCHAR_T __SIZEOF_WCHAR_T__
 #define HAVE_SSIZE_T 1
 #include <stddef.h>
 #include <sys/types.h>
@@ -86,9 +87,9 @@ def test_an_install_trains_a_model(route, tmp_path):
         "import sys; sys.meta_path[:] = [it for it in sys.meta_path if 'editable' not in str(it)]"
         + TRAINING
     )
-    output = call(
-        sys.executable, "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(target)}
-    )
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
+    output = call(sys.executable, "-c", script, **outside)
+    assert call(target / "bin" / "clipopt", "--version", **outside).startswith("clipopt 0.")
     backend = "fused" if "no compiler" not in route and clipopt.fused_available() else "torch"
     assert output.split() == [str(target / "clipopt" / "__init__.py"), backend]
 

@@ -25,7 +25,7 @@ def run_logistic(experiment: str, method: str, seeds: int, quick: bool) -> list[
     settings, tuning = load_settings("logistic", quick), paper_tuning(experiment)
     problem = logistic_problem(experiment.partition("-")[0])
     if method == "automatic":
-        method, tuning = "clipped-sstm", replace(tuning, a=1, b="auto")
+        method, tuning = "automatic-sstm", replace(tuning, a=1)
     points, optimizer = build_runs(method, problem, tuning, seeds)
     oracles = [problem.oracle(x, tuning.batch_size, seed) for seed, x in enumerate(points)]
     steps = tuning.steps(problem, tuning.epochs * settings["budget"])

@@ -1,5 +1,6 @@
 """Reading and downloading LIBSVM files. Needs the ``datasets`` extra."""
 
+from ._dataset import LibsvmDataset
 from ._fetch import NAMES, DownloadError, download_libsvm, fetch_libsvm
 from ._libsvm import load_libsvm, load_libsvm_files
 from ._text import LibsvmError
@@ -7,6 +8,7 @@ from ._text import LibsvmError
 __all__ = [
     "NAMES",
     "DownloadError",
+    "LibsvmDataset",
     "LibsvmError",
     "download_libsvm",
     "fetch_libsvm",

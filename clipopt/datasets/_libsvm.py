@@ -1,7 +1,7 @@
 """LIBSVM files as tensors."""
 
-import io
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ._syntax import clean_rows
+from ._dataset import coalesced_coo
+from ._labels import check_same_labels, classes_of
+from ._parsing import Parsed, parse
 from ._text import LibsvmError
 
 PathLike = str | os.PathLike[str]
@@ -27,11 +29,11 @@ def load_libsvm(
     task: Task = "binary",
     dtype: torch.dtype | None = None,
     sparse: bool | None = None,
+    zero_based: bool | Literal["auto"] = "auto",
 ) -> tuple[Tensor, Tensor]:
     r"""Read a file of ``label index:value ...`` rows, and return its features and labels.
 
-    The file may be compressed (gzip, bzip2, xz) and in UTF-8, UTF-16 or UTF-32. Indices start at
-    1, unless one of them is 0.
+    The file may be compressed (gzip, bzip2, xz) and in UTF-8, UTF-16 or UTF-32.
 
     Args:
         path: The file.
@@ -40,6 +42,7 @@ def load_libsvm(
         dtype: Of the features, and of labels that are not classes; torch's default if ``None``.
         sparse: Return a sparse COO tensor, or a dense one. By default features are sparse if
             there are more than 65,536 entries and under 2% of them are stored.
+        zero_based: Whether indices start at 0. By default they start at 1, unless one of them is 0.
 
     Raises:
         LibsvmError: The file is not valid, or its labels do not suit the task.
@@ -53,7 +56,9 @@ def load_libsvm(
         >>> features.tolist(), labels.tolist()
         ([[0.5, 0.0], [0.0, 1.5]], [-1.0, 1.0])
     """
-    return load_libsvm_files([path], task=task, dtype=dtype, sparse=sparse)[0]
+    return load_libsvm_files([path], task=task, dtype=dtype, sparse=sparse, zero_based=zero_based)[
+        0
+    ]
 
 
 def load_libsvm_files(
@@ -62,6 +67,7 @@ def load_libsvm_files(
     task: Task = "binary",
     dtype: torch.dtype | None = None,
     sparse: bool | None = None,
+    zero_based: bool | Literal["auto"] = "auto",
 ) -> list[tuple[Tensor, Tensor]]:
     """Read files that belong together, such as a training and a test set, as `load_libsvm` does.
 
@@ -72,27 +78,30 @@ def load_libsvm_files(
     _checks.require(is_list, "paths", paths, "a list of one or more paths")
     dtype = dtype or torch.get_default_dtype()
     _checks.require(dtype.is_floating_point, "dtype", dtype, "a floating-point dtype")
+    _checks.require(
+        zero_based in (True, False, "auto"), "zero_based", zero_based, 'a bool or "auto"'
+    )
     files = [Path(path).expanduser() for path in paths]
-    parser = _checks.import_extra("sklearn.datasets", "datasets")
-    parsed = parser.load_svmlight_files([_cleaned(file) for file in files], zero_based=True)
-    matrices, labels = parsed[::2], [torch.from_numpy(column) for column in parsed[1::2]]
-    first = 0 if any(matrix.nnz and matrix.indices.min() == 0 for matrix in matrices) else 1
+    parsed = list(map(parse, files))
+    matrices = [it.matrix for it in parsed]
+    first = _first_index(matrices, files, zero_based)
+    width = max(matrix.shape[1] for matrix in matrices)
+    for matrix in matrices:
+        matrix.resize(matrix.shape[0], width)
     if not any(matrix.nnz for matrix in matrices):
         raise LibsvmError(f"{files[0]}: no row has an index:value pair")
     if sparse is None:
         cells = sum(matrix.shape[0] * matrix.shape[1] for matrix in matrices)
         sparse = cells > max(ALWAYS_DENSE, sum(matrix.nnz for matrix in matrices) / DENSE_FROM)
     features = [_tensor(m, first, dtype, sparse, f) for m, f in zip(matrices, files, strict=True)]
-    return list(zip(features, _encoded(labels, task, dtype, files), strict=True))
+    return list(zip(features, _encoded(parsed, task, dtype, files), strict=True))
 
 
-def _cleaned(path: Path) -> io.BytesIO:
-    buffer = io.BytesIO()
-    buffer.writelines(f"{row}\n".encode() for row in clean_rows(path))
-    if not buffer.tell():
-        raise LibsvmError(f"{path}, line 1: the file is empty: it has no rows of data")
-    buffer.seek(0)
-    return buffer
+def _first_index(matrices: list[Any], files: list[Path], zero_based: bool | str) -> int:
+    with_zero = [file for it, file in zip(matrices, files, strict=True) if 0 in it.indices]
+    if with_zero and not zero_based:
+        raise LibsvmError(f"{with_zero[0]}: there is an index 0, although zero_based is False")
+    return int(not with_zero if zero_based == "auto" else not zero_based)
 
 
 def _tensor(matrix: Any, first: int, dtype: torch.dtype, sparse: bool, path: Path) -> Tensor:
@@ -100,13 +109,7 @@ def _tensor(matrix: Any, first: int, dtype: torch.dtype, sparse: bool, path: Pat
     rows, columns = torch.from_numpy(entries.row).long(), torch.from_numpy(entries.col).long()
     values = _narrowed(torch.from_numpy(entries.data), dtype, path)
     shape = (matrix.shape[0], matrix.shape[1] - first)
-    features = torch.sparse_coo_tensor(
-        torch.stack([rows, columns - first]),
-        values,
-        shape,
-        is_coalesced=True,
-        check_invariants=False,
-    )
+    features = coalesced_coo(torch.stack([rows, columns - first]), values, shape)
     return features if sparse else features.to_dense()
 
 
@@ -114,33 +117,42 @@ def _narrowed(values: Tensor, dtype: torch.dtype, path: Path) -> Tensor:
     narrowed = values.to(dtype)
     if not narrowed.isfinite().all():
         largest = values.abs().max().item()
-        raise LibsvmError(f"{path}: {largest:g} is too large for {dtype}; pass dtype=torch.float64")
+        raise LibsvmError(
+            f"{path}: {largest:g} is too large for {dtype}", advice="pass dtype=torch.float64"
+        )
     return narrowed
 
 
 def _encoded(
-    labels: list[Tensor], task: str, dtype: torch.dtype, files: list[Path]
+    parsed: list[Parsed], task: str, dtype: torch.dtype, files: list[Path]
 ) -> list[Tensor]:
+    labels, spellings = (
+        [torch.from_numpy(it.labels) for it in parsed],
+        [it.spellings for it in parsed],
+    )
     if task == "regression":
         return [_narrowed(column, dtype, file) for column, file in zip(labels, files, strict=True)]
-    classes, names = torch.cat(labels).unique(), " and ".join(map(str, files))
-    if len(classes) > 2 and not classes.eq(classes.round()).all():
-        raise LibsvmError(
-            f"{names}: the labels are real-valued targets ({len(classes)} values), not classes; "
-            'load them with task="regression"'
-        )
+    classes, names = classes_of(files, spellings), " and ".join(map(str, files))
+    try:
+        check_same_labels(files, spellings)
+    except LibsvmError as mismatch:
+        if task == "binary":
+            raise
+        # Small files of many classes may differ by chance.
+        warnings.warn(f"{mismatch}, unless these really are other classes", stacklevel=3)
     if task == "multiclass":
-        return [torch.searchsorted(classes, column) for column in labels]
-    shown = ", ".join(f"{value:g}" for value in classes[:5].tolist())
+        return [torch.searchsorted(column.new_tensor(classes), column) for column in labels]
+    shown = ", ".join(f"{value:g}" for value in classes[:5])
     if len(classes) > 2:
         raise LibsvmError(
             f"{names}: there are {len(classes)} classes ({shown}{', ...' * (len(classes) > 5)}) "
-            'where a binary problem has 2; load them with task="multiclass"'
+            "where a binary problem has 2",
+            advice='load them with task="multiclass"',
         )
-    if len(classes) == 1 and classes.item() not in (-1, 0, 1):
+    if len(classes) == 1 and classes[0] not in (-1, 0, 1):
         raise LibsvmError(
-            f"{names}: every label is {shown}, which could be either class; load the file "
-            "together with its training set, by load_libsvm_files"
+            f"{names}: every label is {shown}, which could be either class",
+            advice="load the file together with its training set, by load_libsvm_files",
         )
     threshold = classes[0] if len(classes) == 2 else 0
     return [torch.where(column > threshold, 1, -1).to(dtype) for column in labels]

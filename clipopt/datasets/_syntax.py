@@ -1,45 +1,61 @@
-"""Checking and tidying lines, so that scikit-learn's strict parser takes them.
-
-That parser names no line in its errors, accepts NaN, and refuses unsorted indices.
-"""
+"""Checking and tidying lines, and naming the line and the cause of a mistake."""
 
 import math
 import re
 from collections.abc import Iterator
 from operator import lt
 from pathlib import Path
+from typing import NamedTuple
 
 from ._text import LibsvmError, read_lines
 
 MAX_INDEX = 2**31 - 2
+NO_LABEL = "nan"
 
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _IS_NUMBER = re.compile(_NUMBER).fullmatch
 _IS_ROW = re.compile(rf"{_NUMBER}(?: [0-9]{{1,18}}:{_NUMBER})*").fullmatch
-_MAY_OVERFLOW = re.compile(r"[eE]\+?[0-9]{2}|[0-9]{200}").search
+_HAS_LARGE_EXPONENT = re.compile(r"e\+?[0-9]{2}").search
+_IS_COUNTS = re.compile(r"[0-9]{1,18}(?: [0-9]{1,18})+").fullmatch
 _IS_QUERY = re.compile(r"qid:[0-9]+").fullmatch
 _INDICES = re.compile(r" ([0-9]+):").findall
 # Marks left by joining files, DOS's end-of-file byte, and a word processor's minus sign.
 _TIDY = str.maketrans({"\ufeff": None, "\x1a": None, "\u2212": "-"})
 
 
-def clean_rows(path: Path) -> Iterator[str]:
+class Counts(NamedTuple):
+    """A first line of two or three counts: the rows, the features, and perhaps the classes."""
+
+    line: int
+    numbers: list[int]
+
+
+def clean_rows(path: Path, needs_labels: bool = True) -> Iterator[str | Counts]:
     """Yield each row as ``label index:value ...`` with rising indices, or raise `LibsvmError`."""
+    is_first = True
     for number, line in enumerate(read_lines(path), start=1):
         content = line.partition("#")[0]
         tokens = (content if content.isascii() else content.translate(_TIDY)).strip("\x1a").split()
-        if tokens:
-            try:
+        if not tokens:
+            continue
+        try:
+            if is_first and len(tokens) < 4 and _IS_COUNTS(" ".join(tokens)):
+                yield Counts(number, list(map(int, tokens)))
+            elif not needs_labels and ":" in tokens[0]:
+                yield NO_LABEL + _clean(["0", *tokens])[1:]
+            else:
                 yield _clean(tokens)
-            except ValueError as cause:
-                raise LibsvmError(f"{path}, line {number}: {cause}") from None
+        except ValueError as cause:
+            raise LibsvmError(f"{path}, line {number}: {cause}") from None
+        is_first = False
 
 
 def _clean(tokens: list[str]) -> str:
     if len(tokens) > 1 and _IS_QUERY(tokens[1]):
         del tokens[1]
     row = " ".join(tokens)
-    if not _IS_ROW(row) or _MAY_OVERFLOW(row):
+    may_overflow = _HAS_LARGE_EXPONENT(row.lower()) or max(map(len, tokens)) > 200
+    if may_overflow or not _IS_ROW(row):
         _check_label(tokens[0])
         for token in tokens[1:]:
             _check_feature(token)

@@ -24,6 +24,10 @@ _MARKS = {
 class LibsvmError(ValueError):
     """A file is not valid LIBSVM data. The message names the file, the line and the cause."""
 
+    def __init__(self, cause: str = "", *, advice: str | None = None) -> None:
+        super().__init__(cause if advice is None else f"{cause}; {advice}")
+        self.cause = cause  # without the advice, which is for Python code
+
 
 def read_lines(path: Path) -> Iterator[str]:
     """Yield the lines, whatever the compression, Unicode encoding and line ends."""

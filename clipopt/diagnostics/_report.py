@@ -51,12 +51,16 @@ class NoiseReport:
     suggested_level: float
 
     def __str__(self) -> str:
+        return self.summary()
+
+    def summary(self, advice: str | None = None) -> str:
+        """Return what printing the report shows, with other advice if given."""
         unit = "samples" if self.batch_size == 1 else f"batches of {self.batch_size}"
         quantiles = ", ".join(f"{100 * q:g}%: {value:.3g}" for q, value in self.quantiles.items())
         low, high = self.tail_interval
         return (
             f"Gradient noise over {len(self.norms):,} {unit}: {self.verdict}. "
-            f"{_ADVICE[self.verdict]}\n"
+            f"{advice or _ADVICE[self.verdict]}\n"
             f"  tail index       {self.tail_index:.2f} (90% interval {low:.2f} to {high:.2f})\n"
             f"  sigma            {self.sigma:.3g} for one sample\n"
             f"  quantiles        {quantiles}\n"
@@ -82,6 +86,7 @@ class NoiseReport:
         axes.plot(grid, self._gaussian().pdf(grid), color="C3", label="Gaussian fit")
         limits = heights[heights > 0].min() / 3, heights.max() * 3
         axes.set(xlabel="norm of the noise", ylabel="density", ylim=limits)
+        axes.locator_params("x", nbins=5)
         axes.legend(loc="upper right", fontsize="small")
 
     def plot_tail(self, axes: Any) -> None:
@@ -97,12 +102,25 @@ class NoiseReport:
             axes.plot(upper[: count + 1], fit, "k--", label=f"index {self.tail_index:.1f}")
         if len(upper):
             axes.set(xscale="log", yscale="log", ylim=(0.3 / len(self.norms), 1))
+            _label_sparingly(axes)
         axes.set(xlabel="norm of the noise", ylabel="share above")
         axes.legend(loc="lower left", fontsize="small")
 
     def _gaussian(self) -> Any:
         stats = _checks.import_extra("scipy.stats", "diagnostics")
         return stats.norm(self.norms.mean().item(), self.norms.std(correction=0).item() or 1.0)
+
+
+def _label_sparingly(axes: Any) -> None:
+    """Within a decade or so, matplotlib labels minor ticks of a logarithmic axis, which overlap."""
+    ticker = _checks.import_extra("matplotlib.ticker", "diagnostics")
+    low, high = axes.get_xlim()
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    if high < 100 * low:
+        is_narrow = high < 5 * low
+        locator = ticker.MaxNLocator(4) if is_narrow else ticker.LogLocator(subs=(1, 2, 5))
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
 
 
 def summarize_noise(norms: Any, *, batch_size: int = 1, mean_norm: float = 0.0) -> NoiseReport:

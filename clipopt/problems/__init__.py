@@ -7,6 +7,8 @@ from ._images import load_mnist_sample
 from ._logistic import LogisticRegression
 from ._methods import METHODS, Tuning, build_method, build_runs, paper_tuning
 from ._quadratic import NOISES, NoisyQuadratic
+from ._separability import is_separable
+from ._sizing import choose_batches
 from ._training import train
 
 __all__ = [
@@ -17,6 +19,8 @@ __all__ = [
     "Tuning",
     "build_method",
     "build_runs",
+    "choose_batches",
+    "is_separable",
     "load_mnist_sample",
     "paper_tuning",
     "train",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from ._separability import is_separable
 
 np = _checks.import_extra("numpy", "examples")
 linalg = _checks.import_extra("scipy.sparse.linalg", "examples")
@@ -17,6 +18,7 @@ special = _checks.import_extra("scipy.special", "examples")
 
 MAX_DIMENSION = 5_000_000
 NEWTON_DIMENSION = 1000  # up to here the Hessian is formed
+SOLVER_WORK = 1e9  # entries and weights that the search for x* may touch, in a wide problem
 DENSE_FROM = 0.1  # the share of nonzeros at which dense batches become faster
 
 
@@ -93,7 +95,9 @@ class LogisticRegression:
         # In columns of equal size, one tolerance suits unscaled features.
         scale = np.sqrt(self._sparse.power(2).sum(0) / self.rows + self.l2)
         scale[scale == 0] = 1
-        solver: dict[str, Any] = {"method": "L-BFGS-B", "options": {"ftol": 1e-14, "gtol": 1e-10}}
+        passes = max(SOLVER_WORK // (self._sparse.nnz + 20 * self.dimension), 20)
+        options = {"ftol": 1e-14, "gtol": 1e-10, "maxfun": min(passes, 15_000)}
+        solver: dict[str, Any] = {"method": "L-BFGS-B", "options": options}
         if self.dimension <= NEWTON_DIMENSION:
             solver = {"method": "trust-exact", "options": {"gtol": 1e-9, "maxiter": 200}}
             solver["hess"] = lambda u: self._hessian(u / scale) / np.outer(scale, scale)
@@ -107,8 +111,14 @@ class LogisticRegression:
 
     @cached_property
     def optimal_value(self) -> float:
-        """``f*``."""
-        return self.loss(self.minimizer)
+        """``f*``. In a very large problem it is that of a short search, and may be too high."""
+        return 0.0 if self.is_separable else self.loss(self.minimizer)
+
+    @cached_property
+    def is_separable(self) -> bool:
+        """Whether ``f`` only nears 0: some ``x`` fits every row, and there is no ``l2``."""
+        # Every signed row is of the second class.
+        return not self.l2 and is_separable(self._sparse, np.ones(self.rows, int), False)
 
     def _loss(self, x: Any) -> float:
         penalty = self.l2 * (x @ x) / 2 if self.l2 else 0.0

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .. import AutoSSTM, ClippedOptimizer, ClippedSGD, ClippedSSTM, StepClip, _checks
+from .. import ClippedOptimizer, ClippedSGD, ClippedSSTM, StepClip, _checks
 from ._logistic import LogisticRegression
 
 METHODS = (
@@ -20,7 +20,7 @@ METHODS = (
     "sstm",
     "clipped-sstm",
     "preconditioned-sstm",
-    "auto-sstm",
+    "automatic-sstm",
 )
 
 
@@ -87,13 +87,11 @@ def build_runs(
         start += problem.minimizer + tuning.shift
     points = [start.clone() for _ in range(_checks.integer("runs", runs))]
     apart: dict[str, Any] = {"clip_mode": "tensor"} if runs > 1 else {}
-    if method == "auto-sstm":
-        _checks.require(runs == 1, "runs", runs, "1, since AutoSSTM compares its tensors")
-        return points, AutoSSTM(points)
     if method == "preconditioned-sstm":
         return points, ClippedSSTM(points, precondition=True, **apart)
     if method.endswith("sstm"):
-        clip = None if method == "sstm" else tuning.b
+        levels: dict[str, Any] = {"sstm": None, "automatic-sstm": "auto"}
+        clip = levels.get(method, tuning.b)
         return points, ClippedSSTM(points, 1 / (tuning.a * smoothness), clip=clip, **apart)
     if method != "d-clipped-sgd":
         clip = None if method == "sgd" else tuning.level

@@ -157,3 +157,40 @@ def test_the_test_file_of_a9a_gets_its_missing_column():
 def test_the_formats_own_bad_files_are_refused(name, cause):
     with pytest.raises(LibsvmError, match=cause):
         load_libsvm(SHARED / "data" / "format" / f"svmlight_{name}.txt")
+
+
+@pytest.mark.parametrize("counts", ["3 4", "3 4 2", "# counts\n3\t9\t2", "3"])
+def test_a_first_line_of_counts_is_skipped(write, counts):
+    rows = "0 0:1 3:1\n1 1:1\n1\n"
+    found, clean = load_libsvm(write(f"{counts}\n{rows}")), load_libsvm(write(rows, "clean"))
+    assert [it.tolist() for it in found] == [it.tolist() for it in clean]
+
+
+@pytest.mark.parametrize("counts", ["5 4 2", "2 3", "9 9\n#"])
+def test_counts_that_do_not_fit_are_named(write, counts):
+    with pytest.raises(LibsvmError, match=r"line 1: .*line of counts.*has 2 rows and 4 features"):
+        load_libsvm(write(f"{counts}\n0 0:1 3:1\n1 1:1\n"))
+
+
+def test_a_table_of_whole_numbers_is_no_line_of_counts(write):
+    with pytest.raises(LibsvmError, match="tables such as CSV"):
+        load_libsvm(write("1 2 3\n0 4 5\n"))
+
+
+def test_the_first_index_can_be_chosen(write):
+    path = write("1 1:2 2:3\n0 1:1\n")
+    assert load_libsvm(path, zero_based=True)[0].tolist() == [[0, 2, 3], [0, 1, 0]]
+    assert load_libsvm(path, zero_based=False)[0].tolist() == [[2, 3], [1, 0]]
+    with pytest.raises(LibsvmError, match="index 0, although zero_based is False"):
+        load_libsvm(write("1 0:1\n"), zero_based=False)
+    with pytest.raises(ValueError, match="zero_based must be"):
+        load_libsvm(path, zero_based="yes")
+
+
+def test_two_ways_of_labelling_are_named(write):
+    files = write("0 1:1\n1 2:1\n", "train"), write("-1 1:1\n+1 2:1\n", "test")
+    message = r"train is labelled 0/1, but .*test is labelled -1/\+1"
+    with pytest.raises(LibsvmError, match=message):
+        load_libsvm_files(files)
+    with pytest.warns(UserWarning, match=message):
+        load_libsvm_files(files, task="multiclass")

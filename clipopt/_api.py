@@ -1,0 +1,51 @@
+"""The names of the package, which it imports at their first use."""
+
+from . import schedules
+from ._backends import native as _native
+from ._batch_norm import refresh_batch_norm
+from ._optim.auto_sstm import AutoSSTM
+from ._optim.clipper import GradientClipper
+from ._optim.finding import find_clipping
+from ._optim.optimizer import ClippedOptimizer
+from ._optim.sgd import ClippedSGD, RestartedClippedSGD
+from ._optim.sstm import ClippedSSTM, RestartedClippedSSTM
+from ._optim.stats import NonFiniteGradientError, Stats
+from ._scheduling.batch_size import BatchSizeScheduler, accumulate_gradients
+from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepClip
+from ._scheduling.sampler import ScheduledBatchSampler
+from ._tying import tie_modes
+
+__all__ = [
+    "AutoSSTM",
+    "BatchSizeScheduler",
+    "ClipScheduler",
+    "ClippedOptimizer",
+    "ClippedSGD",
+    "ClippedSSTM",
+    "ExponentialClip",
+    "GradientClipper",
+    "LambdaClip",
+    "NonFiniteGradientError",
+    "RestartedClippedSGD",
+    "RestartedClippedSSTM",
+    "ScheduledBatchSampler",
+    "Stats",
+    "StepClip",
+    "accumulate_gradients",
+    "find_clipping",
+    "fused_available",
+    "refresh_batch_norm",
+    "schedules",
+    "tie_modes",
+]
+
+
+def fused_available() -> bool:
+    """Say whether the C kernels were built when clipopt was installed."""
+    return _native.AVAILABLE
+
+
+# A pickle names a class by its module. With the public one, private modules are free to move.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __package__

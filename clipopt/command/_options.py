@@ -1,0 +1,98 @@
+"""The command line. It is checked before anything slow is imported."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ._manners import Parser, run_command
+
+FILE_HELP = "rows of 'label index:value ...' (the LIBSVM format), compressed or not"
+OUT_HELP = "the folder to write to; default: runs/ and the file's name"
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run ``clipopt train``, ``predict`` or ``diagnose``."""
+    options = _parser().parse_args(arguments)
+    run_command(lambda: getattr(import_module("._actions", __package__), options.action)(options))
+
+
+def _parser() -> Parser:
+    parser = Parser(prog="clipopt", description="Logistic regression on a LIBSVM file.")
+    parser.add_argument("--version", action="version", version=f"clipopt {__version__}")
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+
+    def action(name: str, summary: str) -> Callable[..., Any]:
+        return actions.add_parser(name, help=summary, description=summary).add_argument
+
+    add = action("train", "fit a classifier, and save it with a plot and TensorBoard logs")
+    add("file", type=_file, metavar="FILE", help=FILE_HELP)
+    add("--test", type=_file, metavar="FILE", help="other rows, on which to measure accuracy")
+    add(
+        "--l2",
+        type=_number(float, "a number of at least 0", 0),
+        help="the penalty on large weights, against overfitting; default: 1/rows",
+    )
+    add(
+        "--epochs",
+        type=_number(float, "a number above 0", math.ulp(0)),
+        help="passes over the rows; default: chosen from the file's size",
+    )
+    add(
+        "--batch-size",
+        type=_number(int, "a whole number of at least 1", 1),
+        help="rows in each step; default: chosen from the file's size",
+    )
+    add(
+        "--seed",
+        type=_number(int, "a whole number of at least 0", 0),
+        default=0,
+        help="for the order of the rows; default: 0",
+    )
+    add("--out", type=_folder, metavar="FOLDER", help=OUT_HELP)
+
+    add = action("predict", "print the label of each row of a file")
+    add("model", type=_existing, metavar="MODEL", help="the model that train saved, or its folder")
+    add("file", type=_file, metavar="FILE", help=f"{FILE_HELP}; the labels may be left out")
+    add("--probabilities", action="store_true", help="print each class's, under a line of labels")
+    add("--out", type=Path, metavar="FILE", help="write to this file")
+
+    add = action("diagnose", "say whether the file's gradient noise is heavy-tailed, and draw it")
+    add("file", type=_file, metavar="FILE", help=FILE_HELP)
+    add("--out", type=_folder, metavar="FOLDER", help=OUT_HELP)
+    return parser
+
+
+def _existing(text: str) -> Path:
+    path = Path(text).expanduser()
+    if not path.exists():
+        raise argparse.ArgumentTypeError(f"there is no file {text!r}")
+    return path
+
+
+def _file(text: str) -> Path:
+    if _existing(text).is_dir():
+        raise argparse.ArgumentTypeError(f"{text!r} is a folder, not a file")
+    return _existing(text)
+
+
+def _folder(text: str) -> Path:
+    path = Path(text).expanduser()
+    if path.exists() and not path.is_dir():
+        raise argparse.ArgumentTypeError(f"{text!r} is a file, not a folder")
+    return path
+
+
+def _number(kind: Callable[[str], float], allowed: str, least: float) -> Callable[[str], float]:
+    def read(text: str) -> float:
+        try:
+            if least <= kind(text) < math.inf:
+                return kind(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {allowed}, got {text!r}")
+
+    return read

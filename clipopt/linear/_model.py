@@ -1,0 +1,125 @@
+"""A fitted classifier, and its file."""
+
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .. import _checks
+from ._files import replacing
+from ._rows import Rows
+
+np = _checks.import_extra("numpy", "examples")
+special = _checks.import_extra("scipy.special", "examples")
+
+KIND = "clipopt logistic regression"
+MODEL_VERSION = 1
+
+
+@dataclass(frozen=True)
+class LogisticModel:
+    """Weights on a file's own features. `save` and `load` use a NumPy archive with no pickle.
+
+    Attributes:
+        labels: The classes in rising order, as the training file spells them.
+        indices: The features' indices, rising. Any other feature has the weight 0.
+        weights: A row for each index, and a column for each class. With two classes there is one
+            column, for the second.
+        intercepts: One for each column.
+    """
+
+    labels: list[str]
+    indices: Any
+    weights: Any
+    intercepts: Any
+
+    def probabilities(self, rows: Rows) -> Any:
+        """Return an array with a line for each row, and a column for each label."""
+        return special.softmax(self._logits(rows), axis=1)
+
+    def predict(self, rows: Rows) -> list[str]:
+        """Return each row's likeliest label."""
+        return [self.labels[at] for at in self._logits(rows).argmax(1)]
+
+    def accuracy(self, rows: Rows) -> float:
+        """Return the share of rows whose label is predicted."""
+        return float(np.mean(self._classes[self._logits(rows).argmax(1)] == rows.labels))
+
+    def loss(self, rows: Rows) -> float:
+        """Return the mean cross-entropy, with no penalty, of the rows whose labels it knows."""
+        own = special.log_softmax(self._logits(rows), axis=1)[self._is_class(rows)]
+        return float(-own.mean()) + 0.0
+
+    def unknown_labels(self, rows: Rows) -> list[str]:
+        """Return the rows' labels that are none of the model's."""
+        known = set(self._classes.tolist())
+        return [text for value, text in rows.spellings.items() if value not in known]
+
+    def noise_norms(self, rows: Rows) -> Any:
+        """Return how far each row's gradient of the loss lies from the mean of all."""
+        slopes = (self.probabilities(rows) - self._is_class(rows))[:, -self.weights.shape[1] :]
+        of_weights, of_intercepts = rows.features.T @ slopes / len(rows), slopes.mean(0)
+        own_sq = (slopes**2).sum(1) * (rows.features.power(2).sum(1) + 1)
+        products = (slopes * (rows.features @ of_weights + of_intercepts)).sum(1)
+        mean_sq = (of_weights**2).sum() + (of_intercepts**2).sum()
+        return np.sqrt(np.maximum(own_sq - 2 * products + mean_sq, 0))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, or leave the file as it was."""
+        with replacing(Path(path)) as file:
+            np.savez(file, kind=KIND, format_version=MODEL_VERSION, **vars(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "LogisticModel":
+        """Read a saved model, or raise a ``ValueError`` that says what the file is not."""
+        refusal = f"{path} is not a model that clipopt train saved, or it is damaged"
+        with open(path, "rb") as file:
+            try:
+                saved = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+                is_ours, version = str(saved["kind"]) == KIND, int(saved["format_version"])
+            except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+                raise ValueError(refusal) from error
+        if is_ours and version > MODEL_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads up to "
+                f"{MODEL_VERSION}; upgrade clipopt"
+            )
+        arrays = [saved.get(name) for name in ("labels", "indices", "weights", "intercepts")]
+        if not is_ours or not _are_consistent(*arrays):
+            raise ValueError(refusal)
+        return cls(saved["labels"].tolist(), *arrays[1:])
+
+    @property
+    def _classes(self) -> Any:
+        return np.array(list(map(float, self.labels)))
+
+    def _is_class(self, rows: Rows) -> Any:
+        return rows.labels[:, None] == self._classes
+
+    def _logits(self, rows: Rows) -> Any:
+        weights = self.weights
+        if rows.indices is not self.indices:
+            places = np.searchsorted(self.indices, rows.indices).clip(max=len(self.indices) - 1)
+            weights = weights[places] * (self.indices[places] == rows.indices)[:, None]
+        return with_first_class(rows.features @ weights + self.intercepts)
+
+
+def with_first_class(logits: Any) -> Any:
+    """Return the logits of all classes. Of two, the first has the logit 0."""
+    return np.hstack([np.zeros_like(logits), logits]) if logits.shape[1] == 1 else logits
+
+
+def _are_consistent(*arrays: Any) -> bool:
+    forms = [(it.dtype.kind, it.ndim) for it in arrays if isinstance(it, np.ndarray)]
+    if forms != [("U", 1), ("i", 1), ("f", 2), ("f", 1)]:
+        return False
+    labels, indices, weights, intercepts = arrays
+    columns = 1 if len(labels) == 2 else len(labels)
+    return (
+        len(labels) > 1
+        and len(indices) > 0
+        and (weights.shape, intercepts.shape) == ((len(indices), columns), (columns,))
+        and bool(np.isfinite(weights).all() and np.isfinite(intercepts).all())
+        and bool((np.diff(indices) > 0).all())
+    )

@@ -1,0 +1,227 @@
+"""``python -m clipopt``, on files as users have them."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+from sklearn import datasets
+from sklearn.linear_model import LogisticRegression
+
+from clipopt.command import main
+from clipopt.linear import Fit, LogisticModel, read_rows
+from clipopt.problems import choose_batches
+from tests.support import ROOT, SHARED, needs_shared
+from tests.test_monitor import read_events
+
+QUICK = "--epochs=300"
+OVERLAPPING = "".join(f"{'+1' if at % 10 > 4 - at % 3 else '-1'} 3:{at % 10}\n" for at in range(30))
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, **files):
+        for name, text in files.items():
+            Path(name).write_text(text)
+        main(list(map(str, arguments)))
+        return capsys.readouterr().out
+
+    return run
+
+
+def percent(label, output):
+    return float(re.search(rf"^{label} accuracy: ([\d.]+)%$", output, re.MULTILINE)[1])
+
+
+def test_training_saves_a_model_a_plot_and_logs(command):
+    output = command("train", "data", "--test=more", QUICK, data=OVERLAPPING, more="+1 3:9 7:1\n")
+    assert (percent("train", output), percent("test", output)) == (93.3, 100)
+    assert "separable" not in output
+    assert Path("runs/data/loss.png").stat().st_size
+    logs = read_events(Path("runs/data"))
+    assert f"train loss: {logs.Scalars('loss/train')[-1].value:.4g}" in output
+    assert {"loss/test", "clipopt/clip_level"} <= set(logs.Tags()["scalars"])
+    assert np.load("runs/data/model.npz", allow_pickle=False)["format_version"] == 1
+
+
+@pytest.mark.parametrize("labels", [["-1", "+1"], ["2.0", "4.0"], ["0", "07", "1e1"]], ids=str)
+def test_predictions_are_spelt_as_in_the_file(command, labels):
+    rows = [f"{label} {at}:5 9:1" for at, label in enumerate(labels)] * 3
+    command("train", "data", QUICK, data="\n".join(rows))
+    new = "\n".join(f"{at}:5 9:1 2000000000:1" for at in range(len(labels)))
+    assert command("predict", "runs/data", "new", new=new).split() == labels
+    command("predict", "runs/data/model.npz", "new", "--probabilities", "--out=chances")
+    header, *table = (line.split() for line in Path("chances").read_text().splitlines())
+    assert header == labels
+    assert np.array(table, float).argmax(1).tolist() == list(range(len(labels)))
+    np.testing.assert_allclose(np.array(table, float).sum(1), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("iris", "wine", "digits", "breast_cancer"),
+        *(
+            pytest.param(name, marks=needs_shared)
+            for name in (
+                "a9a",
+                "australian",
+                "breast-cancer",
+                "diabetes",
+                "heart",
+                "iris.scale",
+                "w8a",
+            )
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.one_in(2)
+def test_the_defaults_are_within_a_point_of_scikit_learn(name, tmp_path):
+    path = SHARED / "data" / name
+    if hasattr(datasets, f"load_{name}"):
+        path = tmp_path / name
+        datasets.dump_svmlight_file(*getattr(datasets, f"load_{name}")(return_X_y=True), str(path))
+    rows, data = read_rows(path), datasets.load_svmlight_file(path)
+    assert Fit(rows).finish().accuracy(rows) > LogisticRegression().fit(*data).score(*data) - 0.01
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_it_minimises_the_stated_objective_in_the_files_units(classes, tmp_path):
+    random = np.random.default_rng(0)
+    features = random.normal(size=(200, 3)) * [1, 30, 0.1] + [5, 0, 0]
+    features[::4, 1] = features[1::4, 1] = features[2::4, 1] = 0
+    labels = (features[:, 0] + features[:, 1] / 30 + random.normal(size=200)).argsort().argsort()
+    labels = labels * classes // 200
+    datasets.dump_svmlight_file(features, labels, str(tmp_path / "data"))
+    rows = read_rows(tmp_path / "data")
+    model = Fit(rows, l2=0.05, epochs=1000).finish()
+    expected = LogisticRegression(C=1 / (0.05 * 200), tol=1e-10, max_iter=1000).fit(
+        features, labels
+    )
+    np.testing.assert_allclose(
+        model.probabilities(rows), expected.predict_proba(features), atol=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "row", ["{} 1:{}e-9", "{} 1:{}e30", "{} 1:170000000{}", "{} 1:{} 2:7 3:0", "{} 2000000000:{}"]
+)
+def test_the_units_of_a_feature_do_not_matter(command, row):
+    rows = [row.format(int(at > 5), at) for at in range(1, 10)] * 4
+    assert percent("train", command("train", "data", QUICK, data="\n".join(rows))) == 100
+
+
+def test_one_wild_value_does_not_hide_a_feature(command):
+    rows = [f"{int(at > 5)} 1:{at}" for at in range(1, 10)] * 4
+    output = command("train", "data", "--epochs=1000", data="\n".join([*rows, "1 1:1e12"]))
+    assert percent("train", output) == 100
+
+
+@pytest.mark.parametrize("options", [[], ["--l2=0"], ["--l2=0.1"]], ids=str)
+def test_separable_data_is_named_unless_it_has_a_penalty(command, options):
+    """The default penalty is too strong to fit the last row."""
+    data = "0 1:1\n" * 9 + "1 1:3\n" * 9 + "1 1:1.1\n"
+    output = command("train", "data", QUICK, *options, data=data)
+    assert bool(re.search("separable.*--l2", output)) == (options != ["--l2=0.1"])
+
+
+def test_the_work_is_linear_in_the_nonzeros():
+    def work(rows, per_row):
+        features = sparse.eye_array(rows * per_row).reshape(rows, -1).tocsr()
+        features = sparse.csr_array((features.data, np.arange(features.nnz), features.indptr))
+        size, steps = choose_batches(features, 1, 256, 3000)
+        return steps * (size * per_row + features.shape[1]) / features.nnz
+
+    assert work(20_000, 200) == work(40_000, 50) < 400
+
+
+@pytest.mark.parametrize(("tails", "verdict"), [(1.2, "heavy-tailed"), (1e6, "light-tailed")])
+def test_diagnose_gives_the_verdict_and_a_picture(command, tails, verdict, monkeypatch):
+    monkeypatch.setattr("clipopt.linear._fit.STEPS", 300)
+    random = np.random.default_rng(0)
+    features = random.standard_t(tails, (3000, 3))
+    datasets.dump_svmlight_file(features, random.integers(2, size=3000), "data")
+    assert verdict in command("diagnose", "data")
+    assert Path("runs/data/noise.png").stat().st_size
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_the_noise_is_that_of_autograd(outputs, tmp_path):
+    features, labels = torch.randn(9, 4).double(), torch.arange(9) % max(outputs, 2)
+    datasets.dump_svmlight_file(features.numpy(), labels.numpy(), str(tmp_path / "data"))
+    rows, weights = read_rows(tmp_path / "data"), torch.randn(5, outputs).double()
+    names = list(rows.spellings.values())
+    model = LogisticModel(names, rows.indices, weights[:4].numpy(), weights[4].numpy())
+
+    def losses(weights):
+        logits = torch.nn.functional.pad(
+            features @ weights[:4] + weights[4], (int(outputs == 1), 0)
+        )
+        return torch.nn.functional.cross_entropy(logits, labels, reduction="none")
+
+    grads = torch.autograd.functional.jacobian(losses, weights).flatten(1)
+    np.testing.assert_allclose(model.noise_norms(rows), (grads - grads.mean(0)).norm(dim=1))
+
+
+@pytest.mark.parametrize(
+    ("data", "arguments", "message"),
+    [
+        ("", ["train", "missing"], "no file 'missing'"),
+        ("", ["train", "."], "a folder"),
+        ("", ["train", "data"], "empty"),
+        ("1 1:x", ["diagnose", "data"], "line 1"),
+        ("1 1:1\n1 1:2", ["train", "data"], "every label is 1"),
+        ("1\n2", ["train", "data"], "no row has"),
+        ("1.5 1:1\n2 1:1\n3 1:1", ["train", "data"], "not classes"),
+        ("0 1:1\n1 1:2", ["train", "data", "--test=other"], r"labelled 0/1, but other .* -1/\+1.*"),
+        ("".join(f"{it} 1:1\n" for it in range(1001)), ["train", "data"], "limit of 1,000.*"),
+        ("", ["train", "data", "--l2=-1"], "--l2: must be a number of at least 0"),
+        ("", ["train", "data", "--epochs=nan"], "--epochs: must be"),
+        ("", ["train", "data", "--out=data"], "a file, not a folder"),
+        ("1 1:1", ["predict", "data", "data"], "not a model"),
+        ("1 1:1", ["predict", "other", "data", "--out=data"], "overwrite an input"),
+        ("", [], "required"),
+    ],
+    ids=lambda it: str(it)[:30],
+)
+def test_a_mistake_gets_one_line_and_writes_nothing(command, capsys, data, arguments, message):
+    with pytest.raises(SystemExit) as caught:
+        command(*arguments, data=data, other="-1 1:1\n+1 1:2")
+    said = caught.value.code if isinstance(caught.value.code, str) else capsys.readouterr().err
+    assert re.fullmatch(f"error: .*{message}[^=]*\n?", said)
+    assert sorted(it.name for it in Path().iterdir()) == ["data", "other"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "upgrade clipopt"),
+        ({"labels": np.array([print, 1], object)}, "not a model"),
+        ({"weights": np.ones((2, 1))}, "damaged"),
+        ({"weights": np.full((1, 1), np.nan)}, "damaged"),
+    ],
+    ids=["newer", "pickled", "shape", "nan"],
+)
+def test_another_model_file_is_refused(change, message, tmp_path):
+    path = tmp_path / "model.npz"
+    LogisticModel(["0", "1"], np.array([1]), np.ones((1, 1)), np.zeros(1)).save(path)
+    assert LogisticModel.load(path).labels == ["0", "1"]
+    np.savez(path, **{**np.load(path), **change})
+    with pytest.raises(ValueError, match=message):
+        LogisticModel.load(path)
+
+
+@pytest.mark.parametrize("arguments", ["--help", "train README.md --epochs=0"])
+def test_help_and_refusals_do_not_wait_for_torch(arguments):
+    call = [sys.executable, "-X", "importtime", "-m", "clipopt", *arguments.split()]
+    done = subprocess.run(call, cwd=ROOT, capture_output=True, text=True)
+    assert re.search("^(usage|error):", done.stdout + done.stderr, re.MULTILINE)
+    assert "clipopt.command" in done.stderr
+    assert not re.search(r"\| +(torch|numpy)$", done.stderr, re.MULTILINE)
