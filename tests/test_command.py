@@ -225,3 +225,10 @@ def test_help_and_refusals_do_not_wait_for_torch(arguments):
     assert re.search("^(usage|error):", done.stdout + done.stderr, re.MULTILINE)
     assert "clipopt.command" in done.stderr
     assert not re.search(r"\| +(torch|numpy)$", done.stderr, re.MULTILINE)
+
+
+def test_a_rare_word_with_a_tiny_value_does_not_outweigh_the_rest(command):
+    lines = OVERLAPPING.splitlines()
+    data = "".join(f"{line} {10 + at}:1e-6\n" for at, line in enumerate(lines))
+    output = command("train", "data", "--test=more", QUICK, data=data, more="+1 3:9 10:1\n")
+    assert (percent("train", output), percent("test", output)) == (93.3, 100)

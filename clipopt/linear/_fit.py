@@ -33,7 +33,8 @@ class Fit:
     Args:
         rows: The training rows, with at most 1,000 classes and 100,000,000 weights to fit.
         l2: Adds ``l2·‖weights‖²/2`` to the mean loss. The default is scikit-learn's, 1 over the
-            number of rows, except that a feature whose values are all below 1 is first scaled up.
+            number of rows, except that a common feature whose values are all below 1 is first
+            scaled up.
         epochs: Passes over the rows. By default the time is linear in the file's size.
         batch_size: By default 256, or more in a long or a wide file.
         seed: For the order of the rows.

@@ -9,6 +9,7 @@ sparse = _checks.import_extra("scipy.sparse", "examples")
 
 LARGEST_SCALED = 1e15  # so that float32 holds a product with a weight
 NEGLIGIBLE = 1e-9  # beside a column's centre, this is rounding
+RARE_BELOW = 100  # rows
 
 
 class Scaled(NamedTuple):
@@ -17,7 +18,7 @@ class Scaled(NamedTuple):
     features: Any
     centres: Any
     scales: Any
-    largest: Any  # each column's largest magnitude, once centred
+    largest: Any  # each column's largest magnitude, once centred; for a rare one, the file's
 
 
 def standardize(features: Any) -> Scaled:
@@ -27,7 +28,8 @@ def standardize(features: Any) -> Scaled:
     """
     rows, width = features.shape
     centres = np.zeros(width)
-    (dense,) = np.nonzero(2 * np.bincount(features.indices, minlength=width) > rows)
+    uses = np.bincount(features.indices, minlength=width)
+    (dense,) = np.nonzero(2 * uses > rows)
     if len(dense):
         centres[dense] = np.median(features[:, dense].toarray(), axis=0)
         ones = sparse.csr_array(np.ones((rows, 1)))
@@ -38,6 +40,8 @@ def standardize(features: Any) -> Scaled:
     scales = np.exp(logs / np.bincount(columns, counts, width).clip(min=1))
     largest = np.zeros(width)
     np.maximum.at(largest, columns, sizes)
+    # A word that was seen once with a tiny value is no feature of a tiny scale.
+    largest[uses < min(RARE_BELOW, rows / 2)] = largest.max()
     values = (features.data * counts / scales[columns]).clip(-LARGEST_SCALED, LARGEST_SCALED)
     arrays = values.astype(np.float32), columns, features.indptr
     return Scaled(sparse.csr_array(arrays, shape=features.shape), centres, scales, largest)
