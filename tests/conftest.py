@@ -44,7 +44,8 @@ EVERY_MAKER = {
     "-".join((*place, name)): maker.on(*place)
     for name, maker in (CONFIGURATIONS | {"example-rule": Maker(ClippedTensorRMS)}).items()
     for place in PLACES + INTERPRETED
-    if maker.cls._rule.kernel or place[1] == "torch"
+    if (maker.cls._rule.kernel or place[1] == "torch")
+    and not (maker.is_whitened and place[1] == "triton")
 }
 
 
@@ -67,4 +68,6 @@ def make_fixed(request, any_place):
 
 @pytest.fixture(params=AUTOMATIC)
 def make_automatic(request, any_place):
+    if AUTOMATIC[request.param].is_whitened and any_place[1] == "triton":
+        pytest.skip("the Triton backend does not whiten")
     return AUTOMATIC[request.param].on(*any_place)

@@ -65,6 +65,10 @@ class Maker:
     def is_preconditioned(self):
         return self.options.get("precondition", self.cls is clipopt.AutoSSTM)
 
+    @property
+    def is_whitened(self):
+        return self.options.get("precondition") == "matrix"
+
     def on(self, device, backend):
         return replace(self, device=device, backend=backend)
 
@@ -101,6 +105,7 @@ AUTOMATIC = {
     "sstm-preconditioned": Maker(clipopt.ClippedSSTM, {"precondition": True, "weight_decay": 0.01}),
     "sstm-tensor": Maker(clipopt.ClippedSSTM, {"clip_mode": "tensor"}),
     "auto-sstm": Maker(clipopt.AutoSSTM, {"weight_decay": 0.01}),
+    "auto-sstm-matrix": Maker(clipopt.AutoSSTM, {"weight_decay": 0.01, "precondition": "matrix"}),
     "sgd-debiased": Maker(clipopt.ClippedSGD, {"lr": 0.05, "debias": True}),
     "restarted-sgd-value": Maker(
         clipopt.RestartedClippedSGD, {"lr": 0.1, "restart_every": 4, "clip_mode": "value"}
@@ -119,6 +124,7 @@ LEARNERS = {
     "sstm-tensor": Maker(clipopt.ClippedSSTM, {"precondition": True, "clip_mode": "tensor"}),
     "restarted-sgd": Maker(clipopt.RestartedClippedSGD, {"lr": 0.1, "restart_every": 250}),
     "auto-sstm": Maker(clipopt.AutoSSTM),
+    "auto-sstm-matrix": Maker(clipopt.AutoSSTM, {"precondition": "matrix"}),
 }
 
 

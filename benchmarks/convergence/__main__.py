@@ -1,7 +1,7 @@
 """Compare AutoSSTM's defaults with tuned and untuned peers, for docs/convergence.md."""
 
-from benchmarks.convergence import bias, long_run, paper_settings, report
-from benchmarks.convergence.contenders import OURS, PAPERS, TUNED, UNTUNED
+from benchmarks.convergence import bias, long_run, matrix, paper_settings, report
+from benchmarks.convergence.contenders import MATRIX, MATRIX_PEERS, OURS, PAPERS, TUNED, UNTUNED
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.convergence.tuning import Setting, run_settings, tune
 from benchmarks.harness import Runner, make_parser
@@ -12,7 +12,7 @@ STUDIES = {
     "bias": bias.report,
     "long-run": long_run.report,
 }
-DEFAULTS = [Setting(name) for name in (OURS, PAPERS, *UNTUNED)]
+DEFAULTS = [Setting(name) for name in (OURS, MATRIX, PAPERS, *UNTUNED)]
 OTHER_RATES = [Setting(OURS, 0.5), Setting(OURS, 2.0)]
 TEN_TIMES = ("heart", "zipf", "policy", "llama", "defaults", "ratings", "vae", "lstm")
 # Heavy tails and corrupt rows, for ten times the steps or 100 epochs, beside ClippedSSTM.
@@ -29,7 +29,11 @@ def main() -> None:
         for task, steps in lengths.items():
             results[task] = tune(runner, task, TUNED, steps, seeds)
             results[task] |= run_settings(runner, task, DEFAULTS, steps, seeds)
+            for peer in MATRIX_PEERS if TASKS[task].matrix_guess else ():
+                results[task] |= tune(runner, task, peer, steps, seeds)
         if results:
+            races = matrix.races_table(runner, results, lengths, seeds)
+            runner.publish("matrix", f"{matrix.scores_table(results)}\n{races}")
             runner.publish("summary", report.summary(results))
             report.plot(results, runner.out / "convergence.png")
         runs = []

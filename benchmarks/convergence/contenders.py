@@ -2,9 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -68,7 +70,13 @@ class MuonWithAdamW(Optimizer):
         """Step both."""
         for part in self.parts:
             part.param_groups[0]["lr"] = self.param_groups[0]["lr"]
-            part.step()
+            with muon_in_float32():
+                part.step()
+
+
+def muon_in_float32() -> AbstractContextManager[Any]:
+    """Keep torch's Muon out of bfloat16, which on many CPUs is tens of times slower."""
+    return mock.patch.object(Tensor, "bfloat16", Tensor.clone)
 
 
 def soap(params: Params, **options: Any) -> Optimizer:
@@ -95,6 +103,20 @@ def run_once(
     task: str, contender: str, lr: float | None, max_norm: float | None, seed: int, steps: int
 ) -> float:
     """Return the final score, infinite if the run diverged. ``lr=None`` is the default."""
+    (score,) = [score() for _, score in run(task, contender, lr, max_norm, seed, steps)]
+    return score if math.isfinite(score) else math.inf
+
+
+def run(
+    task: str,
+    contender: str,
+    lr: float | None,
+    max_norm: float | None,
+    seed: int,
+    steps: int,
+    reports: int = 1,
+) -> Iterator[tuple[int, Callable[[], float]]]:
+    """Train, and now and then yield the steps so far and a function that scores the result."""
     torch.manual_seed(seed)
     instance, recipe = TASKS[task].build(seed), CONTENDERS[contender]
     options: dict[str, Any] = {} if lr is None else {"lr": lr}
@@ -113,5 +135,5 @@ def run_once(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # rates that are too high overflow
-        (score,) = [instance.score() for _ in train(optimizer, backward, steps)]
-    return score if math.isfinite(score) else math.inf
+        for step in train(optimizer, backward, steps, reports):
+            yield step, instance.score

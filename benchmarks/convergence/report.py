@@ -19,7 +19,7 @@ ERROR_MARGIN = 1.5  # points
 PLOTTED_RATIOS = (0.8, 2.0)
 
 Results = dict[str, Scores]
-"""For each task: the defaults of each contender, and AdamW's best setting."""
+"""For each task: the defaults of each contender, and the best setting of each tuned one."""
 
 
 def score_of(scores: Scores, contender: str) -> float:

@@ -6,7 +6,7 @@ The torch backend always uses a single item, whose fields are vectors if rows di
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -40,6 +40,8 @@ class Bucket:
     idle: bool = False  # measured, but not updated; may have no "grad"
     frozen: bool = False  # idle, and the training weights are the result
     shard: Any = None
+    # If the bucket is whitened, each parameter and its gradient, not yet made real and local.
+    matrices: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -85,6 +87,9 @@ class Backend(Protocol):
         self, measured: list[Any], late_tensors: int, across_ranks: Reduction | None
     ) -> tuple[list[list[Norms]], Norms]:
         """Return the norms of each bucket's rows, and those of the whole model."""
+
+    def replace_gradients(self, index: int, grads: list[Tensor]) -> None:
+        """Make `update` read these. Only a backend that takes whitened buckets is asked."""
 
     def update(self, index: int, settings: Settings, coefficients: list[Any], flag: Scalar) -> None:
         """Run the rule on a bucket. If the flag is false, every bit stays as it was."""

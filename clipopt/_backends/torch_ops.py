@@ -88,6 +88,9 @@ class TorchBackend:
         tables, total = across_ranks(measured, extra)
         return [table.to(self._like) for table in tables], total.to(self._like)
 
+    def replace_gradients(self, index: int, grads: list[Tensor]) -> None:
+        self.buckets[index].columns["grad"] = grads
+
     def update(self, index: int, settings: Settings, coefficients: list[Any], flag: Scalar) -> None:
         bucket, (record,) = self.buckets[index], coefficients
         device, dtype = bucket.tensors[0].device, bucket.tensors[0].dtype

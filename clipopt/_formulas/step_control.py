@@ -32,6 +32,12 @@ FASTEST_RISE = 0.5
 NEUTRAL_FALL = 0.1
 FASTEST_FALL = 0.55
 
+# Whitening hides most of a drift. So for some steps, the little that shows counts for more.
+WHITENED_GAIN = 1.0
+WHITENED_START = 25.0  # steps
+WHITENED_RISE_FACTOR = 4.0
+WHITENED_FASTEST_RISE = 1.3
+
 SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
 
 
@@ -59,6 +65,7 @@ def next_step_size(
     moves_before: Scalar,
     moves: Scalar,
     is_sparse: Scalar,
+    is_whitened: bool,
 ) -> Scalar:
     """Return the step size at ``lr=1``, after the moves since it was last set."""
     noise = ops.maximum(travel.of_noise, SMALLEST)
@@ -79,8 +86,12 @@ def next_step_size(
     peers = ops.where((moves > PEERS_FROM) & ops.not_(is_sparse), travel.of_model, math.inf)
     drift = ops.minimum(drift, peers)
     fall = ops.where((fall < 0.0) & (travel.weighted > PEER_MARGIN * peers), NEUTRAL_FALL, fall)
+    if is_whitened:
+        hastened = ops.maximum(WHITENED_RISE_FACTOR * fall, -WHITENED_FASTEST_RISE)
+        fall = ops.where((fall < 0.0) & (moves < WHITENED_START), hastened, fall)
 
-    wanted = GAIN * drift / ops.maximum(travel.recent_lr, SMALLEST) / moves**DRIFT_DECAY
+    gain = WHITENED_GAIN if is_whitened else GAIN
+    wanted = gain * drift / ops.maximum(travel.recent_lr, SMALLEST) / moves**DRIFT_DECAY
     exponent = (moves - moves_before) * (EARLY_GROWTH / moves**1.5 + 1.0 / moves)
     allowed = step_size * ops.minimum(ops.exp(exponent), MAX_GROWTH)
     return ops.maximum(step_size * (moves_before / moves) ** fall, ops.minimum(wanted, allowed))

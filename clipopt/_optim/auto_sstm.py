@@ -39,7 +39,9 @@ class AutoSSTM(ClippedOptimizer):
             and torch's schedulers act on it. It is not AdamW's learning rate.
         weight_decay: Decoupled, as in AdamW, and of the same size: 0.01 to 0.1.
         momentum: The share of ``y`` in the training weights.
-        precondition: ``"diagonal"``: a second moment for each element.
+        precondition: ``"diagonal"``: a second moment for each element. ``"matrix"`` first whitens
+            the gradients of matrices and convolutions, which takes more time and memory for each
+            step, and fewer steps; see docs/matrix.md.
 
     The other arguments are those of `ClippedSGD`.
 
@@ -66,7 +68,7 @@ class AutoSSTM(ClippedOptimizer):
         *,
         weight_decay: float = 0.0,
         momentum: float = 0.6,
-        precondition: Literal["diagonal"] = "diagonal",
+        precondition: Literal["diagonal", "matrix"] = "diagonal",
         maximize: bool = False,
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",

@@ -16,7 +16,7 @@ _kind_of, _layout_of = attrgetter("dtype", "device"), attrgetter("layout")
 
 
 class Member(NamedTuple):
-    """One parameter, on its way into a bucket. The last four fields are those of `Bucket`."""
+    """One parameter, on its way into a bucket. Four of the flags are those of `Bucket`."""
 
     param: Tensor
     columns: dict[str, Tensor]
@@ -25,6 +25,7 @@ class Member(NamedTuple):
     late: bool = False
     idle: bool = False
     frozen: bool = False
+    whitened: bool = False
 
 
 def are_ordinary(params: list[Tensor]) -> bool:
@@ -48,15 +49,17 @@ def sort_into_buckets(group: int, members: Iterable[Member]) -> list[Bucket]:
     for member in members:
         leader, shard = next(iter(member.columns.values())), shard_of(member.param)
         flags = {name: getattr(member, name) for name in ("per_tensor", "late", "idle", "frozen")}
-        key = (_kind_of(leader), shard, *member.columns, *flags.values())
+        key = (_kind_of(leader), shard, *member.columns, *flags.values(), member.whitened)
         if key not in buckets:
             columns: dict[str, list[Tensor]] = {name: [] for name in member.columns}
             buckets[key] = Bucket(group, columns, params=[], states=[], shard=shard, **flags)
         bucket = buckets[key]
-        for name, view in _local_views(member.columns).items():
+        for name, view in local_views(member.columns).items():
             bucket.columns[name].append(view)
         bucket.params.append(member.param)
         bucket.states.append(member.state)
+        if member.whitened:
+            bucket.matrices.append((member.columns["param"], member.columns["grad"]))
     return list(buckets.values())
 
 
@@ -76,7 +79,8 @@ def aligned_grad(param: Any, grad: Any) -> Tensor:
     return grad
 
 
-def _local_views(columns: dict[str, Tensor]) -> dict[str, Tensor]:
+def local_views(columns: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Return the `local_view` of one parameter's tensors, in the order of the first's memory."""
     views = {name: local_view(tensor) for name, tensor in columns.items()}
     leader = next(iter(views.values()))
     if leader.is_contiguous() or any(view.shape != leader.shape for view in views.values()):

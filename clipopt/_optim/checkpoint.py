@@ -14,6 +14,7 @@ from .. import _checks
 from .._backends.backend import State, to_number
 from .._formulas.automatic import History
 from .._formulas.widening import BiasTest
+from .._rules import whitening
 from .._rules.rule import Group, Rule
 from .._sharding_compat import is_fsdp1_flattened
 from .._versions import StateDict, check_keys, marks
@@ -167,7 +168,8 @@ class Loader:
 
 
 def _scalar_names(rule: Rule) -> frozenset[str]:
-    return frozenset({*rule.Scalars._fields, *LATE_SCALARS, *BiasTest._fields, "epsilon"})
+    others = "epsilon", whitening.STEPS
+    return frozenset({*rule.Scalars._fields, *LATE_SCALARS, *BiasTest._fields, *others})
 
 
 def _numbers_for(state: State, names: Collection[str]) -> State:

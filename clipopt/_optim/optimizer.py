@@ -20,6 +20,7 @@ from . import checkpoint, format1_pickles, modes, restarts, triton_step
 from .buckets import sort_into_buckets
 from .distributed import Ranks, any_parameter, drop_gathered_copies
 from .loss_scale import loss_scale_of
+from .matrices import refuse_capture
 from .options import (
     check_known,
     check_options,
@@ -256,6 +257,7 @@ class ClippedOptimizer(Optimizer):
             stages=read_stages(groups[0]),
             late_tensors=len(returning),
         )
+        refuse_capture(buckets)
         loss_scale = loss_scale_of(self)
         if triton_step.is_wanted(request) and (taken := triton_step.take(request, loss_scale)):
             self._finish(request, idle, *taken)
@@ -263,9 +265,11 @@ class ClippedOptimizer(Optimizer):
         if loss_scale is not None and not loss_scale.unscale(buckets):
             return None
         prepared = prepare(request, choose_backend(request))
-        if prepared.backend.traceable:
+        if prepared.backend.traceable and not any(bucket.matrices for bucket in buckets):
             return _Pending(request, idle, prepared)
-        self._finish(request, idle, prepared, compute(prepared))
+        with torch.no_grad():
+            decision = compute(prepared)
+        self._finish(request, idle, prepared, decision)
         return None
 
     @never_compiled

@@ -129,4 +129,5 @@ def read_settings(rule: Rule, group: Any, peak_lr: Scalar | None = None) -> Sett
         widens=auto and mode != "value" and rule.widens(group),
         clip_decay=group.get("clip_decay", 1.0),
         own=rule.read_options(group),
+        whitens=rule.whitens(group),
     )

@@ -13,6 +13,7 @@ from .._backends.backend import Bucket, State
 from .._backends.pointer_table import PLAIN_TYPES
 from .._formulas.automatic import History
 from .._formulas.widening import BiasTest
+from .._rules import whitening
 from .._rules.rule import Group, Rule, Settings
 from .._torch_compat import is_dtensor
 from . import state_tensors
@@ -150,9 +151,8 @@ class ParamStates:
                 is_idle, late = paused or grad is None, "joined_at" in state
                 flags = {"per_tensor": late or settings.mode == "tensor", "late": late}
                 frozen = is_idle and (idle.get(param, False) or self._run.idle.is_frozen(param))
-                members.append(
-                    self.member(param, state, grad, **flags, idle=is_idle, frozen=frozen)
-                )
+                flags |= {"idle": is_idle, "whitened": whitening.STEPS in state and not is_idle}
+                members.append(self.member(param, state, grad, **flags, frozen=frozen))
         return members
 
     def _fingerprint(self, group: Group, settings: Settings, states: list[Any]) -> tuple[Any, ...]:
@@ -167,6 +167,7 @@ class ParamStates:
             self._rule.state_for(group, torch.float32),
             settings.keeps_history,
             settings.mode,
+            settings.whitens,
         )
 
     @torch.no_grad()
@@ -193,6 +194,7 @@ class ParamStates:
             and len(set(params)) == len(params)
             and self._shared.keys().isdisjoint(params)
             and all(state is not None and "joined_at" not in state for state in states)
+            and not any(whitening.STEPS in state for state in states if state)
         )
         fingerprint = self._fingerprint(group, settings, states)
         self._checked[index] = Checked(fingerprint, is_one_bucket, [*params, *states])
@@ -204,7 +206,13 @@ class ParamStates:
         rule, whole = self._rule, self.whole(param)
         state_tensors.follow_parameter(rule, whole, state, training=True)
         specs = rule.state_for(group, param.dtype)
-        for spec in set(rule.state).difference(specs):
+        if settings.whitens and (more := whitening.state_for(state_tensors.real_shape(whole))):
+            specs += tuple(more)
+            if any(spec.name not in state for spec in more) or whitening.STEPS not in state:
+                state[whitening.STEPS] = 0
+        else:
+            state.pop(whitening.STEPS, None)
+        for spec in {*rule.state, *whitening.STATE}.difference(specs):
             state.pop(spec.name, None)
         weights = next((state[name] for name in rule.result_terms if name in state), whole)
         for spec in specs:

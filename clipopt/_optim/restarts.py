@@ -14,7 +14,7 @@ from .._formulas.arithmetic import Scalar
 from .._formulas.automatic import History
 from .._formulas.stages import OPEN_ENDED_FLOOR
 from .._formulas.widening import BiasTest
-from .._rules import edits
+from .._rules import edits, whitening
 from .._rules.rule import Group, Rule
 from .run_state import Run
 
@@ -63,6 +63,8 @@ def forget_history(state: State) -> None:
         state.update(History()._asdict())
     if "widening" in state:
         state.update(BiasTest()._asdict())
+    if whitening.STEPS in state:
+        state[whitening.STEPS] = 0
 
 
 def _iterate(rule: Rule, old: flat.Joined, states: list[State]) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._backends.backend import State, to_number
+from .._rules import whitening
 from .._rules.rule import Rule, StateSpec, state_dtype
 from .._torch_compat import is_dtensor
 from .buckets import local_view
@@ -15,22 +16,27 @@ SHOWN = "shown"  # in eval mode, the parameter's values, where they are not just
 
 def declared_tensors(rule: Rule) -> dict[str, StateSpec]:
     """Return every tensor that a parameter's state may hold, in either mode."""
-    specs = (*rule.state, StateSpec(rule.saved_iterate), StateSpec(SHOWN))
+    specs = (*rule.state, *whitening.STATE, StateSpec(rule.saved_iterate), StateSpec(SHOWN))
     return {spec.name: spec for spec in specs}
 
 
 def shape_of(spec: StateSpec, param: Tensor) -> tuple[int, ...]:
     """Return the shape of a state tensor."""
-    return tuple(param.shape if spec.shape is None else spec.shape(param.shape))
+    return tuple(param.shape if spec.shape is None else spec.shape(real_shape(param)))
+
+
+def real_shape(param: Tensor) -> torch.Size:
+    """Return the shape that a rule sees, in which a complex number is a pair of reals."""
+    return torch.Size([*param.shape, 2]) if param.is_complex() else param.shape
 
 
 def new_tensor(spec: StateSpec, param: Tensor) -> Tensor:
     """Return unset state for this parameter: on its device, in at least float32."""
     if spec.shape is None:
         return torch.empty_like(param, dtype=state_dtype(param.dtype))
-    if is_dtensor(param):
+    if is_dtensor(param) and not spec.is_replicated:
         raise ValueError(f"the state {spec.name} has its own shape, so it cannot be sharded")
-    return param.new_empty(shape_of(spec, param), dtype=_dtype_of(spec, param))
+    return local_view(param).new_empty(shape_of(spec, param), dtype=_dtype_of(spec, param))
 
 
 def copy_like(param: Tensor, values: Tensor) -> Tensor:

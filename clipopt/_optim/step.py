@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._backends import native
+from .._backends import native, transfer
 from .._backends.backend import (
     Backend,
     Bucket,
@@ -33,6 +33,7 @@ from .._formulas.stages import Stages, is_stage_over, threshold_ratio
 from .._formulas.widening import BiasTest
 from .._rules.rule import Row, Rule, Settings
 from .foresight import Outlook
+from .matrices import whitened_gradients
 from .run_state import Progress, Report, Run, add_report
 from .stats import NonFiniteGradientError
 
@@ -139,8 +140,10 @@ def prepare(request: Request, backend: Backend) -> Step:
     rule, settings, placed = request.rule, request.settings, []
     tables = [_tables_of_run(backend, request.record, settings)]
     for index, bucket in enumerate(backend.buckets):
-        tables.append(_tables_of_bucket(backend, rule, index, settings[bucket.group]))
-        placed.append(backend.place_settings(index, settings[bucket.group]))
+        own = settings[bucket.group]
+        own = replace(own, whitens=False) if own.whitens and not bucket.matrices else own
+        tables.append(_tables_of_bucket(backend, rule, index, own))
+        placed.append(backend.place_settings(index, own))
     is_wanted: Scalar = False
     first_threshold, keeps_history, value_mode = math.inf, False, False
     for group in settings:
@@ -195,12 +198,15 @@ def compute(step: Step) -> Decision:
         moves, coefficients = False, []
         if not bucket.idle:
             moves = step_taken & settings.lr_nonzero if settings.averages else step_taken
-            for clip, own in _decide_bucket(
+            decided = _decide_bucket(
                 ops, step.rule, settings, old, rows, thresholds, model, bucket.per_tensor
-            ):
-                clips.append(clip)
-                coefficients.append(own)
-            backend.update(index, settings, coefficients, moves)
+            )
+            clips += [clip for clip, _ in decided]
+            coefficients = [own for _, own in decided]
+            if settings.whitens:
+                _whiten_and_update(step, index, settings, decided, moves)
+            else:
+                backend.update(index, settings, coefficients, moves)
         if "scalars" in old:
             new["scalars"] = _remember(ops, old["scalars"], coefficients, moves, step_taken)
         all_coefficients.append(coefficients)
@@ -407,6 +413,16 @@ def _decide_bucket(
     # One row, whose tensors have missed different numbers of steps.
     decided = {own: decide(0, own) for own in set(scalars)}
     return [decided[own] for own in scalars]
+
+
+def _whiten_and_update(
+    step: Step, index: int, settings: Settings, decided: list[tuple[Clip, Any]], moves: Scalar
+) -> None:
+    if not transfer.can_read(moves) or moves:
+        backend, bucket = step.backend, step.backend.buckets[index]
+        backend.replace_gradients(index, whitened_gradients(bucket, decided, moves))
+        coefficients = [step.rule.after_whitening(own) for _, own in decided]
+        backend.update(index, settings, coefficients, moves)
 
 
 def _remember(

@@ -72,7 +72,7 @@ class Coefficients(NamedTuple):
 
 
 def _check_precondition(name: str, value: Any) -> str:
-    return _checks.one_of(name, value, ("diagonal",))
+    return _checks.one_of(name, value, ("diagonal", "matrix"))
 
 
 class AutoSSTM(sstm.SSTM):
@@ -102,6 +102,13 @@ class AutoSSTM(sstm.SSTM):
     def widens(self, group: Group) -> bool:
         return True
 
+    def whitens(self, group: Group) -> bool:
+        return _check_precondition("precondition", group["precondition"]) == "matrix"
+
+    def after_whitening(self, coefficients: Coefficients) -> Coefficients:
+        units = dict.fromkeys(["divisor", "factor", "typical_grad_norm"], 1.0)
+        return coefficients._replace(step_size=coefficients.effective_lr, **units)
+
     def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
         return settings.clip
 
@@ -123,7 +130,7 @@ class AutoSSTM(sstm.SSTM):
         is_measured = history.radius != old.found_at_radius
         if is_measured is not False:
             moves = ops.maximum(history.strides, found_at_moves)
-            next_step = _next_step_size(ops, row, moves, is_sparse)
+            next_step = _next_step_size(ops, row, moves, is_sparse, settings.whitens)
             found_step = ops.where(is_measured, next_step, found_step)
             found_at_moves = ops.where(is_measured, moves, found_at_moves)
         lr = settings.lr * found_step
@@ -182,7 +189,9 @@ def _hastened(ops: Arithmetic, weight: Scalar, is_sparse: Scalar) -> Scalar:
     return ops.where(is_sparse, weight * (2.0 - weight), weight)
 
 
-def _next_step_size(ops: Arithmetic, row: Row, moves: Scalar, is_sparse: Scalar) -> Scalar:
+def _next_step_size(
+    ops: Arithmetic, row: Row, moves: Scalar, is_sparse: Scalar, is_whitened: bool
+) -> Scalar:
     old, norms, model = row.scalars, row.norms, row.model
     numel = ops.maximum(norms.numel, 1.0)
     of_model = ops.sqrt(model.distance_sq / ops.maximum(model.weight_sum, SMALLEST))
@@ -199,7 +208,7 @@ def _next_step_size(ops: Arithmetic, row: Row, moves: Scalar, is_sparse: Scalar)
         recent_lr=ops.sqrt(old.noise_sq / ops.maximum(old.noise_sq_at_unit_lr, SMALLEST)),
     )
     changed = step_control.next_step_size(
-        ops, old.found_step, travel, old.found_at_moves, moves, is_sparse
+        ops, old.found_step, travel, old.found_at_moves, moves, is_sparse, is_whitened
     )
     first = step_control.first_step_size(ops, row.history.result_norm, numel)
     changed = ops.where(old.noise_sq > 0.0, changed, old.found_step)

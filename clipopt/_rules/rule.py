@@ -41,6 +41,7 @@ class Settings:
     widens: bool
     clip_decay: float
     own: Any  # what `Rule.read_options` returned
+    whitens: bool = False  # the group's matrices, or in a step the bucket; see whitening.py
 
 
 class NoOptions(NamedTuple):
@@ -55,6 +56,7 @@ class StateSpec(NamedTuple):
     # sets the first two again.
     initial: Literal["weights", "zeros", "uniform"] = "zeros"
     shape: Callable[[torch.Size], tuple[int, ...]] | None = None  # None for the parameter's
+    is_replicated: bool = False  # of its own shape, and whole on every rank
 
 
 class TensorScalars(NamedTuple):
@@ -138,6 +140,14 @@ class Rule:
     def widens(self, group: Group) -> bool:
         """Say whether the automatic threshold widens when clipping is found to be biased."""
         return group.get("debias", False)
+
+    def whitens(self, group: Group) -> bool:
+        """Say whether the gradients of a group's matrices are whitened before `update`."""
+        return False
+
+    def after_whitening(self, coefficients: Any) -> Any:
+        """Return the coefficients for a gradient that is clipped already, and of typical norm 1."""
+        raise NotImplementedError
 
     def headroom(self, ops: Arithmetic, moves: Scalar) -> Scalar | None:
         """Return the automatic threshold over the typical norm, if it is not the usual 3."""

@@ -32,7 +32,11 @@ RELEASED_RECIPES = {
     for name, (build, options, level) in _BASES.items()
     for kind, clip in (("fixed", level), ("auto", "auto"))
 }
-RECIPES = {**RELEASED_RECIPES, "auto-sstm": (auto_sstm, {})}
+RECIPES = {
+    **RELEASED_RECIPES,
+    "auto-sstm": (auto_sstm, {}),
+    "auto-sstm-matrix": (auto_sstm, {"precondition": "matrix"}),
+}
 STEPS, BATCH = 8, 12
 
 

@@ -79,7 +79,9 @@ def test_partial_gradients_are_summed_first(ranks):
 
 
 @each_backend
-@pytest.mark.parametrize("name", ["sgd-fixed", "restarted-sstm-auto", "clipper-auto"])
+@pytest.mark.parametrize(
+    "name", ["sgd-fixed", "restarted-sstm-auto", "clipper-auto", "auto-sstm-matrix"]
+)
 @needs_cpu_fsdp2
 def test_a_nan_on_one_rank_makes_all_skip(ranks, name, backend):
     ranks.run(on_ranks.one_nan_stops_all, name, backend)
@@ -124,12 +126,12 @@ def test_fsdp1_under_the_calls_of_trainer(pools, original):
     pools[2].run(on_fsdp1.under_the_calls_of_trainer, original)
 
 
-@pytest.mark.parametrize("name", ["sgd-auto", "sstm-auto", "auto-sstm"])
+@pytest.mark.parametrize("name", ["sgd-auto", "sstm-auto", "auto-sstm", "auto-sstm-matrix"])
 def test_zero_redundancy_optimizer_resumes(pools, name):
     pools[2].run(on_ranks.zero_resumes, name)
 
 
-@pytest.mark.parametrize("name", ["sgd-auto", "auto-sstm"])
+@pytest.mark.parametrize("name", ["sgd-auto", "auto-sstm", "auto-sstm-matrix"])
 @pytest.mark.parametrize(("saved_in", "loaded_in"), [("eval", "train"), ("train", "eval")])
 @needs_cpu_fsdp2
 def test_a_full_state_dict_loads_in_the_other_mode(pools, name, saved_in, loaded_in):

@@ -22,7 +22,7 @@ from tests.support import CONFIGURATIONS, PLACES, Maker, noise, result, through_
 
 pytestmark = pytest.mark.filterwarnings("ignore:clipopt skipped a step")
 
-NOT_PLAIN = ("restarted-sgd-value", "sgd-debiased", "auto-sstm")
+NOT_PLAIN = ("restarted-sgd-value", "sgd-debiased", "auto-sstm", "auto-sstm-matrix")
 MAKERS = {name: it for name, it in CONFIGURATIONS.items() if name not in NOT_PLAIN} | {
     "sgd-auto-tensor": Maker(ClippedSGD, {"lr": 0.05, "clip_mode": "tensor", "weight_decay": 0.1}),
     "sstm-both": Maker(ClippedSSTM, {"precondition": True, "clip_mode": "tensor"}),

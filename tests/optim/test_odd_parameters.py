@@ -78,7 +78,8 @@ VIEWS = {
 
 @pytest.mark.parametrize("kind", VIEWS)
 def test_parameters_that_share_memory_train_as_one(make, kind):
-    (whole,), (memory,) = make.params(shapes=[(12,)]), values(make.params(shapes=[(12,)]))
+    shapes = [(3, 4) if kind == "transposed" else (12,)]
+    (whole,), (memory,) = make.params(shapes=shapes), values(make.params(shapes=shapes))
     params = [nn.Parameter(view(memory)) for view in VIEWS[kind]]
     optimizer, reference = make(params), make([whole])
     for step in range(7):

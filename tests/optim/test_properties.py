@@ -46,7 +46,7 @@ def test_z_moves_at_most_b(maker, grads, level, lr):
 
 
 @pytest.mark.parametrize(
-    "name", [it for it in CONFIGURATIONS if it not in ("sstm-tensor", "auto-sstm")]
+    "name", [it for it in CONFIGURATIONS if not it.startswith(("sstm-tensor", "auto-sstm"))]
 )
 @given(cuts=st.lists(st.integers(0, 12), max_size=3).map(sorted), grouped=st.booleans())
 def test_splitting_into_tensors_or_groups_changes_nothing(place, name, cuts, grouped):

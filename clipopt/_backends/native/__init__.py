@@ -116,6 +116,11 @@ class NativeBackend:
         tables, row = across_ranks(list(map(extra.new_tensor, measured)), extra)
         return [list(map(Norms._make, it.tolist())) for it in tables], Norms._make(row.tolist())
 
+    def replace_gradients(self, index: int, grads: list[Tensor]) -> None:
+        table, bucket = self._tables[index], self.buckets[index]
+        bucket.columns["grad"] = grads
+        self._addresses[index], self._keep_alive[index] = table.with_gradients(bucket)
+
     def update(self, index: int, settings: Settings, coefficients: list[Any], flag: Scalar) -> None:
         if not flag or (self._kernel == "scale" and all(map(_changes_nothing, coefficients))):
             return

@@ -54,6 +54,8 @@ class TritonBackend:
             raise Unsupported("Triton is not installed")
         if rule.kernel not in KERNELS:
             raise Unsupported(f"it has no kernel for the rule {type(rule).__name__}")
+        if any(bucket.matrices for bucket in buckets):
+            raise Unsupported('it has no kernels for precondition="matrix"')
         tables = pointer_tables(buckets, cache, example.device.type, DTYPES)
         self._grads = [table.with_gradients(it) for table, it in zip(tables, buckets, strict=True)]
         kinds = [kind_of(bucket, settings[bucket.group]) for bucket in buckets]
@@ -109,6 +111,9 @@ class TritonBackend:
             norms.append([Norms(*(load(sent(("norms", it)), REAL, row) for it in Norms._fields))])
         total = Norms(*(load(sent(("total", it)), REAL) for it in Norms._fields))
         return norms, total._replace(late_tensors=total.late_tensors + late_tensors)
+
+    def replace_gradients(self, index: int, grads: list[Tensor]) -> None:
+        raise Unsupported("the kernels measure and update in one sequence of launches")
 
     def update(self, index: int, settings: Settings, coefficients: list[Any], flag: Scalar) -> None:
         self.pass_to_kernel(index, {**coefficients[0]._asdict(), "moves": flag})
