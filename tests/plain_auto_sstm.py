@@ -12,7 +12,8 @@ def rms(values, weights=None):
 
 
 class PlainTensor:
-    def __init__(self, x):
+    def __init__(self, x, whiten=None):
+        self.whiten = whiten
         self.x, self.y, self.z = (np.array(x, float).ravel() for _ in range(3))
         self.v, self.threshold, self.n, self.set_at = np.zeros_like(self.x), Threshold(), 0, 1
         self.s = 3e-3 * (1 + np.linalg.norm(self.x)) / self.x.size**0.5 if self.x.any() else 1e-3
@@ -32,7 +33,10 @@ class PlainTensor:
         if n > 50 and not self.sparse:
             drift = min(drift, model_travel)
             fall = 0.1 if fall < 0 and travel > 1.5 * model_travel else fall
-        wanted = 3.3 * drift / math.sqrt(self.noise / self.unit_noise) / n**0.6
+        if self.whiten and fall < 0 and n < 25:
+            fall = max(4 * fall, -1.3)
+        gain = 1.0 if self.whiten else 3.3
+        wanted = gain * drift / math.sqrt(self.noise / self.unit_noise) / n**0.6
         growth = min(2, math.exp((n - self.set_at) * (15 / n**1.5 + 1 / n)))
         self.s = max(self.s * (self.set_at / n) ** fall, min(wanted, self.s * growth))
         self.set_at = n
@@ -62,6 +66,8 @@ class PlainTensor:
         grad = grad * min(1, level / norm) * min(1, 300 * typical / norm) / typical
         size_sq = grad @ grad
         self.mean_sq = size_sq if count == 1 else self.mean_sq + (size_sq - self.mean_sq) / count
+        if self.whiten:
+            grad = self.whiten(grad, level / typical, count)
         if count > 1 and norm > 10 / 3 * level:
             grad = np.clip(grad, -3 * self.v**0.5, 3 * self.v**0.5)
         self.v = ((count - 1) * self.v + grad**2 + 1e-16) / count

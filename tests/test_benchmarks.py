@@ -7,10 +7,11 @@ import math
 import pytest
 
 from benchmarks import gpu_check
-from benchmarks.convergence import report, tuning
-from benchmarks.convergence.contenders import CONTENDERS, run_once
+from benchmarks.convergence import matrix, report, tuning
+from benchmarks.convergence.contenders import CONTENDERS, MATRIX, MATRIX_PEERS, run_once
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.harness import Runner
+from benchmarks.speed import matrices
 from benchmarks.speed.contenders import FAMILIES, MODELS, make_params
 from clipopt import ClippedSSTM
 from clipopt.datasets import NAMES
@@ -19,9 +20,24 @@ from tests.support import SHARED, needs_shared
 PRETRAINED = ("lora", "fine-tuning")
 
 
-@pytest.mark.parametrize("contender", CONTENDERS)
+@pytest.mark.parametrize("contender", [it for it in CONTENDERS if it not in MATRIX_PEERS])
 def test_every_contender_makes_progress(contender):
     assert run_once("toy-weibull", contender, None, None, 0, 1500) < 8  # from 16.4
+
+
+@pytest.mark.parametrize("peer", MATRIX_PEERS)
+def test_the_matrix_peers_make_progress(peer):
+    assert run_once("lstm", peer, 0.03, 1.0, 0, 15) < 3.5  # from 4.85
+
+
+def test_a_race_ends_where_adamw_does():
+    late, soon = (matrix.race("regression", lr, None, 0, 100)[0] for lr in (1.0, 1e-6))
+    assert late > soon == 1 / matrix.REPORTS
+
+
+def test_the_matrix_state_is_counted_whole():
+    sizes = [matrices.costs_of(name, (4, 3, 2), "cpu")[1] for name in ("Muon", MATRIX)]
+    assert sizes == [4 * 24, 4 * (3 * 24 + 2 * (16 + 36) + 1)]
 
 
 @pytest.mark.parametrize("task", [it for it in TASKS if it not in (*NAMES, *PRETRAINED)])

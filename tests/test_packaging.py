@@ -28,9 +28,12 @@ print(build_meta.build_wheel("dist"))
 # Enough of another platform's pyconfig.h for the stable ABI's declarations.
 PYCONFIG = """
 #define SIZEOF_INT 4
+#define SIZEOF_LONG_LONG 8
+#ifndef __APPLE__ /* where pymacconfig.h has them */
 #define SIZEOF_LONG __SIZEOF_LONG__
 #define SIZEOF_SIZE_T 8
 #define SIZEOF_VOID_P 8
+#endif
 #define SIZEOF_WCHAR_T __SIZEOF_WCHAR_T__
 #define HAVE_SSIZE_T 1
 #include <stddef.h>

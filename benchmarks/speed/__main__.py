@@ -16,6 +16,7 @@ import clipopt
 from benchmarks.harness import markdown_table
 from benchmarks.speed.contenders import FAMILIES, MODELS, make_params, past_the_start
 from benchmarks.speed.counting import cost_of
+from benchmarks.speed.matrices import matrix_costs
 from benchmarks.speed.timing import interleaved
 from clipopt.datasets import load_libsvm
 from clipopt.integrations.tensorboard import TensorBoardMonitor
@@ -141,6 +142,7 @@ PARTS = {
     "counts": device_costs,
     "monitor": monitor_cost,
     "reading": reading_cost,
+    "matrix": matrix_costs,
 }
 
 

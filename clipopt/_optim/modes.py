@@ -15,7 +15,7 @@ from .._backends.backend import State, to_number
 from .._formulas.arithmetic import LARGEST, ON_HOST
 from .._formulas.automatic import HEADROOM, History, Thresholds
 from .._formulas.clipping import Norms
-from .._rules import edits
+from .._rules import edits, whitening
 from .._rules.rule import Group, Rule, state_dtype
 from .buckets import local_view
 from .options import read_settings
@@ -31,6 +31,11 @@ RENORMALISED = (
     "weights are scaled to unit norm between steps, and a preconditioned step, like Adam's, then "
     "settles away from the constrained optimum; normalise inside forward() instead, or subtract "
     "each gradient's component along its weights before step()"
+)
+PROJECTED = (
+    'weights are changed between steps, and with precondition="matrix" a projection such as a '
+    "clamp settles away from the constrained optimum; put those weights in a group with "
+    'precondition="diagonal"'
 )
 
 
@@ -61,6 +66,8 @@ def show_result(rule: Rule, optimizer: Optimizer, states: ParamStates, run: Run)
             shown = _corrected_result(rule, weights, state, edited[param])
             if "second_moment" in state and _has_unit_norm(weights):
                 run.warn_once(RENORMALISED)
+            elif whitening.STEPS in state:
+                run.warn_once(PROJECTED)
         # Where the iterate is computed from the state, only a copy gives it back bit for bit.
         if param in edited or rule.saves_iterate_always:
             state[rule.saved_iterate] = copy_like(whole, whole)

@@ -1,0 +1,231 @@
+"""What ``precondition="matrix"`` promises beyond the common suite."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from clipopt import AutoSSTM
+from clipopt._backends import transfer
+from tests.optim.test_device import Recorder
+from tests.plain_auto_sstm import PlainTensor, plain_step
+from tests.plain_whitening import PlainWhitening
+from tests.support import (
+    TRITON_DEVICE,
+    Maker,
+    assert_close,
+    assert_identical,
+    needs_triton,
+    result,
+    run,
+    set_grads,
+    snapshot,
+    through_file,
+    values,
+)
+
+MATRIX = Maker(AutoSSTM, {"precondition": "matrix"})
+
+
+@pytest.fixture
+def make(place):
+    return MATRIX.on(*place)
+
+
+def roots_of(optimizer, param):
+    return {name: it.clone() for name, it in optimizer.state[param].items() if "root" in name}
+
+
+def test_it_is_the_documented_method(make):
+    random, shapes = np.random.default_rng(0), [(4, 6), (4, 6), (3, 2, 2, 2)]
+    params = make.params(torch.float64, shapes)
+    plain = [PlainTensor(it.tolist(), PlainWhitening((len(it), it[0].numel()))) for it in params]
+    optimizer, scales = make(params), np.logspace(-1, 1, 24)
+    for k in range(150):
+        spike = {30: 20.0, 50: 1e6}.get(k, 1.0)
+        grads = [spike * scales * (it.x - 3 + random.normal(size=24)) for it in plain]
+        for param, grad in zip(params, grads, strict=True):
+            param.grad = make.tensor(grad, torch.float64).view_as(param)
+        optimizer.step()
+        plain_step(plain, grads, k)
+    for found, expected in zip(result(optimizer, params), plain, strict=True):
+        np.testing.assert_allclose(found.cpu().numpy().ravel(), expected.y, rtol=1e-6, atol=1e-8)
+
+
+def test_it_solves_a_problem_of_correlated_features_far_sooner():
+    mixing = torch.linalg.qr(torch.randn(16, 16))[0] * torch.logspace(-1.5, 0, 16)
+    truth, losses = torch.randn(16, 4), []
+    for precondition in ("matrix", "diagonal"):
+        weights = torch.zeros(16, 4)
+        optimizer = AutoSSTM([weights], precondition=precondition)
+        for _ in range(400):
+            inputs = torch.randn(32, 16) @ mixing.T
+            weights.grad = inputs.T @ inputs @ (weights - truth)
+            optimizer.step()
+        losses.append((mixing.T @ (result(optimizer, [weights])[0] - truth)).square().sum())
+    assert losses[0] < 0.2 * losses[1]
+
+
+@pytest.mark.parametrize(
+    ("shape", "sides"),
+    [
+        ((7,), {}),
+        ((1, 7), {}),
+        ((8, 3, 2, 2), {"left": 8, "right": 12}),
+        ((1024, 1025), {"left": 1024}),
+        ((50_000, 16), {"right": 16}),
+        ((8192, 4096), {"right": 4096}),
+        ((4097, 4097), {}),
+    ],
+    ids=str,
+)
+def test_the_shape_decides_the_sides(shape, sides):
+    param = torch.empty(shape, device="meta")
+    optimizer, param.grad = MATRIX([param]), torch.empty_like(param)
+    optimizer.step()
+    found = {name.partition("_")[0]: len(it) for name, it in roots_of(optimizer, param).items()}
+    assert found == sides
+
+
+def test_vectors_and_a_group_that_opts_out_take_the_diagonal_steps(make):
+    params, reference = make.params(), make.params()
+    optimizer = make([{"params": params[:1], "precondition": "diagonal"}, {"params": params[1:]}])
+    run(optimizer, params, 30)
+    run(make(reference, precondition="diagonal"), reference, 30)
+    assert_close(params, reference)
+
+
+def test_a_group_may_change_its_mind(make):
+    params = make.params()
+    optimizer, counts = make(params), []
+    for precondition in ("diagonal", "matrix", "diagonal", "matrix"):
+        optimizer.param_groups[0]["precondition"] = precondition
+        run(optimizer, params, 3)
+        counts.append(snapshot(optimizer)["state"][0].get("whitened_steps"))
+    assert counts == [None, 3, None, 3]
+
+
+@pytest.mark.parametrize("size", [100.0, 1e30])
+def test_a_spike_enters_the_covariances_clipped(make, size):
+    param = make.tensor(torch.zeros(6, 6))
+    optimizer = make([param])
+    for step in range(31):
+        param.grad = make.tensor(torch.randn(6, 6))
+        param.grad[0, 0] = size if step == 30 else 1.0
+        optimizer.step()
+    variances = optimizer.state[param]["left_covariance"].diagonal()
+    assert variances[0] < 3 * variances[1:].mean()
+
+
+@pytest.mark.parametrize("failure", ["raises", "gives NaN"])
+def test_a_failed_decomposition_keeps_that_matrix_s_old_roots(make, failure, monkeypatch):
+    params, eigh = make.params(shapes=[(3, 3)] * 2), torch.linalg.eigh
+    optimizer = make(params)
+    run(optimizer, params, 3)
+
+    def failing(matrices):
+        is_doomed = matrices[:, 0, 1].abs() > 1e4
+        if failure == "raises" and is_doomed.any():
+            raise torch.linalg.LinAlgError("no convergence")
+        eigenvalues, vectors = eigh(matrices)
+        return eigenvalues.where(~is_doomed[:, None], math.nan), vectors
+
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    optimizer.state[params[0]]["left_covariance"][0, 1] = 1e9
+    before = [roots_of(optimizer, it)["left_inverse_root"] for it in params]
+    run(optimizer, params, [3])
+    after = [roots_of(optimizer, it)["left_inverse_root"] for it in params]
+    assert list(map(torch.equal, before, after)) == [True, False]
+    assert all(it.isfinite().all() for it in after)
+
+
+def test_rows_and_columns_that_never_have_a_gradient_stay_as_they_are(make):
+    (param,) = make.params(shapes=[(40, 30)])
+    optimizer, (start,) = make([param]), values([param])
+    for step in range(30):
+        set_grads([param], step)
+        param.grad[17], param.grad[:, 11] = 0, 0
+        optimizer.step()
+    assert param.ne(start).sum() == 39 * 29
+
+
+def test_low_rank_adapters_learn_from_a_zero_gradient():
+    down, up = nn.Linear(12, 2, bias=False), nn.Linear(2, 12, bias=False)
+    nn.init.zeros_(up.weight)
+    optimizer, target = MATRIX([down.weight, up.weight]), torch.randn(12, 1) @ torch.randn(1, 12)
+    for _ in range(300):
+        optimizer.zero_grad()
+        (loss := (up.weight @ down.weight - target).square().sum()).backward()
+        optimizer.step()
+    assert loss < 1e-3 * target.square().sum()
+
+
+def test_a_rare_class_keeps_its_rate():
+    logits, rates = torch.zeros(3, 2), torch.tensor([0.69, 0.3, 0.01])
+    optimizer = MATRIX([logits])
+    for _ in range(4000):
+        labels = torch.multinomial(rates, 32, True).view(16, 2)
+        logits.grad = logits.softmax(0) - nn.functional.one_hot(labels, 3).float().mean(0).T
+        optimizer.step()
+    assert result(optimizer, [logits])[0].softmax(0)[2].mean() == pytest.approx(0.01, rel=0.15)
+
+
+def test_each_shape_and_side_is_decomposed_together_once_in_twenty_steps():
+    shapes = [(4, 6)] * 5 + [(6, 4)] * 5 + [(5, 5)] * 5
+    params = [torch.empty(shape, device="meta") for shape in shapes]
+    optimizer, counts = MATRIX(params), []
+    for param in params:
+        param.grad = torch.empty_like(param)
+    for step in range(40):
+        with Recorder() as recorder:
+            optimizer.step()
+        counts += [recorder.launches[torch.ops.aten._linalg_eigh.default]] * (step >= 20)
+    assert (sum(counts), max(counts)) in [(6, 1), (6, 2)]
+
+
+def test_it_resumes_bit_for_bit_between_decompositions(make):
+    params = make.params(shapes=[(3, 4)] * 2)
+    optimizer = make(params)
+    run(optimizer, params, 23)
+    copies = values(params)
+    resumed = make(copies)
+    resumed.load_state_dict(through_file(optimizer.state_dict()))
+    run(optimizer, params, range(23, 45))
+    run(resumed, copies, range(23, 45))
+    assert_identical([copies, snapshot(resumed)], [values(params), snapshot(optimizer)])
+
+
+def test_autocast_around_a_step_changes_nothing():
+    ends = [MATRIX.params(), MATRIX.params()]
+    for params, enabled in zip(ends, (False, True), strict=True):
+        with torch.autocast("cpu", enabled=enabled):
+            run(MATRIX(params), params, 5)
+    assert_identical(*ends)
+
+
+def test_a_projection_gets_a_warning(make):
+    params = make.params()
+    optimizer = make(params)
+    for step in range(5):
+        run(optimizer, params, [step])
+        params[0].data[0, 0] -= 1e-4
+    with pytest.warns(RuntimeWarning, match="constrained optimum"):
+        optimizer.eval()
+
+
+def test_a_cuda_graph_is_refused(monkeypatch):
+    monkeypatch.setattr(transfer, "is_capturing", lambda device: True)
+    params = MATRIX.params()
+    with pytest.raises(RuntimeError, match="CUDA graph cannot capture"):
+        run(MATRIX(params), params, 1)
+    assert_identical(params, MATRIX.params())
+
+
+@needs_triton
+def test_the_triton_backend_says_that_it_does_not_whiten():
+    make = MATRIX.on(TRITON_DEVICE, "triton")
+    params = make.params()
+    with pytest.raises(RuntimeError, match='no kernels for precondition="matrix"'):
+        run(make(params), params, 1)

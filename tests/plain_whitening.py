@@ -1,0 +1,29 @@
+"""The matrix preconditioner as docs/matrix.md describes it, in NumPy, for two short sides."""
+
+import zlib
+
+import numpy as np
+
+
+class PlainWhitening:
+    def __init__(self, shape):
+        self.shape, self.steps, self.amplification = shape, 0, 1.0
+        self.covariances = [np.zeros((n, n)) for n in shape]
+        self.roots = [np.eye(n) for n in shape]
+
+    def __call__(self, grad, threshold, count):
+        grad, (left, right) = grad.reshape(self.shape), self.roots
+        whitened, self.steps = left @ grad @ right, self.steps + 1
+        ratio = np.linalg.norm(whitened) / np.linalg.norm(grad)
+        whitened /= self.amplification
+        whitened *= min(1, 1.5 * threshold / np.linalg.norm(whitened))
+        self.amplification += 0.2 * (ratio - self.amplification)
+        for at, (side, sample) in enumerate([("left", grad @ right), ("right", grad.T @ left)]):
+            covariance = self.covariances[at]
+            covariance += (sample @ sample.T - covariance) / min(count, 20)
+            turn = zlib.crc32(f"{side}{self.shape}".encode()) % 20
+            if self.steps in (1, 2, 4, 8, 16) or (self.steps >= 20 and self.steps % 20 == turn):
+                values, vectors = np.linalg.eigh(covariance)
+                powers = (values / values.mean() + 1 / count) ** -0.5
+                self.roots[at] = vectors @ np.diag(powers) @ vectors.T
+        return whitened.ravel()
