@@ -37,7 +37,9 @@ def whitened_gradients(
     like = leader.new_empty((), dtype=state_dtype(leader.dtype))
     rows = [_scalars_of(clip, own, like) for clip, own in decided]
     table = torch.cat(rows, 1).expand(-1, len(column))
-    flag = moves.to(like.device) if isinstance(moves, Tensor) else like.new_ones((), dtype=bool)
+    flag = (
+        moves.to(like.device) if isinstance(moves, Tensor) else like.new_ones((), dtype=torch.bool)
+    )
     has_autocast = torch.amp.is_autocast_available(like.device.type)
     with torch.autocast(like.device.type, enabled=False) if has_autocast else nullcontext():
         for batch in _batches(bucket):
