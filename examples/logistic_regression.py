@@ -167,7 +167,7 @@ def plot(losses: dict[str, dict[int, float]], least: float, path: Path) -> None:
         gaps = [max(loss - least, LOWEST_GAP) for loss in own.values()]
         axes.semilogy(list(own), gaps, next(styles), linewidth=3 * 0.75**at, label=name)
     axes.set(xlabel="step", ylabel="f − f*")
-    axes.legend()
+    figure.legend(loc="outside upper center", ncols=3)
     figure.savefig(path)
 
 

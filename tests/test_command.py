@@ -46,6 +46,7 @@ def test_training_saves_a_model_a_plot_and_logs(command):
     assert Path("runs/data/loss.png").stat().st_size
     logs = read_events(Path("runs/data"))
     assert f"train loss: {logs.Scalars('loss/train')[-1].value:.4g}" in output
+    assert logs.Scalars("loss/train")[0].value == pytest.approx(np.log(2))  # before any step
     assert {"loss/test", "clipopt/clip_level"} <= set(logs.Tags()["scalars"])
     assert np.load("runs/data/model.npz", allow_pickle=False)["format_version"] == 1
 

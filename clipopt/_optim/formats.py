@@ -8,6 +8,7 @@ option is saved only if it is set, and other new facts travel inside the value o
 """
 
 from collections.abc import Callable
+from itertools import permutations
 from typing import Any, NamedTuple
 
 from .._rules.rule import Group
@@ -63,11 +64,19 @@ _AUTO_SSTM_KEYS = (
     *("found_step", "found_at_moves", "found_at_radius", "noise_sq", "noise_sq_at_unit_lr"),
     "is_sparse",
 )
+_AUTO_SSTM_STATE: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(_AUTO_SSTM_KEYS, _AUTO_SSTM_KEYS),
+    **{
+        f"{side}_{name}": (f"{side}_{other}", "amplification", "whitened_steps")
+        for side in ("left", "right")
+        for name, other in permutations(("covariance", "inverse_root"))
+    },
+}
 # "kind" may now be a pair of the class's name and the notes of `fold_notes`.
 FORMAT_2 = Schema(
     options={**FORMAT_1.options, "AutoSSTM": (*_SSTM, "momentum")},
     progress=FORMAT_1.progress,
-    state={**FORMAT_1.state, "AutoSSTM": dict.fromkeys(_AUTO_SSTM_KEYS, _AUTO_SSTM_KEYS)},
+    state={**FORMAT_1.state, "AutoSSTM": _AUTO_SSTM_STATE},
 )
 
 SCHEMAS = {1: FORMAT_1, 2: FORMAT_2}

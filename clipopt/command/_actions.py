@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ def train(options: Namespace) -> None:
     losses: dict[str, dict[int, float]] = {name: {} for name in sets}
     with tensorboard.SummaryWriter(out, purge_step=0) as writer:
         TensorBoardMonitor(fit.optimizer, writer, batch_size=fit.batch_size)
-        for step in _with_progress(fit):
+        for step in chain([0], _with_progress(fit)):
             model = fit.model()
             for name, own in sets.items():
                 losses[name][step] = model.loss(own)
