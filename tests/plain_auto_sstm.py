@@ -22,6 +22,8 @@ class PlainTensor:
 
     def adapt(self, model_travel):
         n, travel = self.n, rms(self.z - self.y, self.v**0.5)
+        if self.whiten:
+            travel = self.whiten.mean_square(self.z - self.y) ** 0.5
         if self.sparse:
             travel = math.sqrt(self.v @ (self.z - self.y) ** 2 / self.mean_sq)
         ratio = travel**2 / self.noise
@@ -33,9 +35,7 @@ class PlainTensor:
         if n > 50 and not self.sparse:
             drift = min(drift, model_travel)
             fall = 0.1 if fall < 0 and travel > 1.5 * model_travel else fall
-        if self.whiten and fall < 0 and n < 25:
-            fall = max(4 * fall, -1.3)
-        gain = 1.0 if self.whiten else 3.3
+        gain = 2.0 if self.whiten else 3.3
         wanted = gain * drift / math.sqrt(self.noise / self.unit_noise) / n**0.6
         growth = min(2, math.exp((n - self.set_at) * (15 / n**1.5 + 1 / n)))
         self.s = max(self.s * (self.set_at / n) ** fall, min(wanted, self.s * growth))

@@ -11,6 +11,11 @@ class PlainWhitening:
         self.covariances = [np.zeros((n, n)) for n in shape]
         self.roots = [np.eye(n) for n in shape]
 
+    def mean_square(self, travel):
+        (left, rows), (right, columns) = map(np.linalg.eigh, self.roots)
+        rotated = rows.T @ travel.reshape(self.shape) @ columns
+        return np.average(rotated**2, weights=1 / np.outer(left, right))
+
     def __call__(self, grad, threshold, count):
         grad, (left, right) = grad.reshape(self.shape), self.roots
         whitened, self.steps = left @ grad @ right, self.steps + 1

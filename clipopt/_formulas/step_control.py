@@ -19,6 +19,7 @@ FIRST_FROM_ZERO = 1e-3
 
 # Fast growth: to GAIN·drift/n^DRIFT_DECAY, where drift is the travel that noise does not explain.
 GAIN = 3.3
+WHITENED_GAIN = 2.0  # lower, since no steep direction then bounces and shows a step to be too long
 DRIFT_DECAY = 0.6
 NOISE_MARGIN = 1.1
 MAX_GROWTH = 2.0  # for each measure of the travel
@@ -31,12 +32,6 @@ CONFINED_BELOW = 0.25
 FASTEST_RISE = 0.5
 NEUTRAL_FALL = 0.1
 FASTEST_FALL = 0.55
-
-# Whitening hides most of a drift. So for some steps, the little that shows counts for more.
-WHITENED_GAIN = 1.0
-WHITENED_START = 25.0  # steps
-WHITENED_RISE_FACTOR = 4.0
-WHITENED_FASTEST_RISE = 1.3
 
 SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
 
@@ -86,11 +81,8 @@ def next_step_size(
     peers = ops.where((moves > PEERS_FROM) & ops.not_(is_sparse), travel.of_model, math.inf)
     drift = ops.minimum(drift, peers)
     fall = ops.where((fall < 0.0) & (travel.weighted > PEER_MARGIN * peers), NEUTRAL_FALL, fall)
-    if is_whitened:
-        hastened = ops.maximum(WHITENED_RISE_FACTOR * fall, -WHITENED_FASTEST_RISE)
-        fall = ops.where((fall < 0.0) & (moves < WHITENED_START), hastened, fall)
 
-    gain = WHITENED_GAIN if is_whitened else GAIN
+    gain = ops.where(is_sparse, GAIN, WHITENED_GAIN) if is_whitened else GAIN
     wanted = gain * drift / ops.maximum(travel.recent_lr, SMALLEST) / moves**DRIFT_DECAY
     exponent = (moves - moves_before) * (EARLY_GROWTH / moves**1.5 + 1.0 / moves)
     allowed = step_size * ops.minimum(ops.exp(exponent), MAX_GROWTH)

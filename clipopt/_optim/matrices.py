@@ -1,7 +1,7 @@
 """Running _rules/whitening.py on a bucket: whole matrices, in batches of one shape."""
 
-from collections.abc import Iterator
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -10,9 +10,9 @@ from torch import Tensor
 from .. import _torch_compat
 from .._backends import flat, transfer
 from .._backends.backend import Bucket
-from .._backends.device_scalars import place_vector
+from .._backends.device_scalars import place, place_vector
 from .._formulas.arithmetic import Scalar
-from .._formulas.clipping import Clip
+from .._formulas.clipping import Clip, Norms
 from .._rules import whitening
 from .._rules.rule import state_dtype
 from .._torch_compat import is_dtensor
@@ -29,38 +29,60 @@ def refuse_capture(buckets: list[Bucket]) -> None:
         )
 
 
+def with_travel(bucket: Bucket, rows: list[Norms]) -> list[Norms]:
+    """Return a bucket's norms, with the distance measured in the bases of the covariances."""
+    found: dict[int, Tensor] = {}
+    with _without_autocast(bucket):
+        for batch in _batches(bucket):
+            states = [bucket.states[at] for at in batch]
+            y, z = (_matrices([state[name] for state in states], bucket) for name in "yz")
+            names = [] if _is_first(states) else [it for it in states[0] if "_inverse_root" in it]
+            roots = {name: _stacked([state[name] for state in states]) for name in names}
+            found.update(zip(batch, whitening.mean_square(z - y, roots), strict=True))
+    squares: Any = torch.stack([found[at] for at in range(len(found))])
+    like = rows[0].weight_sum
+    squares = [squares.to(like)] if isinstance(like, Tensor) else squares.tolist()
+    return [
+        row._replace(distance_sq=square * row.weight_sum)
+        for row, square in zip(rows, squares, strict=True)
+    ]
+
+
 def whitened_gradients(
     bucket: Bucket, decided: list[tuple[Clip, Any]], moves: Scalar
 ) -> list[Tensor]:
     """Return a column of clipped, whitened gradients, in units of their typical norms."""
     leader, column = bucket.tensors[0], list(bucket.columns["grad"])
     like = leader.new_empty((), dtype=state_dtype(leader.dtype))
-    rows = [_scalars_of(clip, own, like) for clip, own in decided]
-    table = torch.cat(rows, 1).expand(-1, len(column))
-    flag = (
-        moves.to(like.device) if isinstance(moves, Tensor) else like.new_ones((), dtype=torch.bool)
-    )
-    has_autocast = torch.amp.is_autocast_available(like.device.type)
-    with torch.autocast(like.device.type, enabled=False) if has_autocast else nullcontext():
+    table = torch.cat([_scalars_of(clip, own, like) for clip, own in decided], 1)
+    table, flag = table.expand(-1, len(column)), place(moves, like)
+    with _without_autocast(bucket):
         for batch in _batches(bucket):
-            divisors, factors, shares, thresholds = _stacked([table[:, at] for at in batch]).T
-            grads = _stacked([_gathered(bucket.matrices[at][1]) for at in batch]).to(like)
-            grads = grads.reshape(len(batch), *whitening.matrix_shape(grads.shape[1:]))
-            grads = (grads / divisors[:, None, None]).mul_(factors[:, None, None])
+            params, grads = zip(*(bucket.matrices[at] for at in batch), strict=True)
+            divisor, factor, share, threshold, is_sparse = _stacked([table[:, i] for i in batch]).T
+            clipped = (_matrices(grads, bucket) / divisor[:, None, None]).mul_(
+                factor[:, None, None]
+            )
             if not transfer.can_read(flag):
-                grads = grads.where(flag, 0.0)
-            weights = whitening.Weights(shares, thresholds, flag)
-            whitened = _whiten(grads, [bucket.states[at] for at in batch], weights)
-            params = [bucket.matrices[at][0] for at in batch]
+                clipped = clipped.where(flag, 0.0)
+            weights = whitening.Weights(share, threshold, flag & (is_sparse == 0.0))
+            whitened = _whiten(clipped, [bucket.states[at] for at in batch], weights, flag)
             for at, own in zip(batch, _as_column(whitened, params), strict=True):
                 column[at] = own
     return column
 
 
+def _without_autocast(bucket: Bucket) -> AbstractContextManager[Any]:
+    kind = bucket.tensors[0].device.type
+    has_autocast = torch.amp.is_autocast_available(kind)
+    return torch.autocast(kind, enabled=False) if has_autocast else nullcontext()
+
+
 def _scalars_of(clip: Clip, own: Any, like: Tensor) -> Tensor:
-    """Return four numbers for one tensor, or four rows with a number for each."""
+    """Return a column of numbers for one tensor, or for each."""
     typical = own.typical_grad_norm
-    values = [own.divisor, own.factor / typical, own.one_minus_beta2, clip.threshold / typical]
+    factor, threshold = own.factor / typical, clip.threshold / typical
+    values = [own.divisor, factor, own.one_minus_beta2, threshold, own.is_sparse]
     if not isinstance(typical, Tensor):
         return place_vector(values, like)[:, None]
     return torch.stack(torch.broadcast_tensors(*values)).to(like).view(len(values), -1)
@@ -79,23 +101,28 @@ def _batches(bucket: Bucket) -> Iterator[list[int]]:
         yield from (places[first : first + count] for first in range(0, len(places), count))
 
 
-def _whiten(grads: Tensor, states: list[Any], weights: whitening.Weights) -> Tensor:
+def _whiten(grads: Tensor, states: list[Any], weights: whitening.Weights, flag: Tensor) -> Tensor:
     shape, steps = grads.shape[1:], states[0][whitening.STEPS]
     tensors = {spec.name: [it[spec.name] for it in states] for spec in whitening.state_for(shape)}
     stacked = {name: _stacked(column) for name, column in tensors.items()}
-    is_first = not isinstance(steps, Tensor) and not steps
-    if is_first:
+    if is_first := _is_first(states):
         whitening.start(stacked)
-    whitened = whitening.whiten(grads, stacked, weights)
-    steps, due = _advanced(steps, weights.moves, shape)
-    for side in due:
-        whitening.decompose(side, stacked, weights)
+    steps, due = _advanced(steps, flag, shape)
+    if not transfer.can_read(flag) or weights.moves.any():
+        grads = whitening.whiten(grads, stacked, weights)
+        for side in due:
+            whitening.decompose(side, stacked, weights)
     for name, column in tensors.items() if len(states) > 1 else ():
         if due or is_first or not name.endswith("inverse_root"):
             _torch_compat.foreach_copy_(column, list(stacked[name].unbind()))
     for state in states:
         state[whitening.STEPS] = steps
-    return whitened
+    return grads
+
+
+def _is_first(states: list[Any]) -> bool:
+    steps = states[0][whitening.STEPS]
+    return not isinstance(steps, Tensor) and not steps
 
 
 def _advanced(steps: Any, moves: Tensor, shape: torch.Size) -> tuple[Scalar, list[str]]:
@@ -120,14 +147,20 @@ def _stacked(tensors: list[Tensor]) -> Tensor:
     return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
 
 
-def _gathered(grad: Any) -> Tensor:
-    """Return a whole gradient. Every rank gathers it, and whitens all of it."""
-    if is_dtensor(grad):
-        grad = grad.to(grad.device_mesh.device_type).full_tensor()
-    return local_view(grad)
+def _matrices(tensors: Sequence[Tensor], bucket: Bucket) -> Tensor:
+    """Return tensors of one shape as a batch of whole matrices. It may be a view."""
+    leader = bucket.tensors[0]
+    batch = _stacked(list(map(_gathered, tensors))).to(leader.device, state_dtype(leader.dtype))
+    return batch.reshape(len(batch), *whitening.matrix_shape(batch.shape[1:]))
 
 
-def _as_column(matrices: Tensor, params: list[Any]) -> Iterator[Tensor]:
+def _gathered(tensor: Any) -> Tensor:
+    if is_dtensor(tensor):
+        tensor = tensor.to(tensor.device_mesh.device_type).full_tensor()
+    return local_view(tensor)
+
+
+def _as_column(matrices: Tensor, params: Sequence[Any]) -> Iterator[Tensor]:
     """Yield this rank's part of each matrix, laid out as the bucket has its parameter."""
     like = local_view(params[0])
     grads = matrices.view(len(params), *real_shape(params[0])).to(like.dtype)

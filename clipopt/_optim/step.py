@@ -33,7 +33,7 @@ from .._formulas.stages import Stages, is_stage_over, threshold_ratio
 from .._formulas.widening import BiasTest
 from .._rules.rule import Row, Rule, Settings
 from .foresight import Outlook
-from .matrices import whitened_gradients
+from .matrices import whitened_gradients, with_travel
 from .run_state import Progress, Report, Run, add_report
 from .stats import NonFiniteGradientError
 
@@ -177,7 +177,8 @@ def compute(step: Step) -> Decision:
 
     # Measure, and reduce over ranks.
     distance_due = step.measures_distance and automatic.is_distance_due(progress.stage_steps)
-    measured = backend.measure(_any_distance_due(ops, step, distance_due), step.sketches)
+    any_due = _any_distance_due(ops, step, distance_due)
+    measured = backend.measure(any_due, step.sketches)
     norms, total = backend.reduce(measured, step.late_tensors, step.across_ranks)
     is_finite = ops.isfinite(total.scaled_sum_sq)
     step_taken, skipped = is_finite & step.is_wanted, ops.not_(is_finite) & step.is_wanted
@@ -191,6 +192,8 @@ def compute(step: Step) -> Decision:
         old, new = old_buckets[index], dict(old_buckets[index])
         settings = _for_stage(ops, step, step.settings[index], progress.stage)
         rows = norms[index] if bucket.per_tensor else [total]
+        if settings.whitens and (not transfer.can_read(any_due) or any_due):
+            rows = with_travel(bucket, rows)
         thresholds = [shared] * len(rows)
         if "history" in old:
             thresholds = _observe_tensors(ops, step, settings, old, rows, model)

@@ -35,7 +35,7 @@ class Weights(NamedTuple):
 
     share: Tensor  # one over the number of gradients so far, or over 1,000
     threshold: Tensor  # of the clipping, in the units of the gradients given
-    moves: Tensor  # false if the step is skipped
+    moves: Tensor  # false if the step is skipped, or the gradient is sparse
 
 
 def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
@@ -116,7 +116,23 @@ def whiten(grads: Tensor, state: Columns, weights: Weights) -> Tensor:
     amplification.lerp_(
         new_norms / norms.where(counts, 1.0), counts.to(norms) * AMPLIFICATION_SHARE
     )
-    return whitened
+    return whitened.where(counts[:, None, None], grads)
+
+
+def mean_square(travel: Tensor, state: Columns) -> Tensor:
+    """Return the mean square of a move, with each direction weighted by the RMS of its gradients.
+
+    In the elements' own basis, whitened steps look like a random walk whatever the drift.
+    """
+    weighted, total = travel, travel.new_ones(len(travel))
+    for side in (LEFT, RIGHT):
+        if (inverse_root := state.get(f"{side}_inverse_root")) is None:
+            total = total * _length(side, travel.shape[1:])
+        else:
+            root = torch.linalg.inv_ex(inverse_root).inverse
+            weighted = root @ weighted if side == LEFT else weighted @ root
+            total = total * root.diagonal(dim1=1, dim2=2).sum(1)
+    return (weighted * travel).sum((1, 2)).clamp(min=0.0) / total
 
 
 def decompose(side: str, state: Columns, weights: Weights) -> None:
@@ -131,9 +147,10 @@ def decompose(side: str, state: Columns, weights: Weights) -> None:
     new = (vectors * powers[:, None]) @ vectors.mT
     # Rounding must not reach a row with no gradient: the second moments would make it a full step.
     is_used = variances > UNUSED_BELOW * mean
-    new = new.where(is_used[:, None] & is_used[:, :, None], torch.diag_embed((~is_used).to(new)))
+    alone = torch.diag_embed(~is_used * weights.share.rsqrt()[:, None])
+    new = new.where(is_used[:, None] & is_used[:, :, None], alone)
     is_good = is_finite & new.isfinite().all(dim=(1, 2), keepdim=True)
-    torch.where(is_good & weights.moves, new, root, out=root)
+    torch.where(is_good & weights.moves[:, None, None], new, root, out=root)
 
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
