@@ -1,7 +1,7 @@
 """The private names of torch that clipopt uses, and the probes of wrappers.
 
 tests/test_torch_compat.py has a test for each, so a new torch that changes one fails there first.
-Those of sharding are in _sharding_compat.py, and those of loaders in _scheduling/delivery.py.
+Those of sharding are in _sharding_compat.py, and a loader's attributes in _scheduling/delivery.py.
 """
 
 import gc
@@ -148,6 +148,16 @@ def _is_nested(wrapper: FrameType, optimizer: Optimizer) -> bool:
         frame.f_code is wrapper.f_code and frame.f_locals.get("self") is optimizer
         for frame in _callers_of(wrapper)
     )
+
+
+def is_loader_iterator(value: object) -> bool:
+    """Say whether this is what ``iter`` returns for a ``DataLoader``."""
+    return isinstance(value, torch.utils.data.dataloader._BaseDataLoaderIter)
+
+
+def register_collate(kind: type, collate: Callable[..., Any]) -> None:
+    """Teach ``default_collate`` a type, in the way that it documents."""
+    torch.utils.data._utils.collate.default_collate_fn_map[kind] = collate
 
 
 def callers(*packages: str) -> list[FrameType]:

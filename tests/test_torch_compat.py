@@ -15,6 +15,16 @@ from clipopt import _sharding_compat as sharding
 from clipopt import _torch_compat as compat
 
 
+def test_a_loader_s_iterator_is_known_and_collates_a_new_type():
+    class Word(str):
+        pass
+
+    compat.register_collate(Word, lambda words, **_: "".join(words))
+    iterator = iter(torch.utils.data.DataLoader([Word("a"), Word("b")], batch_size=2))
+    assert list(map(compat.is_loader_iterator, (iterator, iter([])))) == [True, False]
+    assert next(iterator) == "ab"
+
+
 def test_the_foreach_operations():
     tensors = compat.foreach_add([torch.zeros(2), torch.zeros(1)], [3.0, 4.0])
     compat.foreach_add_(tensors, [torch.ones(2), torch.ones(1)])

@@ -11,9 +11,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from torch.utils.data.dataloader import _BaseDataLoaderIter
-
-from .._torch_compat import callers, instances_of
+from .._torch_compat import callers, instances_of, is_loader_iterator
 
 
 class Reader:
@@ -42,7 +40,7 @@ class Reader:
         for frame in callers("torch.utils.data", "torchdata", "accelerate.data_loader"):
             owner = frame.f_locals.get("self")
             wrappers[type(owner).__name__] = owner
-            if iterator is None and isinstance(owner, _BaseDataLoaderIter):
+            if iterator is None and is_loader_iterator(owner):
                 iterator = owner
         return None if iterator is None else cls(iterator, wrappers)
 

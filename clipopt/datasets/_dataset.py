@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
-from torch.utils.data._utils.collate import default_collate_fn_map
 
-from .. import _checks
+from .. import _checks, _torch_compat
 
 
 @dataclass(frozen=True)
@@ -89,4 +88,4 @@ def _stack(rows: list[_SparseRow], **_: Any) -> Tensor:
     return coalesced_coo(torch.stack([numbers, columns]), values, (len(rows), rows[0].width))
 
 
-default_collate_fn_map[_SparseRow] = _stack  # the way that default_collate documents
+_torch_compat.register_collate(_SparseRow, _stack)

@@ -19,6 +19,7 @@ class Parsed(NamedTuple):
 
 def parse(path: Path, needs_labels: bool = True) -> Parsed:
     """Read a file, or raise `LibsvmError`. A row with no label, if allowed, gets NaN."""
+    _checks.import_extra("scipy.sparse", "datasets")  # before a long read
     rows = list(clean_rows(path, needs_labels))
     if not rows:
         raise LibsvmError(f"{path}, line 1: the file is empty: it has no rows of data")

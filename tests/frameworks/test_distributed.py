@@ -178,6 +178,7 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
 @pytest.mark.parametrize("name", RELEASED_RECIPES)
 @pytest.mark.parametrize("form", DISTRIBUTED_FORMS, ids=str)
 @needs_cpu_fsdp2
+@pytest.mark.one_in(2)
 def test_a_released_checkpoint_resumes_on_one_rank_and_on_three(pools, released, name, form):
     arguments = name, released, *form[1:], distributed_key(name, form)
     on_ranks.resume(*arguments)

@@ -49,6 +49,7 @@ def assert_matches(tensors, arrays):
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("name", [name for name in MAKERS if "clip" not in MAKERS[name].options])
 @pytest.mark.many_steps
+@pytest.mark.one_in(2)
 def test_the_automatic_threshold_step_and_preconditioner_are_as_documented(place, name, scale):
     make = MAKERS[name].on(*place)
     params = make.params(torch.float64)

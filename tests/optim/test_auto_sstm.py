@@ -204,17 +204,17 @@ def fitted_over_true(build, means, link, start, scale):
     return np.mean(late) / means.mean().item(), optimizer.stats.clip_widening
 
 
-@pytest.mark.parametrize("name", DEBIASED)
+@pytest.mark.parametrize("name", [*DEBIASED, "biased"])
 @pytest.mark.parametrize("kind", ["rare", "skewed"])
 def test_a_rare_class_and_a_skewed_mean_are_fitted(name, kind):
     if kind == "rare":
         case = (torch.rand(10_000, 16) < 0.01).float().mean(1), torch.sigmoid, -3.0, 10.0
     else:
         case = (2 * torch.randn(10_000, 16)).exp().mean(1), torch.exp, 0.0, 0.02
-    ratio, widening = fitted_over_true(DEBIASED[name], *case)
-    biased, _ = fitted_over_true(lambda params: ClippedSGD(params, 0.02), *case)
-    assert abs(ratio - 1) < (0.1 if kind == "rare" else 0.05) < abs(biased - 1)
-    assert widening > 1
+    build = DEBIASED.get(name, lambda params: ClippedSGD(params, 0.02))
+    ratio, widening = fitted_over_true(build, *case)
+    is_fitted = abs(ratio - 1) < (0.1 if kind == "rare" else 0.05)
+    assert is_fitted == (widening > 1) == (name != "biased")
 
 
 @pytest.mark.parametrize("name", DEBIASED)

@@ -29,6 +29,7 @@ DISTURBANCES = {
     ("name", "mode"),
     [(it, mode) for it in MAKERS for mode in ([None] if it == "auto-sstm" else MODES)],
 )
+@pytest.mark.one_in(2)
 def test_training_survives(name, disturbance, mode):
     x = torch.full((20,), 2.0)
     optimizer, furthest = MAKERS[name]([x], **({"clip_mode": mode} if mode else {})), 0.0

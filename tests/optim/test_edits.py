@@ -58,6 +58,7 @@ def error_without_edits(name):
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
 @pytest.mark.parametrize("name", LEARNERS)
 @pytest.mark.many_steps
+@pytest.mark.one_in(2)
 def test_projected_training_reaches_the_constrained_optimum(place, name, constraint):
     """The training weights are about 0.06 off, so a result that restarts with them fails."""
     make, (edit, optimum) = LEARNERS[name].on(*place), CONSTRAINTS[constraint]

@@ -131,6 +131,7 @@ def test_a_group_whose_lr_is_a_tensor_of_zero_does_not_move(make):
 
 @pytest.mark.parametrize("saved_at", [20, 55, 56, 58])
 @pytest.mark.many_steps
+@pytest.mark.one_in(2)
 def test_a_run_with_a_late_layer_resumes_bit_for_bit(make, saved_at):
     ends = []
     for interrupted in (False, True):

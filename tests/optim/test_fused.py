@@ -183,5 +183,5 @@ except ImportError as error:
     print(error)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.startswith("False torch True\nthis needs sklearn"), done.stderr
+    assert done.stdout.startswith("False torch True\nthis needs scipy"), done.stderr
     assert 'pip install ".[datasets]"' in done.stdout
