@@ -60,9 +60,8 @@ def whitened_gradients(
         for batch in _batches(bucket):
             params, grads = zip(*(bucket.matrices[at] for at in batch), strict=True)
             divisor, factor, share, threshold, is_sparse = _stacked([table[:, i] for i in batch]).T
-            clipped = (_matrices(grads, bucket) / divisor[:, None, None]).mul_(
-                factor[:, None, None]
-            )
+            clipped = _matrices(grads, bucket) / divisor[:, None, None]
+            clipped *= factor[:, None, None]
             if not transfer.can_read(flag):
                 clipped = clipped.where(flag, 0.0)
             weights = whitening.Weights(share, threshold, flag & (is_sparse == 0.0))
