@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from statistics import mean
 from typing import Any
 
@@ -44,6 +45,11 @@ def _run_until(target: float, *arguments: Any) -> tuple[int, float, float]:
     return last
 
 
+def _mean_share(shares: Sequence[float]) -> str:
+    misses = shares.count(math.inf)
+    return f"missed on {misses} of {len(shares)} seeds" if misses else f"{mean(shares):.2f}"
+
+
 def races_table(runner: Runner, results: Results, lengths: dict[str, int], seeds: int) -> str:
     """Return `race` on the language models, averaged over the seeds."""
     rows = []
@@ -51,5 +57,5 @@ def races_table(runner: Runner, results: Results, lengths: dict[str, int], seeds
         adamw = next(it for it in results[task] if it.contender == TUNED)
         jobs = [(task, adamw.lr, adamw.max_norm, seed, lengths[task]) for seed in range(seeds)]
         shares = zip(*runner.map(task, race, jobs).values(), strict=True)
-        rows.append([task, *(f"{mean(it):.2f}" for it in shares)])
+        rows.append([task, *(_mean_share(it) for it in shares)])
     return markdown_table(["to reach AdamW's final loss", "steps", "time"], rows)

@@ -9,6 +9,7 @@ import torch
 from .. import AutoSSTM, _checks
 from ..datasets._labels import classes_of
 from ..problems import choose_batches, is_separable, train
+from ..problems._logistic import DENSE_FROM
 from ._model import LogisticModel, with_first_class
 from ._rows import Rows
 from ._scaling import standardize
@@ -21,7 +22,6 @@ MAX_WEIGHTS = 100_000_000
 SMALLEST_BATCH = 256
 STEPS = 3000
 REPORTS = 20
-DENSE_FROM = 0.1  # the share of nonzeros at which dense batches become faster
 SEPARABLE_FROM = 0.8  # the training accuracy below which it is not worth finding out
 
 
