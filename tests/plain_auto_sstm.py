@@ -70,11 +70,14 @@ class PlainTensor:
             grad = self.whiten(grad, level / typical, count)
         if count > 1 and norm > 10 / 3 * level:
             grad = np.clip(grad, -3 * self.v**0.5, 3 * self.v**0.5)
-        self.v = ((count - 1) * self.v + grad**2 + 1e-16) / count
+        memory = min(count, max(50, k / 20)) if self.whiten else count
+        self.v = ((memory - 1) * self.v + grad**2 + 1e-16) / memory
         self.z = self.z - lr * self.s * (grad / self.v**0.5 + weight_decay * self.z)
         weight, following = (2 * (j + 2) / ((j + 1) * (j + 4)) for j in (k, k + 1))
+        if self.sparse or self.whiten:
+            weight = 1 - (1 - weight) ** 2
         if self.sparse:
-            weight, following = 1 - (1 - weight) ** 2, 1
+            following = 1
         self.y = self.y + weight * (self.z - self.y)
         self.x = self.y + max(following, 1 - momentum) * (self.z - self.y)
         move_sq = self.s**2 * size_sq / self.mean_sq

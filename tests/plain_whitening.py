@@ -29,6 +29,7 @@ class PlainWhitening:
             turn = zlib.crc32(f"{side}{self.shape}".encode()) % 20
             if self.steps in (1, 2, 4, 8, 16) or (self.steps >= 20 and self.steps % 20 == turn):
                 values, vectors = np.linalg.eigh(covariance)
-                powers = (values / values.mean() + 1 / count) ** -0.5
+                damping = max(1 / count, min(self.shape[at] / (20 * self.shape[1 - at]), 1))
+                powers = (values / values.mean() + damping) ** -0.5
                 self.roots[at] = vectors @ np.diag(powers) @ vectors.T
         return whitened.ravel()

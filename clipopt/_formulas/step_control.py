@@ -16,6 +16,7 @@ from .automatic import MAX_COUNT
 
 FIRST_SHARE = 3e-3  # of the RMS of the weights
 FIRST_FROM_ZERO = 1e-3
+HEAD_START = 4.0  # a whitened matrix begins this much faster if random, and slower if trained
 
 # Fast growth: to GAIN·drift/n^DRIFT_DECAY, where drift is the travel that noise does not explain.
 GAIN = 3.3
@@ -51,6 +52,11 @@ def first_step_size(ops: Arithmetic, weight_norm: Scalar, numel: Scalar) -> Scal
     """Return a step size that is small beside the weights."""
     relative = FIRST_SHARE * (1.0 + weight_norm) / ops.sqrt(ops.maximum(numel, 1.0))
     return ops.where(weight_norm > 0.0, relative, FIRST_FROM_ZERO)
+
+
+def head_start(ops: Arithmetic, freshness: Scalar, is_sparse: Scalar) -> Scalar:
+    """Return the factor of a whitened matrix's first step size."""
+    return ops.where(is_sparse, 1.0, HEAD_START**freshness)
 
 
 def next_step_size(

@@ -153,6 +153,7 @@ def _last_coefficients(
     lr = max(float(group["lr"]), 0.0)
     clip = float(group["clip"]) if isinstance(group.get("clip"), Tensor) else group.get("clip")
     settings = read_settings(rule, {**group, "lr": lr, "clip": clip})
+    settings.whitens = whitening.STEPS in state
     per_tensor = settings.mode == "tensor" or "joined_at" in state
     holder = state if per_tensor and settings.keeps_history else record
     history = History._make(to_number(holder.get(name, 0.0)) for name in History._fields)

@@ -33,7 +33,7 @@ from .._formulas.stages import Stages, is_stage_over, threshold_ratio
 from .._formulas.widening import BiasTest
 from .._rules.rule import Row, Rule, Settings
 from .foresight import Outlook
-from .matrices import whitened_gradients, with_travel
+from .matrices import first_freshness, whitened_gradients, with_travel
 from .run_state import Progress, Report, Run, add_report
 from .stats import NonFiniteGradientError
 
@@ -201,9 +201,7 @@ def compute(step: Step) -> Decision:
         moves, coefficients = False, []
         if not bucket.idle:
             moves = step_taken & settings.lr_nonzero if settings.averages else step_taken
-            decided = _decide_bucket(
-                ops, step.rule, settings, old, rows, thresholds, model, bucket.per_tensor
-            )
+            decided = _decide_bucket(ops, step.rule, settings, old, rows, thresholds, model, bucket)
             clips += [clip for clip, _ in decided]
             coefficients = [own for _, own in decided]
             if settings.whitens:
@@ -307,6 +305,7 @@ def decide_row(
     scalars: Any,
     clipped_by: tuple[Norms, Thresholds],
     last_norm: Scalar,
+    freshness: Scalar = 0.0,
 ) -> tuple[Clip, Any]:
     """Return a row's clipping, and the rule's coefficients."""
     clip_norms, thresholds = clipped_by
@@ -332,6 +331,7 @@ def decide_row(
         clip=clip,
         scalars=scalars,
         recent_rms=recent_rms,
+        freshness=freshness,
     )
     return clip, rule.coefficients(ops, settings, row)
 
@@ -392,20 +392,32 @@ def _decide_bucket(
     norms: list[Norms],
     thresholds: list[Thresholds],
     model: _Model,
-    per_tensor: bool,
+    bucket: Bucket,
 ) -> list[tuple[Clip, Any]]:
     """Return the clipping and the coefficients for all of a bucket's tensors, or for each."""
+    whitens = settings.whitens and settings.lr_nonzero is not False
+    freshness = first_freshness(bucket, norms) if whitens else [0.0] * len(norms)
 
     def decide(at: int, scalars: Any) -> Any:
         row, own = norms[at], thresholds[at]
         last_norm = model.last_norm
-        if per_tensor:
+        if bucket.per_tensor:
             last_norm = last_norm * ops.sqrt(row.numel / ops.maximum(model.norms.numel, 1.0))
         # A tensor that joined late has its own step size, but in global mode not its own clipping.
         clipped_by = (row, own) if settings.mode == "tensor" else (model.norms, model.thresholds)
         k = model.k - old["clock"][at].joined_at if "clock" in old else model.k
         return decide_row(
-            ops, rule, settings, k, row, model.norms, own, scalars, clipped_by, last_norm
+            ops,
+            rule,
+            settings,
+            k,
+            row,
+            model.norms,
+            own,
+            scalars,
+            clipped_by,
+            last_norm,
+            freshness[at],
         )
 
     scalars = old.get("scalars", [None])

@@ -18,6 +18,9 @@ from .rule import Group, Row, Settings, StateSpec
 # Tight clipping has the least variance and the most bias, so it suits the start of a run.
 FIRST_HEADROOM = 1.5
 HEADROOM_RAMP = 5000.0  # steps
+# Likewise a short memory of whitened gradients, which follows their changing basis.
+FIRST_WHITENED_MEMORY = 50.0  # steps
+WHITENED_MEMORY_SHARE = 0.05  # of the steps so far
 
 
 class Options(NamedTuple):
@@ -45,7 +48,7 @@ class Scalars(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """Those of SSTM's kernel, then those of `Scalars`, and the step size that `Stats` shows."""
+    """Those of SSTM's kernel, then those of `Scalars`, of `Stats` and of the whitening."""
 
     bound: Scalar
     divisor: Scalar
@@ -69,6 +72,7 @@ class Coefficients(NamedTuple):
     noise_sq_at_unit_lr: Scalar
     is_sparse: Scalar
     effective_lr: Scalar
+    gradient_share: Scalar
 
 
 def _check_precondition(name: str, value: Any) -> str:
@@ -140,15 +144,18 @@ class AutoSSTM(sstm.SSTM):
         # Clipped, a corrupt row would still pull its way at every epoch. Fade it out instead.
         trust = ops.minimum(CORRUPT_FROM * typical / ops.maximum(norm, SMALLEST), 1.0)
         is_outlier = (norm * HEADROOM > OUTLIER_RATIO * clip.threshold) & (history.norm_count > 1.0)
-        one_minus_beta2 = preconditioner.one_minus_beta2(ops, row)
+        one_minus_beta2 = share = preconditioner.one_minus_beta2(ops, row)
+        if settings.whitens:
+            memory = ops.maximum(WHITENED_MEMORY_SHARE * row.k, FIRST_WHITENED_MEMORY)
+            one_minus_beta2 = ops.where(is_sparse, share, ops.maximum(share, 1.0 / memory))
 
         weight = sstm.paper_weight(row.k, ops.minimum(old.missed, row.k))
-        weight = _hastened(ops, weight, is_sparse)
+        weight = _hastened(ops, weight, settings.whitens or is_sparse)
         lookahead = ops.maximum(sstm.paper_weight(row.k + 1.0), 1.0 - own.momentum)
         # A row that is seldom used would overshoot with z, to put x where it belongs.
         lookahead = ops.where(is_sparse, 1.0, lookahead)
         grad_sq = (ops.minimum(norm, clip.threshold) * trust / typical) ** 2
-        mean_grad_sq = old.mean_grad_sq + one_minus_beta2 * (grad_sq - old.mean_grad_sq)
+        mean_grad_sq = old.mean_grad_sq + share * (grad_sq - old.mean_grad_sq)
         move_sq = found_step**2 * grad_sq / ops.maximum(mean_grad_sq, SMALLEST)
         remaining = (1.0 - weight) ** 2
         relative_rms = row.recent_rms * ops.sqrt(row.norms.numel) / typical
@@ -164,7 +171,7 @@ class AutoSSTM(sstm.SSTM):
             typical_grad_norm=typical,
             one_minus_beta2=one_minus_beta2,
             element_limit=ops.where(is_outlier, HEADROOM, math.inf),
-            last_weight=_hastened(ops, sstm.last_weight(ops, row), was_sparse),
+            last_weight=_hastened(ops, sstm.last_weight(ops, row), settings.whitens or was_sparse),
             last_lookahead=old.lookahead,
             edit_tolerance=edits.TOLERANCE_IN_STEPS * (weight + lookahead) * lr * relative_rms,
             found_step=found_step,
@@ -175,6 +182,7 @@ class AutoSSTM(sstm.SSTM):
             noise_sq_at_unit_lr=remaining * (old.noise_sq_at_unit_lr + move_sq),
             is_sparse=ops.where(is_sparse, 1.0, 0.0),
             effective_lr=lr,
+            gradient_share=share,
         )
 
 
@@ -184,9 +192,9 @@ def _is_sparse(ops: Arithmetic, row: Row, was_sparse: Scalar) -> Scalar:
     return (is_counted & is_sparse) | (ops.not_(is_counted) & was_sparse)
 
 
-def _hastened(ops: Arithmetic, weight: Scalar, is_sparse: Scalar) -> Scalar:
-    """Return the weight of two steps if sparse, or y would lag behind rows first used late."""
-    return ops.where(is_sparse, weight * (2.0 - weight), weight)
+def _hastened(ops: Arithmetic, weight: Scalar, is_fast: Scalar) -> Scalar:
+    """Return the weight of two steps, lest y lag behind whitened steps or rows first used late."""
+    return ops.where(is_fast, weight * (2.0 - weight), weight)
 
 
 def _next_step_size(
@@ -211,5 +219,7 @@ def _next_step_size(
         ops, old.found_step, travel, old.found_at_moves, moves, is_sparse, is_whitened
     )
     first = step_control.first_step_size(ops, row.history.result_norm, numel)
+    if is_whitened:
+        first = first * step_control.head_start(ops, row.freshness, is_sparse)
     changed = ops.where(old.noise_sq > 0.0, changed, old.found_step)
     return ops.where(old.found_step > 0.0, changed, first)

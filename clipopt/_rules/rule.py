@@ -78,6 +78,7 @@ class Row:
     clip: Clip
     scalars: Any  # of the type `Rule.Scalars`
     recent_rms: Scalar  # of one element of a recent clipped gradient
+    freshness: Scalar = 0.0  # of the weights, in a whitened matrix's first step; see spectrum.py
 
 
 class Rule:

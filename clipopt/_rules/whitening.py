@@ -135,19 +135,21 @@ def mean_square(travel: Tensor, state: Columns) -> Tensor:
     return (weighted * travel).sum((1, 2)).clamp(min=0.0) / total
 
 
-def decompose(side: str, state: Columns, weights: Weights) -> None:
+def decompose(side: str, shape: Sequence[int], state: Columns, weights: Weights) -> None:
     """Renew a side's inverse root, or keep the old one if that fails. This waits for the device."""
     covariance, root = state[f"{side}_covariance"], state[f"{side}_inverse_root"]
     variances = covariance.diagonal(dim1=1, dim2=2)
     mean = variances.mean(1, keepdim=True).clamp(min=SMALLEST)
     is_finite = covariance.isfinite().all(dim=(1, 2), keepdim=True)
     values, vectors = _eigh((covariance / mean[:, None]).where(is_finite, 0.0))
-    # Few gradients say little of the small eigenvalues, so the damping falls with their number.
-    powers = (values.clamp(min=0.0) + weights.share[:, None]).rsqrt()
+    # Few samples say little of the small eigenvalues. A gradient has one for each of its vectors.
+    samples = MEMORY * math.prod(shape) / _length(side, shape)
+    damping = weights.share.clamp(min=min(_length(side, shape) / samples, 1.0))[:, None]
+    powers = (values.clamp(min=0.0) + damping).rsqrt()
     new = (vectors * powers[:, None]) @ vectors.mT
     # Rounding must not reach a row with no gradient: the second moments would make it a full step.
     is_used = variances > UNUSED_BELOW * mean
-    alone = torch.diag_embed(~is_used * weights.share.rsqrt()[:, None])
+    alone = torch.diag_embed(~is_used * damping.rsqrt())
     new = new.where(is_used[:, None] & is_used[:, :, None], alone)
     is_good = is_finite & new.isfinite().all(dim=(1, 2), keepdim=True)
     torch.where(is_good & weights.moves[:, None, None], new, root, out=root)

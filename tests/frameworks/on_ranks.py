@@ -102,7 +102,7 @@ def different_meshes(name, mode):
         return [distribute_tensor(it.clone(), *at) if at else it.clone() for it, at in pairs]
 
     def draw():
-        return [torch.randn(5, 7, dtype=torch.float64) for _ in places]
+        return [torch.randn(17, 19, dtype=torch.float64) for _ in places]
 
     torch.manual_seed(0)
     plain = draw()

@@ -65,7 +65,7 @@ def test_it_solves_a_problem_of_correlated_features_sooner():
             weights.grad = inputs.T @ inputs @ (weights - truth)
             optimizer.step()
         losses.append((mixing.T @ (result(optimizer, [weights])[0] - truth)).square().sum())
-    assert losses[0] < 0.5 * losses[1]
+    assert losses[0] < 0.75 * losses[1]
 
 
 @pytest.mark.parametrize(
@@ -89,6 +89,69 @@ def test_the_shape_decides_the_sides(shape, sides):
     assert found == sides
 
 
+def uneven_rows(weights):
+    """Orthogonal rows, whose norms spread the singular values just as independent entries do."""
+    return nn.init.orthogonal_(weights).mul_(torch.arange(len(weights))[:, None] % 2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "fill", "factor"),
+    [
+        ((16, 16), nn.init.normal_, 4),
+        ((200, 40), nn.init.xavier_uniform_, 4),
+        ((32, 8, 3, 3), lambda it: it.normal_(std=1e-25), 4),
+        ((96, 24), nn.init.orthogonal_, 4),
+        ((40, 200), lambda it: it.normal_().add_(torch.randn(200).sign()), 1 / 4),
+        ((64, 64), uneven_rows, 1 / 4),
+        ((15, 200), nn.init.normal_, 1),
+        ((32, 32), nn.init.zeros_, 1),
+    ],
+    ids=["normal", "uniform", "tiny", "orthogonal", "a pattern", "uneven rows", "narrow", "zeros"],
+)
+def test_a_random_matrix_starts_faster_and_a_trained_one_slower(make, shape, fill, factor):
+    weights, rates = fill(torch.empty(shape)), []
+    for precondition in ("matrix", "diagonal"):
+        params = [make.tensor(weights.clone())]
+        optimizer = make(params, precondition=precondition)
+        run(optimizer, params, 1)
+        rates.append(optimizer.stats.effective_lr)
+    assert rates[0] == pytest.approx(factor * rates[1], rel=1e-5)
+
+
+@pytest.mark.parametrize(("steps", "memory"), [(500, 50), (4000, 200), (50_000, 1000)])
+def test_the_memory_of_the_second_moments_grows_with_the_run(steps, memory):
+    (param,) = MATRIX.params(shapes=[(4, 6)])
+    optimizer = MATRIX([param])
+    set_grads([param], 0)
+    param.grad[0] = 0
+    optimizer.step()
+    state = optimizer.state[param]
+    optimizer.param_groups[0]["progress"]["stage_steps"] = steps
+    state["norm_count"] = min(steps, 1000.0)
+    state["second_moment"].fill_(1.0)
+    optimizer.step()
+    assert 1 / (1 - state["second_moment"][0, 0].item()) == pytest.approx(memory, rel=1e-3)
+
+
+def test_a_projected_vector_has_the_diagonal_result(make):
+    results = []
+    for precondition in ("matrix", "diagonal"):
+        params = make.params(shapes=[(7,)])
+        optimizer = make(params, precondition=precondition)
+        for step in range(10):
+            run(optimizer, params, [step])
+            params[0].data[0] -= 1e-3
+        results.append(result(optimizer, params))
+    assert_identical(*results)
+
+
+def test_narrow_matrices_with_large_covariances_are_not_copied_into_one_batch(monkeypatch):
+    params = MATRIX.params(shapes=[(2, 400)] * 2)
+    monkeypatch.setattr(torch.linalg, "eigh", eigh := Mock(wraps=torch.linalg.eigh))
+    run(MATRIX(params), params, 1)
+    assert {len(call.args[0]) for call in eigh.call_args_list} == {1}
+
+
 def test_vectors_and_a_group_that_opts_out_take_the_diagonal_steps(make):
     params, reference = make.params(), make.params()
     optimizer = make([{"params": params[:1], "precondition": "diagonal"}, {"params": params[1:]}])
@@ -98,10 +161,10 @@ def test_vectors_and_a_group_that_opts_out_take_the_diagonal_steps(make):
 
 
 def test_a_sparse_gradient_takes_the_diagonal_steps(make):
-    tables = [make.params(torch.float64, [(60, 4)]) for _ in range(2)]
+    tables = [make.params(torch.float64, [(60, 16)]) for _ in range(2)]
     for (table,), precondition in zip(tables, ("matrix", "diagonal"), strict=True):
         optimizer = make([table], precondition=precondition)
-        for step in range(40):
+        for step in range(60):
             set_grads([table], step)
             table.grad[torch.arange(60) % 20 != step % 3] = 0
             optimizer.step()
