@@ -45,7 +45,8 @@ def _describe(name: str, member: Any, heading: str) -> Iterator[str]:
         yield from (f"{heading} {name}", _prose(member))
     elif inspect.isclass(member) and member.__module__.startswith("clipopt"):
         yield f"{heading} {name}"
-        if "Attributes:" not in (member.__doc__ or "") and inspect.isfunction(member.__init__):
+        has_own_init = getattr(member.__init__, "__module__", "").startswith("clipopt")
+        if "Attributes:" not in (member.__doc__ or "") and has_own_init:
             yield f"`{name}{_signature(member.__init__)}`"
         yield _prose(member)
         if not name.endswith("Callback") and not issubclass(member, tuple):
@@ -62,8 +63,9 @@ def _is_defined_in(cls: type, value: Any) -> bool:
 
 def _signature(function: Any) -> str:
     parameters = inspect.signature(function).parameters.values()
-    bare = [it.replace(annotation=it.empty) for it in parameters if it.name != "self"]
-    return re.sub(r"<function (\S+) at \w+>", r"\1", str(inspect.Signature(bare)))
+    bare = [it.replace(annotation=it.empty) for it in parameters if it.name not in ("self", "cls")]
+    text = re.sub(r"<function (\S+) at \w+>", r"\1", str(inspect.Signature(bare)))
+    return re.sub(r"[\w.]+<lambda>", "...", text)
 
 
 def _prose(member: Any) -> str:

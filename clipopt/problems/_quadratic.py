@@ -65,7 +65,7 @@ class NoisyQuadratic:
         return torch.from_numpy((self._curvature * self._points.numpy() ** 2).sum(1) / 2)
 
     def oracle(self, batch_size: Callable[[], int] = lambda: 1) -> Callable[[], None]:
-        """Return a function that sets each run's gradient from ``batch_size()`` new samples."""
+        """Return a function that sets each run's gradient from ``batch_size()`` samples, or 1."""
         points, grads = self._points.numpy(), self._grads.numpy()
 
         def backward() -> None:
