@@ -67,9 +67,9 @@ _AUTO_SSTM_KEYS = (
 _AUTO_SSTM_STATE: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_AUTO_SSTM_KEYS, _AUTO_SSTM_KEYS),
     **{
-        f"{side}_{name}": (f"{side}_{other}", "amplification", "whitened_steps")
+        f"{side}_{name}": (f"{side}_{second}", f"{side}_{third}", "amplification", "whitened_steps")
         for side in ("left", "right")
-        for name, other in permutations(("covariance", "inverse_root"))
+        for name, second, third in permutations(("covariance", "root", "inverse_root"))
     },
 }
 # "kind" may now be a pair of the class's name and the notes of `fold_notes`.

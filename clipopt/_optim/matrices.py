@@ -33,7 +33,7 @@ def with_travel(bucket: Bucket, rows: list[Norms]) -> list[Norms]:
         for batch in batches(bucket):
             states = [bucket.states[at] for at in batch]
             y, z = (as_matrices([state[name] for state in states], bucket) for name in "yz")
-            names = [] if _is_first(states) else [it for it in states[0] if "_inverse_root" in it]
+            names = [] if _is_first(states) else states[0].keys() & whitening.ROOTS
             roots = {name: stacked([state[name] for state in states]) for name in names}
             found.update(zip(batch, whitening.mean_square(z - y, roots), strict=True))
     return [
@@ -111,7 +111,7 @@ def _whiten(grads: Tensor, states: list[Any], weights: whitening.Weights, flag: 
         for side in due:
             whitening.decompose(side, shape, joined, weights)
     for name, column in tensors.items() if len(states) > 1 else ():
-        if due or is_first or not name.endswith("inverse_root"):
+        if due or is_first or not name.endswith("root"):
             _torch_compat.foreach_copy_(column, list(joined[name].unbind()))
     for state in states:
         state[whitening.STEPS] = steps

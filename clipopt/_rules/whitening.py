@@ -28,6 +28,7 @@ HEADROOM = 1.5  # the longest whitened gradient, over the clipping threshold
 
 STEPS = "whitened_steps"
 AMPLIFICATION = "amplification"  # the running mean of ‖whitened‖ / ‖clipped‖
+ROOTS = (f"{LEFT}_root", f"{RIGHT}_root")
 
 
 class Weights(NamedTuple):
@@ -62,10 +63,11 @@ def _square(side: str, shape: Sequence[int]) -> tuple[int, ...]:
     return (_length(side, shape),) * 2
 
 
+# The root is kept, since finding it from its inverse would add a third to a step's time.
 _OF_SIDE = {
     side: [
         StateSpec(f"{side}_{name}", shape=partial(_square, side), is_replicated=True)
-        for name in ("covariance", "inverse_root")
+        for name in ("covariance", "root", "inverse_root")
     ]
     for side in (LEFT, RIGHT)
 }
@@ -91,7 +93,7 @@ def start(state: Columns) -> None:
     """Set the state to that of a first step, which changes no gradient."""
     for name, values in state.items():
         values.fill_(float(name == AMPLIFICATION))
-        if name.endswith("inverse_root"):
+        if name.endswith("root"):
             values.diagonal(dim1=1, dim2=2).fill_(1.0)
 
 
@@ -102,12 +104,15 @@ def whiten(grads: Tensor, state: Columns, weights: Weights) -> Tensor:
     share = torch.where(counts, weights.share.clamp(min=1.0 / MEMORY), 0.0)[:, None, None]
     left, right = state.get("left_inverse_root"), state.get("right_inverse_root")
     for_left = grads if right is None else grads @ right
-    whitened = for_left if left is None else left @ for_left
+    for_right = grads if left is None else left @ grads
     if left is not None:
         state["left_covariance"].lerp_(for_left @ for_left.mT, share)
     if right is not None:
-        for_right = grads if left is None else left @ grads
         state["right_covariance"].lerp_(for_right.mT @ for_right, share)
+    if left is None or right is None:
+        whitened = for_left if left is None else for_right
+    else:  # the shorter side's product is the cheaper
+        whitened = left @ for_left if grads.shape[1] <= grads.shape[2] else for_right @ right
 
     # Dividing by this gradient's own ratio would hold back the rare ones, and so bias the result.
     amplification, new_norms = state[AMPLIFICATION], _norms(whitened)
@@ -126,33 +131,33 @@ def mean_square(travel: Tensor, state: Columns) -> Tensor:
     """
     weighted, total = travel, travel.new_ones(len(travel))
     for side in (LEFT, RIGHT):
-        if (inverse_root := state.get(f"{side}_inverse_root")) is None:
+        if (root := state.get(f"{side}_root")) is None:
             total = total * _length(side, travel.shape[1:])
         else:
-            root = torch.linalg.inv_ex(inverse_root).inverse
             weighted = root @ weighted if side == LEFT else weighted @ root
             total = total * root.diagonal(dim1=1, dim2=2).sum(1)
     return (weighted * travel).sum((1, 2)).clamp(min=0.0) / total
 
 
 def decompose(side: str, shape: Sequence[int], state: Columns, weights: Weights) -> None:
-    """Renew a side's inverse root, or keep the old one if that fails. This waits for the device."""
-    covariance, root = state[f"{side}_covariance"], state[f"{side}_inverse_root"]
+    """Renew a side's roots, or keep the old ones if that fails. This waits for the device."""
+    covariance = state[f"{side}_covariance"]
     variances = covariance.diagonal(dim1=1, dim2=2)
     mean = variances.mean(1, keepdim=True).clamp(min=SMALLEST)
-    is_finite = covariance.isfinite().all(dim=(1, 2), keepdim=True)
-    values, vectors = _eigh((covariance / mean[:, None]).where(is_finite, 0.0))
+    is_finite = _is_finite(covariance)
+    values, vectors = _eigh((covariance / mean[:, None]).where(is_finite[:, None, None], 0.0))
     # Few samples say little of the small eigenvalues. A gradient has one for each of its vectors.
     samples = MEMORY * math.prod(shape) / _length(side, shape)
     damping = weights.share.clamp(min=min(_length(side, shape) / samples, 1.0))[:, None]
-    powers = (values.clamp(min=0.0) + damping).rsqrt()
-    new = (vectors * powers[:, None]) @ vectors.mT
+    values = values.clamp(min=0.0) + damping
     # Rounding must not reach a row with no gradient: the second moments would make it a full step.
     is_used = variances > UNUSED_BELOW * mean
-    alone = torch.diag_embed(~is_used * damping.rsqrt())
-    new = new.where(is_used[:, None] & is_used[:, :, None], alone)
-    is_good = is_finite & new.isfinite().all(dim=(1, 2), keepdim=True)
-    torch.where(is_good & weights.moves[:, None, None], new, root, out=root)
+    vectors = vectors * is_used[:, :, None]
+    is_good = is_finite & weights.moves & _is_finite(values) & _is_finite(vectors)
+    for name, power in (f"{side}_root", 0.5), (f"{side}_inverse_root", -0.5):
+        new = (vectors * values[:, None] ** power) @ vectors.mT
+        new.diagonal(dim1=1, dim2=2).add_(~is_used * damping**power)
+        torch.where(is_good[:, None, None], new, state[name], out=state[name])
 
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,6 +170,10 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
             return matrices[:, 0] * math.nan, matrices
         values, vectors = map(torch.cat, zip(*map(_eigh, matrices.split(1)), strict=True))
     return values.to(matrices.device), vectors.to(matrices.device)
+
+
+def _is_finite(batch: Tensor) -> Tensor:
+    return batch.isfinite().flatten(1).all(1)
 
 
 def _norms(matrices: Tensor) -> Tensor:

@@ -194,7 +194,8 @@ def test_a_spike_enters_the_covariances_clipped(make, size):
 
 
 @pytest.mark.parametrize("failure", ["raises", "gives NaN"])
-def test_a_failed_decomposition_keeps_that_matrix_s_old_roots(make, failure, monkeypatch):
+@pytest.mark.parametrize("name", ["left_root", "left_inverse_root"])
+def test_a_failed_decomposition_keeps_that_matrix_s_old_roots(make, failure, name, monkeypatch):
     params, eigh = make.params(shapes=[(3, 3)] * 2), torch.linalg.eigh
     optimizer = make(params)
     run(optimizer, params, 3)
@@ -208,9 +209,9 @@ def test_a_failed_decomposition_keeps_that_matrix_s_old_roots(make, failure, mon
 
     monkeypatch.setattr(torch.linalg, "eigh", failing)
     optimizer.state[params[0]]["left_covariance"][0, 1] = 1e9
-    before = [roots_of(optimizer, it)["left_inverse_root"] for it in params]
+    before = [roots_of(optimizer, it)[name] for it in params]
     run(optimizer, params, [3])
-    after = [roots_of(optimizer, it)["left_inverse_root"] for it in params]
+    after = [roots_of(optimizer, it)[name] for it in params]
     assert list(map(torch.equal, before, after)) == [True, False]
     assert all(it.isfinite().all() for it in after)
 
@@ -223,6 +224,9 @@ def test_rows_and_columns_that_never_have_a_gradient_stay_as_they_are(make):
         param.grad[17], param.grad[:, 11] = 0, 0
         optimizer.step()
     assert param.ne(start).sum() == 39 * 29
+    roots = roots_of(optimizer, param)
+    product = roots["left_root"] @ roots["left_inverse_root"]
+    torch.testing.assert_close(product.cpu(), torch.eye(40), atol=1e-4, rtol=0)
 
 
 def test_low_rank_adapters_learn_from_a_zero_gradient():
