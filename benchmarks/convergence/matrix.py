@@ -11,7 +11,7 @@ from benchmarks.convergence.report import Results, score_of
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.harness import Runner, markdown_table
 
-LANGUAGE_MODELS = ("llama", "gpt2", "lstm", "spikes")
+LANGUAGE_MODELS = ("llama", "gpt2", "lstm", "spikes", "convnet")
 REPORTS = 20
 
 

@@ -27,4 +27,6 @@ TASKS = {
     "lstm": Task(language.lstm, 1000, LOSS, 3e-2, held_out=True, matrix_guess=3e-2),
     "spikes": Task(language.spikes, 1000, LOSS, 1e-2, held_out=True, matrix_guess=1e-2),
     "gpt2": Task(language.gpt2, 800, LOSS, 1e-3, held_out=True, matrix_guess=3e-3),
+    "convnet": Task(language.convnet, 1000, LOSS, 1e-2, held_out=True, matrix_guess=1e-2),
+    "flow": Task(images.flow, 1000, LOSS, 1e-2, held_out=True, matrix_guess=1e-2),
 }

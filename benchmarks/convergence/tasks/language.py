@@ -66,6 +66,37 @@ def lstm(seed: int) -> Instance:
     return supervised(_Recurrent(), _python_source(), 16, _text_loss)
 
 
+class _Convolutional(nn.Module):
+    def __init__(self, width: int = 64, depth: int = 3) -> None:
+        super().__init__()
+        self.characters = nn.Embedding(CHARACTERS, width)
+        self.filters = nn.ModuleList(
+            nn.Conv1d(width, width, 5, padding=4, groups=width) for _ in range(depth)
+        )
+        self.mixers = nn.ModuleList(
+            nn.Sequential(
+                nn.LayerNorm(width),
+                nn.Linear(width, 3 * width),
+                nn.GELU(),
+                nn.Linear(3 * width, width),
+            )
+            for _ in range(depth)
+        )
+        self.head = nn.Linear(width, CHARACTERS)
+
+    def forward(self, text: Tensor) -> Tensor:
+        hidden = self.characters(text)
+        for convolve, mix in zip(self.filters, self.mixers, strict=True):
+            causal = convolve(hidden.mT)[..., :CONTEXT].mT
+            hidden = hidden + mix(causal)
+        return self.head(hidden)
+
+
+def convnet(seed: int) -> Instance:
+    """Return three blocks of a depthwise convolution and a two-layer network."""
+    return supervised(_Convolutional(), _python_source(), 16, _text_loss)
+
+
 class _Transformer(nn.Module):
     def __init__(self, width: int = 48) -> None:
         super().__init__()
