@@ -37,7 +37,7 @@ def test_a_race_ends_where_adamw_does():
 
 def test_the_matrix_state_is_counted_whole():
     sizes = [matrices.costs_of(name, (4, 3, 2), "cpu")[1] for name in ("Muon", MATRIX)]
-    assert sizes == [4 * 24, 4 * (3 * 24 + 2 * (16 + 36) + 1)]
+    assert sizes == [4 * 24, 4 * (3 * 24 + 3 * (16 + 36) + 1)]
 
 
 @pytest.mark.parametrize("task", [it for it in TASKS if it not in (*NAMES, *PRETRAINED)])
