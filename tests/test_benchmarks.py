@@ -14,7 +14,7 @@ from benchmarks.harness import Runner
 from benchmarks.speed import matrices
 from benchmarks.speed.contenders import FAMILIES, MODELS, make_params
 from clipopt import ClippedSSTM
-from clipopt.datasets import NAMES
+from clipopt.datasets import NAMES, DownloadError
 from tests.support import SHARED, needs_shared
 
 PRETRAINED = ("lora", "fine-tuning")
@@ -52,11 +52,24 @@ def test_every_offline_task_can_be_learnt(task):
 @pytest.mark.parametrize("task", PRETRAINED)
 def test_a_pretrained_encoder_gets_gradients_and_a_warning_from_clipped_sstm(task, monkeypatch):
     monkeypatch.setenv("CLIPOPT_DATA", str(SHARED / "data"))
-    instance = TASKS[task].build(0)
+    try:
+        instance = TASKS[task].build(0)
+    except DownloadError as error:
+        pytest.skip(str(error))
     instance.backward()
     assert all(param.grad is not None for param in instance.params)
     with pytest.warns(RuntimeWarning, match="looks pretrained"):
         ClippedSSTM(instance.params).step()
+
+
+def test_fine_tuning_names_the_file_or_the_model_that_it_lacks(tmp_path, monkeypatch):
+    monkeypatch.setenv("CLIPOPT_DATA", str(tmp_path))
+    (tmp_path / "all-MiniLM-L6-v2").mkdir()
+    with pytest.raises(DownloadError, match=r"needs .*sst2\.txt"):
+        TASKS["fine-tuning"].build(0)
+    (tmp_path / "sst2.txt").write_text("1 good\n")
+    with pytest.raises(DownloadError, match=f"cannot load .*{tmp_path.name}"):
+        TASKS["fine-tuning"].build(0)
 
 
 def test_a_third_of_the_tasks_are_set_aside():
