@@ -6,7 +6,9 @@ import pytest
 import torch.distributed as dist
 
 from tests.frameworks.support import RECIPES, RELEASED_RECIPES
+from tests.optim import record_network
 from tests.optim.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
+from tests.optim.test_released_network import resume_distributed
 from tests.support import INTERPRETED, needs_cpu_fsdp2
 from tests.test_monitor import read_events
 
@@ -23,7 +25,8 @@ pytestmark = pytest.mark.xdist_group("ranks")
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    shutil.unpack_archive(FOLDER / "format1-distributed.zip", folder)
+    for name in ("format1", "format2", "format2-network"):
+        shutil.unpack_archive(FOLDER / f"{name}-distributed.zip", folder / name)
     return folder
 
 
@@ -180,9 +183,20 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
 @needs_cpu_fsdp2
 @pytest.mark.one_in(2)
 def test_a_released_checkpoint_resumes_on_one_rank_and_on_three(pools, released, name, form):
-    arguments = name, released, *form[1:], distributed_key(name, form)
-    on_ranks.resume(*arguments)
-    pools[3].run(on_ranks.resume, *arguments)
+    for version in ("format1", "format2"):
+        arguments = name, released / version, *form[1:], distributed_key(name, form)
+        on_ranks.resume(*arguments)
+        pools[3].run(on_ranks.resume, *arguments)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("name", record_network.MAKERS)
+@pytest.mark.parametrize("form", record_network.FORMS, ids=str)
+@needs_cpu_fsdp2
+def test_a_released_network_resumes_on_one_rank_and_on_three(pools, released, name, form):
+    arguments = released / "format2-network", name, *form
+    resume_distributed(*arguments)
+    pools[3].run(resume_distributed, *arguments)
 
 
 @needs_cpu_fsdp2

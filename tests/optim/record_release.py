@@ -33,6 +33,7 @@ def clipped_sgd(params, **options):
 
 MAKERS = CONFIGURATIONS | {
     "clipper": Maker(clipped_sgd, {"clip_mode": "tensor"}),
+    "clipper-debiased": Maker(clipped_sgd, {"debias": True}),
     "clipper-fixed": Maker(clipped_sgd, {"clip": 2.0}),
     "sstm-fixed-preconditioned": Maker(
         clipopt.ClippedSSTM, {"lr": 0.05, "clip": 0.5, "precondition": True, "weight_decay": 0.1}
@@ -49,10 +50,10 @@ def outcome(optimizer, params):
     return iterate.tolist(), flatten(params).double().tolist(), counts
 
 
-def has_mode(name, mode):
+def keeps_its_path(name, mode):
+    """AutoSSTM may improve from one release to the next, and debias has no value mode."""
     make = MAKERS[name]
-    is_auto_sstm, debiases = make.cls is clipopt.AutoSSTM, make.options.get("debias")
-    return mode == "tensor" if is_auto_sstm else not (debiases and mode == "value")
+    return make.cls is not clipopt.AutoSSTM and not (make.options.get("debias") and mode == "value")
 
 
 def trajectory(name, mode, scenario, backend, dtype=torch.float64):
@@ -60,8 +61,7 @@ def trajectory(name, mode, scenario, backend, dtype=torch.float64):
     make = MAKERS[name].on("cpu", backend)
     params = make.params(dtype)
     groups = [{"params": params[:1], "weight_decay": 0.02}, {"params": params[1:]}]
-    options = {} if make.cls is clipopt.AutoSSTM else {"clip_mode": mode}
-    optimizer = make(groups if scenario == "groups" else params, **options)
+    optimizer = make(groups if scenario == "groups" else params, clip_mode=mode)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for step in range(150 if scenario == "plain" else 30):
@@ -110,9 +110,22 @@ def save_distributed(parent):
     dcp.save(everything, checkpoint_id="distributed")
 
 
+def record_distributed(save, file_name):
+    """Run a function on two ranks, and keep the folder "distributed" that it writes."""
+    with tempfile.TemporaryDirectory() as folder:
+        ranks = Ranks(2, Path(folder))
+        ranks.run(save, folder)
+        ranks.close()
+        with zipfile.ZipFile(FOLDER / file_name, "x") as archive:
+            for path in sorted(Path(folder, "distributed").iterdir()):
+                archive.writestr(zipfile.ZipInfo(path.name), path.read_bytes(), zipfile.ZIP_LZMA)
+
+
 def main():
+    from tests.optim.record_release import save_distributed  # by a name that ranks can import
+
     version = clipopt.ClippedSGD([torch.zeros(1)]).param_groups[0]["format_version"]
-    runs = [it for it in itertools.product(MAKERS, MODES, SCENARIOS) if has_mode(*it[:2])]
+    runs = [it for it in itertools.product(MAKERS, MODES, SCENARIOS) if keeps_its_path(*it[:2])]
     whole = itertools.product(MAKERS, ("fused", "torch"), (True, False))
     files = {
         "trajectories": {case: trajectory(*case, "fused") for case in runs},
@@ -121,15 +134,7 @@ def main():
     for name, content in files.items():
         with (FOLDER / f"format{version}-{name}.pt").open("xb") as file:
             torch.save(content, file)
-    with tempfile.TemporaryDirectory() as folder:
-        from tests.optim.record_release import save_distributed  # by a name that ranks can import
-
-        ranks = Ranks(2, Path(folder))
-        ranks.run(save_distributed, folder)
-        ranks.close()
-        with zipfile.ZipFile(FOLDER / f"format{version}-distributed.zip", "x") as archive:
-            for path in sorted(Path(folder, "distributed").iterdir()):
-                archive.writestr(zipfile.ZipInfo(path.name), path.read_bytes(), zipfile.ZIP_LZMA)
+    record_distributed(save_distributed, f"format{version}-distributed.zip")
 
 
 if __name__ == "__main__":

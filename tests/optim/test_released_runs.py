@@ -1,4 +1,4 @@
-"""Runs, and optimizers saved whole, against what record_release.py recorded at 1f46cf8."""
+"""Runs, and optimizers saved whole, against what record_release.py recorded of each release."""
 
 import io
 
@@ -8,8 +8,18 @@ import torch
 from tests.optim.record_release import FOLDER, go_on, trajectory
 from tests.support import PLACES, assert_identical, values
 
-TRAJECTORIES = torch.load(FOLDER / "format1-trajectories.pt", weights_only=True)
-SAVED_WHOLE = torch.load(FOLDER / "format1-whole.pt", weights_only=True)
+
+def recorded(name):
+    """The cases of every release, each with its format's number in front."""
+    files = {it: FOLDER / f"format{it}-{name}.pt" for it in (1, 2)}
+    return {
+        (version, *case): content
+        for version, file in files.items()
+        for case, content in torch.load(file, weights_only=True).items()
+    }
+
+
+TRAJECTORIES, SAVED_WHOLE = recorded("trajectories"), recorded("whole")
 BACKENDS = [backend for device, backend in PLACES if device == "cpu"]
 
 
@@ -26,10 +36,10 @@ def assert_same_outcome(actual, expected):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("case", TRAJECTORIES, ids=name_of)
 def test_a_run_follows_its_released_path(case, backend):
-    assert_same_outcome(trajectory(*case, backend), TRAJECTORIES[case])
+    assert_same_outcome(trajectory(*case[1:], backend), TRAJECTORIES[case])
 
 
-@pytest.mark.parametrize("case", [it for it in SAVED_WHOLE if it[1] in BACKENDS], ids=name_of)
+@pytest.mark.parametrize("case", [it for it in SAVED_WHOLE if it[2] in BACKENDS], ids=name_of)
 def test_an_optimizer_saved_whole_goes_on(case):
     content, weights, expected = SAVED_WHOLE[case]
     optimizer = torch.load(io.BytesIO(bytes(content.tolist())), weights_only=False)
