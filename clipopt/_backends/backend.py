@@ -5,6 +5,7 @@ takes or returns a list of records, the list has one item for each row, or one i
 The torch backend always uses a single item, whose fields are vectors if rows differ.
 """
 
+from array import array
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -40,6 +41,8 @@ class Bucket:
     idle: bool = False  # measured, but not updated; may have no "grad"
     frozen: bool = False  # idle, and the training weights are the result
     shard: Any = None
+    # For each tensor that is a shard or is not stored row by row, its `sketch.sample_offsets`.
+    sample_offsets: dict[int, "array[int]"] = field(default_factory=dict)
     # If the bucket is whitened, each parameter and its gradient, not yet made real and local.
     matrices: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 

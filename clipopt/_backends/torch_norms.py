@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _torch_compat
 from .._formulas.arithmetic import replaced
 from .._formulas.clipping import Norms
-from .._formulas.widening import SKETCH_HASH, SKETCH_SAMPLES
+from .._formulas.sketch import ABSENT, SKETCH_HASH, SKETCH_SAMPLES, spacing_for
 from .._rules.rule import state_dtype
 from . import flat
 from .backend import Bucket
@@ -17,8 +17,8 @@ from .device_scalars import place_vector
 from .transfer import can_read
 
 
-def measure(bucket: Bucket, distance_from: str | None, sketches: bool) -> Tensor:
-    """Return the table of a bucket's rows."""
+def measure(bucket: Bucket, distance_from: str | None, offsets: dict[int, Tensor] | None) -> Tensor:
+    """Return the table of a bucket's rows. With `Bucket.sample_offsets` as tensors, sketch too."""
     # A segment is a part, or in a joined part of tensors that each are a row, one of those.
     owners: list[int] = []
     lengths: list[int] = []
@@ -40,8 +40,8 @@ def measure(bucket: Bucket, distance_from: str | None, sketches: bool) -> Tensor
         fields["weight_sum"] = fields["numel"]
     table = torch.stack([fields.get(name, zeros) for name in Norms._fields], dim=1)
     table = _merge_by_owner(table, owners) if bucket.per_tensor else merge_rows(table[:, None])
-    if sketches and "grad" in bucket.columns:
-        sums, first = _sketches(bucket.columns["grad"]), Norms._fields.index("sketch_0")
+    if offsets is not None and "grad" in bucket.columns:
+        sums, first = _sketches(bucket.columns["grad"], offsets), Norms._fields.index("sketch_0")
         table[:, first : first + 4] = sums if bucket.per_tensor else sums.sum(0)
     return table
 
@@ -96,24 +96,28 @@ def _measure_part(
     return found
 
 
-def _sketches(grads: list[Tensor]) -> Tensor:
-    """Return each tensor's four signed sums; see _formulas/widening.py."""
+def _sketches(grads: list[Tensor], offsets: dict[int, Tensor]) -> Tensor:
+    """Return each tensor's four signed sums; see _formulas/sketch.py."""
     places = torch.arange(SKETCH_SAMPLES, device=grads[0].device)
     padding, pieces = torch.zeros_like(places, dtype=grads[0].dtype), []
-    for grad in grads:
-        # An odd spacing visits every column of a matrix of even width.
-        spacing = -(-grad.numel() // SKETCH_SAMPLES) | 1
+    for index, grad in enumerate(grads):
+        spacing = spacing_for(grad.numel())
         count = -(-grad.numel() // spacing)
-        if grad.is_contiguous():
+        if index in offsets and count:
+            pieces.append(_elements(grad, offsets[index].clamp(min=0)) * (offsets[index] != ABSENT))
+        elif grad.is_contiguous():
             pieces += [grad.view(-1)[::spacing], padding[count:]]
         else:
-            pieces += [
-                grad[torch.unravel_index(places[:count] * spacing, grad.shape)],
-                padding[count:],
-            ]
+            pieces += [_elements(grad, places[:count] * spacing), padding[count:]]
     samples = torch.cat(pieces).view(-1, SKETCH_SAMPLES).to(state_dtype(padding.dtype))
     signs = 1 - 2 * ((places * places * SKETCH_HASH >> 31) & 1)
     return (samples * signs).view(len(grads), -1, 4).sum(1)
+
+
+def _elements(tensor: Tensor, offsets: Tensor) -> Tensor:
+    if tensor.is_contiguous():
+        return tensor.view(-1)[offsets]
+    return tensor[torch.unravel_index(offsets, tensor.shape)]
 
 
 def _maxima(values: Tensor, lengths: list[int]) -> Tensor:

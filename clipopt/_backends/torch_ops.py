@@ -35,6 +35,7 @@ class TorchBackend:
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         self._rule, self.buckets, self._like = rule, buckets, example.new_empty((), dtype=dtype)
         self._tables = DeviceTables(cache, self._like)
+        self._offsets = [_sample_offsets_on_device(bucket, cache) for bucket in buckets]
         self._expects_edits = expects_edits
         self._edit_sizes: list[Tensor] = []
 
@@ -63,7 +64,8 @@ class TorchBackend:
     def measure(self, distance_due: Scalar, sketches: bool) -> list[Tensor]:
         distance_from = None if distance_due is False else self._rule.distance_from
         return [
-            torch_norms.measure(it, distance_from, sketches).to(self._like) for it in self.buckets
+            torch_norms.measure(bucket, distance_from, offsets if sketches else None).to(self._like)
+            for bucket, offsets in zip(self.buckets, self._offsets, strict=True)
         ]
 
     def reduce(
@@ -138,3 +140,13 @@ class TorchBackend:
         if edit is not None:
             new["param"] = edit.add_(new["param"])
         return new
+
+
+def _sample_offsets_on_device(bucket: Bucket, cache: Cache) -> dict[int, Tensor]:
+    device, found = bucket.tensors[0].device, {}
+    for index, offsets in bucket.sample_offsets.items():
+        key = "sample offsets", id(offsets), device  # sketch.py keeps each array alive
+        if key not in cache:
+            cache[key] = transfer.upload(offsets.tolist(), device)
+        found[index] = cache[key]
+    return found

@@ -23,7 +23,7 @@ class Norms(NamedTuple):
     busy_distance_sq: Scalar = 0.0  # and with d² for d, so that often used elements count most
     y_norm_sq: Scalar = 0.0
     nonzeros: Scalar = 0.0  # of g; like the distances, it may be left at 0 unless they are due
-    sketch_0: Scalar = 0.0  # signed sums of some elements of g; see widening.py
+    sketch_0: Scalar = 0.0  # signed sums of some elements of g; see sketch.py
     sketch_1: Scalar = 0.0
     sketch_2: Scalar = 0.0
     sketch_3: Scalar = 0.0

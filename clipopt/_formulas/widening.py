@@ -2,16 +2,13 @@
 
 Let ``e`` be what clipping cuts off. Noise and corruption point every way, so ``‖Σe‖² ≈ Σ‖e‖²``. A
 rare class or a skewed target points one way, and the left side grows far larger. The sums run
-over a sketch of four numbers, so the test needs no tensor of state.
+over the four numbers of sketch.py, so the test needs no tensor of state.
 """
 
 from typing import NamedTuple
 
 from .arithmetic import SMALLEST, Arithmetic, Scalar, replaced
 from .clipping import Norms, bounded_norm
-
-SKETCH_SAMPLES = 512  # elements of each tensor, evenly spaced
-SKETCH_HASH = 2654435761  # sample j is negated if bit 31 of j²·SKETCH_HASH is set
 
 EVIDENCE = 9.0
 RETAINED = 31 / 32  # of the sums, at each clipped step

@@ -1,5 +1,6 @@
 """Sorting a group's tensors, whatever their kind, into buckets that a backend can take."""
 
+from array import array
 from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -9,8 +10,9 @@ from torch import Tensor
 
 from .._backends.backend import Bucket, State
 from .._backends.pointer_table import PLAIN_TYPES
+from .._formulas.sketch import sample_offsets
 from .._torch_compat import is_dtensor
-from .distributed import shard_of
+from .distributed import local_ranges, shard_of
 
 _kind_of, _layout_of = attrgetter("dtype", "device"), attrgetter("layout")
 
@@ -56,6 +58,8 @@ def sort_into_buckets(group: int, members: Iterable[Member]) -> list[Bucket]:
         bucket = buckets[key]
         for name, view in local_views(member.columns).items():
             bucket.columns[name].append(view)
+        if (offsets := _sample_offsets(leader)) is not None:
+            bucket.sample_offsets[len(bucket.params)] = offsets
         bucket.params.append(member.param)
         bucket.states.append(member.state)
         if member.whitened:
@@ -86,5 +90,21 @@ def local_views(columns: dict[str, Tensor]) -> dict[str, Tensor]:
     if leader.is_contiguous() or any(view.shape != leader.shape for view in views.values()):
         return views
     # Ordered as they lie in memory, channels_last and transposed tensors are contiguous.
-    order = sorted(range(leader.dim()), key=leader.stride, reverse=True)
+    order = _memory_order(leader)
     return {name: view.permute(order) for name, view in views.items()}
+
+
+def _memory_order(view: Tensor) -> tuple[int, ...]:
+    dims = range(view.dim())
+    return tuple(dims if view.is_contiguous() else sorted(dims, key=view.stride, reverse=True))
+
+
+def _sample_offsets(tensor: Tensor) -> "array[int] | None":
+    """Return where `local_views` has the samples of the sketch, unless the tensor is plain."""
+    ranges = local_ranges(tensor)
+    if ranges is None and tensor.is_contiguous():
+        return None
+    view = local_view(tensor)
+    whole = tuple(view.shape if ranges is None else (*tensor.shape, *view.shape[tensor.dim() :]))
+    ranges = ranges or ()
+    return sample_offsets(whole, (*ranges, *map(range, whole[len(ranges) :])), _memory_order(view))

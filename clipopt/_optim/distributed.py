@@ -39,6 +39,22 @@ def shard_of(param: Any) -> Shard | None:
     return Shard(param.device_mesh, tuple(param.placements), counts_here)
 
 
+def local_ranges(tensor: Any) -> tuple[range, ...] | None:
+    """Return the indices that this rank holds in each dimension, if a DTensor's are one block."""
+    if not is_dtensor(tensor):
+        return None
+    from torch.distributed.tensor import Shard as EvenShard
+
+    mesh, ranges = tensor.device_mesh, list(map(range, tensor.shape))
+    for ranks, rank, how in zip(mesh.shape, mesh.get_coordinate(), tensor.placements, strict=True):
+        if type(how) is EvenShard:
+            length = -(-len(ranges[how.dim]) // ranks)  # as torch.chunk cuts
+            ranges[how.dim] = ranges[how.dim][rank * length : (rank + 1) * length]
+        elif not how.is_replicate():
+            return None  # a strided shard is then sketched as a tensor of its own
+    return tuple(ranges)
+
+
 def drop_gathered_copies(params: Sequence[Tensor], cache: Cache) -> None:
     """Make FSDP gather these parameters again, before they change outside a step.
 

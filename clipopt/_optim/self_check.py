@@ -99,7 +99,7 @@ def _small_bucket(rule: Rule, real: Bucket) -> Bucket:
     for record_type in (rule.Scalars, History, BiasTest, Clock):
         fresh |= record_type()._asdict()
     states = [{it: fresh[it] for it in real.states[0] if it in fresh} for _ in LENGTHS_AND_OFFSETS]
-    return replace(real, columns=columns, params=[], states=states, shard=None)
+    return replace(real, columns=columns, params=[], states=states, shard=None, sample_offsets={})
 
 
 def _disturb(request: Request, scale: float, seed: int, is_last: bool) -> None:

@@ -119,6 +119,30 @@ def different_meshes(name, mode):
     assert_same_weights(dict(enumerate(params)), dict(enumerate(plain)))
 
 
+def shards_give_the_whole_sketch(backend):
+    """A rare large gradient is clipped, and its sketch is then in the test for bias."""
+    mesh, found = world_mesh(), []
+    for how in (None, Shard(0), Shard(1)):
+        torch.manual_seed(0)
+
+        def spread(tensor, how=how):
+            return tensor if how is None else distribute_tensor(tensor, mesh, [how])
+
+        params = [spread(torch.zeros(shape)) for shape in [(37, 41), (1, 5)]]
+        optimizer = clipopt.ClippedSGD(params, debias=True, backend=backend)
+        for size in (0.01, 0.01, 1.0):
+            for param in params:
+                param.grad = spread(size * torch.randn(param.shape))
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the interpreter's, on lanes that are masked out
+                optimizer.step()
+        record = optimizer.state_dict()["param_groups"][0]["progress"]
+        found.append([record[f"cut_{lane}"] for lane in range(4)])
+    assert all(found[0])
+    assert found[1] == pytest.approx(found[0], rel=1e-4)
+    assert found[2] == pytest.approx(found[0], rel=1e-4)
+
+
 def partial_gradients():
     mesh = world_mesh()
     param = distribute_tensor(torch.zeros(1), mesh, [Replicate()])

@@ -35,6 +35,11 @@ def ranks(request, pools):
     return pools[request.param]
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch", *(it for _, it in INTERPRETED)])
+def test_shards_give_the_sketch_of_the_whole_tensor(ranks, backend):
+    ranks.run(on_ranks.shards_give_the_whole_sketch, backend)
+
+
 @each_recipe
 def test_ddp(ranks, name):
     ranks.run(on_ranks.ddp, name)

@@ -11,7 +11,7 @@ from torch.optim import lr_scheduler as schedulers
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper
 from tests.plain_auto_sstm import PlainTensor, plain_step
-from tests.support import assert_close, assert_identical, result, run, through_file, values
+from tests.support import Maker, assert_close, assert_identical, result, run, through_file, values
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "momentum": 0.9}], ids=str)
@@ -284,6 +284,21 @@ def test_both_backends_take_the_same_sketch(length):
             optimizer.step()
         record = optimizer.state_dict()["param_groups"][0]["progress"]
         sketches.append(torch.tensor([record[f"cut_{at}"] for at in range(4)]))
+    assert sketches[0].all()
+    assert_close(*sketches)
+
+
+def test_the_layout_of_a_tensor_does_not_change_its_sketch(any_place):
+    make, sketches = Maker(ClippedSGD, {"debias": True}).on(*any_place), []
+    for layout in (torch.contiguous_format, torch.channels_last):
+        torch.manual_seed(0)
+        param = make.tensor(torch.zeros(9, 10, 11, 12)).contiguous(memory_format=layout)
+        optimizer = make([param])
+        for size in (0.01, 0.01, 1.0):
+            param.grad = make.tensor(size * torch.randn(param.shape))
+            optimizer.step()
+        record = optimizer.state_dict()["param_groups"][0]["progress"]
+        sketches.append(torch.tensor([record[f"cut_{lane}"] for lane in range(4)]))
     assert sketches[0].all()
     assert_close(*sketches)
 

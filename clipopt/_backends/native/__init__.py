@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._formulas import widening
+from ..._formulas import sketch
 from ..._formulas.arithmetic import ON_HOST, Arithmetic, Scalar
 from ..._formulas.clipping import Norms, merge_norms
 from ..._rules import preconditioner, scale, sgd, sstm
@@ -37,8 +37,8 @@ def check_kernels() -> None:
     agree = (
         tuple(_kernels.NORM_FIELDS) == Norms._fields
         and _kernels.SECOND_MOMENT_FLOOR == preconditioner.SECOND_MOMENT_FLOOR
-        and _kernels.SKETCH_SAMPLES == widening.SKETCH_SAMPLES
-        and _kernels.SKETCH_HASH == widening.SKETCH_HASH
+        and _kernels.SKETCH_SAMPLES == sketch.SKETCH_SAMPLES
+        and _kernels.SKETCH_HASH == sketch.SKETCH_HASH
         and _kernels.COEFFICIENTS.keys() == _COEFFICIENT_TYPES.keys()
         and all(
             set(names) <= set(_COEFFICIENT_TYPES[kernel]._fields)
@@ -98,6 +98,8 @@ class NativeBackend:
             wanted = {"grad": addresses.get("grad")}
             if distance_due:
                 wanted = {**addresses, "distance_from": addresses.get(self._distance_from)}
+            if sketches and bucket.sample_offsets:
+                wanted["sample_offsets"] = _addresses_of_offsets(bucket)
             columns = list(map(wanted.get, _kernels.MEASURE_COLUMNS))
             dtype = _DTYPE_CODES[table.dtype]
             rows = _kernels.measure(
@@ -129,6 +131,11 @@ class NativeBackend:
         rows, dtype = list(map(_PICK[self._kernel], coefficients)), _DTYPE_CODES[table.dtype]
         _kernels.update(self._kernel, dtype, table.lengths, columns, rows, torch.get_num_threads())
         note_writes(bucket)
+
+
+def _addresses_of_offsets(bucket: Bucket) -> list[int]:
+    found = map(bucket.sample_offsets.get, range(len(bucket.states)))
+    return [0 if offsets is None else offsets.buffer_info()[0] for offsets in found]
 
 
 def _changes_nothing(clip: scale.Coefficients) -> bool:

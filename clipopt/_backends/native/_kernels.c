@@ -73,15 +73,18 @@ INLINE int KERNEL(count_nonzeros)(const PARAM *g, int64_t n)
     return count;
 }
 
-/* The chunk's part of the sketch of _formulas/widening.py. */
+/* The chunk's part of the sketch of _formulas/sketch.py. A plain tensor has no offsets. */
 INLINE void KERNEL(sketch)(const struct chunk *chunk, const PARAM *g, struct norms *norms)
 {
+    const int64_t *offsets = chunk->columns[measure_sample_offsets];
     int64_t spacing = (chunk->tensor_length + SKETCH_SAMPLES - 1) / SKETCH_SAMPLES | 1;
-    int64_t end = chunk->start + chunk->length;
+    int64_t first = offsets ? 0 : (chunk->start + spacing - 1) / spacing;
+    int64_t end = offsets ? SKETCH_SAMPLES : (chunk->start + chunk->length + spacing - 1) / spacing;
     double sums[4] = {0};
-    for (int64_t j = (chunk->start + spacing - 1) / spacing; j * spacing < end; j++) {
+    for (int64_t j = first; j < end; j++) {
+        int64_t i = (offsets ? offsets[j] : j * spacing) - chunk->start;
         double sign = 1 - 2.0 * ((j * j * SKETCH_HASH >> 31) & 1);
-        sums[j % 4] += sign * LOAD(g[j * spacing - chunk->start]);
+        if (i >= 0 && i < chunk->length) sums[j % 4] += sign * LOAD(g[i]);
     }
     norms->sketch_0 = sums[0], norms->sketch_1 = sums[1];
     norms->sketch_2 = sums[2], norms->sketch_3 = sums[3];
@@ -330,7 +333,8 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
     X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(plain_distance_sq)         \
     X(busy_distance_sq) X(y_norm_sq) X(nonzeros)                                                   \
     X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors)
-#define measure_COLUMNS(X, k) X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment)
+#define measure_COLUMNS(X, k)                                                                      \
+    X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment) X(k, sample_offsets)
 
 #define UPDATE_KERNELS(X) X(scale) X(sgd) X(sstm)
 #define scale_COLUMNS(X, k) X(k, grad)
@@ -473,20 +477,24 @@ static bool fail(const char *message)
     return false;
 }
 
-static bool read_addresses(PyObject *columns, struct chunk *chunk)
+static bool read_addresses(PyObject *columns, int optional_column, struct chunk *chunk)
 {
     for (Py_ssize_t column = 0; column < PyList_Size(columns); column++) {
         PyObject *addresses = PyList_GetItem(columns, column);
         if (addresses == Py_None) continue;
         PyObject *address = PyList_GetItem(addresses, chunk->tensor);
-        if (!address || !(chunk->columns[column] = PyLong_AsVoidPtr(address)))
+        if (address) chunk->columns[column] = PyLong_AsVoidPtr(address);
+        if (PyErr_Occurred()) return false;
+        if (!chunk->columns[column] && column != optional_column)
             return fail("a tensor has no storage");
     }
     return true;
 }
 
-/* `columns` holds, for each column, a list of addresses or None. The caller frees the chunks. */
-static bool cut_into_chunks(PyObject *lengths, PyObject *columns, struct work *work)
+/* `columns` holds, for each column, a list of addresses or None. Only those of `optional_column`
+ * may be 0. The caller frees the chunks. */
+static bool cut_into_chunks(PyObject *lengths, PyObject *columns, int optional_column,
+                            struct work *work)
 {
     *work = (struct work){NULL, 0, PyList_Size(lengths), 0};
     if (PyList_Size(columns) > MAX_COLUMNS) return fail("too many columns");
@@ -500,7 +508,7 @@ static bool cut_into_chunks(PyObject *lengths, PyObject *columns, struct work *w
     for (Py_ssize_t tensor = 0; tensor < work->tensors; tensor++) {
         int64_t length = PyLong_AsLongLong(PyList_GetItem(lengths, tensor));
         struct chunk chunk = {.tensor = tensor, .tensor_length = length};
-        if (length > 0 && !read_addresses(columns, &chunk)) return false;
+        if (length > 0 && !read_addresses(columns, optional_column, &chunk)) return false;
         for (; chunk.start < length; chunk.start += CHUNK) {
             chunk.length = length - chunk.start < CHUNK ? length - chunk.start : CHUNK;
             work->chunks[work->count++] = chunk;
@@ -571,7 +579,7 @@ static PyObject *measure(PyObject *module, PyObject *args)
                           &per_tensor, &sketches, &threads))
         return NULL;
     if (dtype < 0 || dtype >= DTYPES || threads < 1) fail("unknown dtype, or no threads");
-    else if (cut_into_chunks(lengths, columns, &work)) {
+    else if (cut_into_chunks(lengths, columns, measure_sample_offsets, &work)) {
         if (!(parts = malloc((work.count + 1) * sizeof *parts))) PyErr_NoMemory();
         else {
             Py_BEGIN_ALLOW_THREADS
@@ -618,7 +626,7 @@ static PyObject *update(PyObject *module, PyObject *args)
         fail("unknown kernel or dtype, or no threads");
     else if (stride && PyList_Size(rows) != PyList_Size(lengths))
         fail("give one row of coefficients, or one for each tensor");
-    else if (cut_into_chunks(lengths, columns, &work)
+    else if (cut_into_chunks(lengths, columns, -1, &work)
              && (numbers = read_coefficients(rows, kernel->width))) {
         Py_BEGIN_ALLOW_THREADS
         FOR_EACH_CHUNK(kernel->run[dtype](&work.chunks[i], numbers + stride * work.chunks[i].tensor))

@@ -181,15 +181,22 @@ class Launcher:
         }
         local = {name: _mirror(it, site.device) for name, it in shared.items()}
         columns = {it.removesuffix("_at") for it in self._update.arg_names if it.endswith("_at")}
+        distinct = {id(offsets): offsets for offsets in layout.sample_offsets.values()}
+        tables = {key: upload(offsets.tolist(), site.device) for key, offsets in distinct.items()}
+        offsets_at = [0] * len(layout.lengths)
+        for lane, offsets in layout.sample_offsets.items():
+            offsets_at[lane] = tables[id(offsets)].data_ptr()
         arguments: dict[str, Any] = _upload_all(
             site.device,
             chunk_tensor=layout.chunk_tensor[site.chunks],
             chunk_start=layout.chunk_start[site.chunks],
             chunk_end=layout.chunk_end[site.chunks],
             lengths=layout.lengths,
+            sample_offsets_at=offsets_at,
             distance_from_at=layout.addresses(rule.distance_from),
             **{f"{it}_at": layout.addresses(it) for it in sorted({*columns, "y", "second_moment"})},
         )
+        arguments["keep_alive"] = tables
         arguments |= _split(local["mail"], self._sections)
         arguments |= dict(zip(self._names, local["coefficients"], strict=True))
         arguments |= {"chunk_norms": local["chunk_norms"], "DTYPE": DTYPES[site.dtype]}

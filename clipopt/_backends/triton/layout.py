@@ -63,6 +63,11 @@ class Layout:
             self.lanes[at] = slice(len(self.lengths), len(self.lengths) + len(tables[at].lengths))
             self.lengths += tables[at].lengths
         self.groups = [buckets[at].group for at in self.order for _ in tables[at].lengths]
+        self.sample_offsets = {
+            self.lanes[at].start + index: offsets
+            for at in self.order
+            for index, offsets in buckets[at].sample_offsets.items()
+        }
         self._tables = tables
         self._cut_into_chunks(kinds)
         self._number_rows(buckets)

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
-from ..._formulas import widening
+from ..._formulas import sketch
 from ..._formulas.clipping import Norms
 from .blocks import BLOCK, load, span
 
@@ -22,8 +22,8 @@ BUSY_DISTANCE_SQ = tl.constexpr(Norms._fields.index("busy_distance_sq"))
 NONZEROS = tl.constexpr(Norms._fields.index("nonzeros"))
 Y_NORM_SQ = tl.constexpr(Norms._fields.index("y_norm_sq"))
 SKETCH = tl.constexpr(Norms._fields.index("sketch_0"))  # the first of four
-SKETCH_SAMPLES = tl.constexpr(widening.SKETCH_SAMPLES)
-SKETCH_HASH = tl.constexpr(widening.SKETCH_HASH)
+SKETCH_SAMPLES = tl.constexpr(sketch.SKETCH_SAMPLES)
+SKETCH_HASH = tl.constexpr(sketch.SKETCH_HASH)
 
 # Squares are summed at three scales at once (Blue, 1978). At one of them, none that matters
 # overflows or underflows float32.
@@ -40,6 +40,7 @@ def measure(
     chunk_start: tensor,
     chunk_end: tensor,
     lengths: tensor,
+    sample_offsets_at: tensor,
     grad_at: tensor,
     y_at: tensor,
     distance_from_at: tensor,
@@ -57,7 +58,8 @@ def measure(
     tl.store(norms + NUMEL, (end - start).to(tl.float32))
     _measure_gradient(norms, grad_at, start, end, DTYPE)
     if SKETCHES:
-        _sketch(norms, grad_at, start, end, tl.load(lengths + index), DTYPE)
+        places = _sample_places(tl.load(sample_offsets_at + index), tl.load(lengths + index))
+        _sketch(norms, grad_at, start, end, places, DTYPE)
     distance_from_at = tl.load(distance_from_at + index)
     if (tl.load(distance_due) != 0) & (distance_from_at != 0):
         own_y_at, moment_at = tl.load(y_at + index), tl.load(second_moment_at + index)
@@ -119,14 +121,27 @@ def _measure_gradient(
 
 
 @triton.jit
+def _sample_numbers() -> tensor:
+    """Return them with a column for each of the four sums."""
+    numbers = 4 * tl.arange(0, SKETCH_SAMPLES // 4)[:, None] + tl.arange(0, 4)[None, :]
+    return numbers.to(tl.int64)
+
+
+@triton.jit
+def _sample_places(offsets_at: tensor, length: tensor) -> tensor:
+    """Return each sample's offset in a tensor. A plain tensor has no table of them."""
+    sample = _sample_numbers()
+    listed = tl.load(offsets_at.to(tl.pointer_type(tl.int64)) + sample, mask=offsets_at != 0)
+    spacing = (length + (SKETCH_SAMPLES - 1)) // SKETCH_SAMPLES | 1
+    return tl.where(offsets_at != 0, listed, sample * spacing)
+
+
+@triton.jit
 def _sketch(
-    norms: tensor, grad_at: tensor, start: tensor, end: tensor, length: tensor, DTYPE: tl.constexpr
+    norms: tensor, grad_at: tensor, start: tensor, end: tensor, places: tensor, DTYPE: tl.constexpr
 ) -> None:
-    """Write the chunk's part of the sketch of _formulas/widening.py."""
-    sample = (4 * tl.arange(0, SKETCH_SAMPLES // 4)[:, None] + tl.arange(0, 4)[None, :]).to(
-        tl.int64
-    )
-    places = sample * ((length + (SKETCH_SAMPLES - 1)) // SKETCH_SAMPLES | 1)
+    """Write the chunk's part of the sketch of _formulas/sketch.py."""
+    sample = _sample_numbers()
     is_here = (places >= start) & (places < end) & (grad_at != 0)
     values = tl.load(grad_at.to(tl.pointer_type(DTYPE)) + places, mask=is_here, other=0.0)
     signs = 1 - 2 * ((sample * sample * SKETCH_HASH >> 31) & 1)
