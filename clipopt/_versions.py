@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 StateDict = dict[str, Any]
 

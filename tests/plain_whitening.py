@@ -3,6 +3,9 @@
 import zlib
 
 import numpy as np
+import torch
+
+from clipopt import reference
 
 
 class PlainWhitening:
@@ -33,3 +36,27 @@ class PlainWhitening:
                 powers = (values / values.mean() + damping) ** -0.5
                 self.roots[at] = vectors @ np.diag(powers) @ vectors.T
         return whitened.ravel()
+
+
+class WhitenedReference(reference.AutoSSTM):
+    """The reference, with every tensor whitened."""
+
+    def whitening(self, it):
+        shape = len(it.y), it.y[0].numel()
+        return vars(it).setdefault("whitening", PlainWhitening(shape))
+
+    def precondition(self, it, grad, threshold, is_outlier):
+        whitened = self.whitening(it)(grad.numpy(), threshold, it.clipper.count)
+        return super().precondition(it, torch.tensor(whitened).view_as(grad), threshold, is_outlier)
+
+    def memory(self, it):
+        return min(it.clipper.count, max(50, self.k / 20))
+
+    def averages_briefly(self, it):
+        return True
+
+    def travel_sq(self, it):
+        return self.whitening(it).mean_square((it.z - it.y).numpy())
+
+    def drift(self, it, excess):
+        return super().drift(it, excess) / 1.2

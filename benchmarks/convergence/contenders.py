@@ -30,29 +30,29 @@ class Contender(NamedTuple):
     build: Callable[..., Optimizer]
     scheduled: bool = False  # with a linear warm-up, and a linear decay to zero
     takes_outer: bool = False  # `Instance.outer`
+    decay_unit: float = 1.0  # its weight_decay, for each unit of AdamW's
 
 
-def _adamw(params: Params, **lr: Any) -> Optimizer:
-    # No contender decays the weights.
-    return torch.optim.AdamW(params, weight_decay=0.0, fused=True, **lr)
+def _adamw(params: Params, weight_decay: float = 0.0, **lr: Any) -> Optimizer:
+    return torch.optim.AdamW(params, weight_decay=weight_decay, fused=True, **lr)
 
 
-def _schedule_free(params: Params, **lr: Any) -> Optimizer:
+def _schedule_free(params: Params, **options: Any) -> Optimizer:
     from schedulefree import AdamWScheduleFree
 
-    return AdamWScheduleFree(params, **lr)
+    return AdamWScheduleFree(params, **options)
 
 
-def _prodigy(params: Params, **lr: Any) -> Optimizer:
+def _prodigy(params: Params, **options: Any) -> Optimizer:
     from prodigyopt import Prodigy
 
-    return Prodigy(params, **lr)
+    return Prodigy(params, **options)
 
 
-def _prodigy_schedule_free(params: Params, **lr: Any) -> Optimizer:
+def _prodigy_schedule_free(params: Params, **options: Any) -> Optimizer:
     from prodigyplus import ProdigyPlusScheduleFree
 
-    return ProdigyPlusScheduleFree(params, **lr)
+    return ProdigyPlusScheduleFree(params, **options)
 
 
 class MuonWithAdamW(Optimizer):
@@ -95,7 +95,8 @@ CONTENDERS = {
     "schedule-free AdamW": Contender(_schedule_free),
     "Prodigy": Contender(_prodigy, scheduled=True),
     "Prodigy + schedule-free": Contender(_prodigy_schedule_free),
-    PAPERS: Contender(lambda params: ClippedSSTM(params, precondition=True, clip_mode="tensor")),
+    # Its decay is added to the gradient, where 1e-4 is as customary as 0.1 is for AdamW.
+    PAPERS: Contender(partial(ClippedSSTM, precondition=True, clip_mode="tensor"), decay_unit=1e-3),
 }
 
 
@@ -120,6 +121,8 @@ def run(
     torch.manual_seed(seed)
     instance, recipe = TASKS[task].build(seed), CONTENDERS[contender]
     options: dict[str, Any] = {} if lr is None else {"lr": lr}
+    if decay := TASKS[task].weight_decay:
+        options["weight_decay"] = decay * recipe.decay_unit
     options |= {"outer": instance.outer} if recipe.takes_outer else {}
     optimizer = recipe.build(instance.params, **options)
     (group,) = optimizer.param_groups

@@ -83,13 +83,14 @@ def _measure_part(
         found["scaled_sum_sq"] = _sums_of_squares(scaled, lengths, scratch=scaled)
     if distance_from is not None and distance_from in columns:
         distances = (columns["y"] - columns[distance_from]).square_()
-        plain = found["plain_distance_sq"] = _sums(distances, lengths)
-        found["distance_sq"] = found["busy_distance_sq"] = plain
         if "second_moment" in columns:
             weights = columns["second_moment"].sqrt()
             found["distance_sq"] = _sums(distances.mul_(weights), lengths)
             found["busy_distance_sq"] = _sums(distances.mul_(weights), lengths)
             found["weight_sum"] = _sums(weights, lengths)
+            found["y_sum"] = _signed_sums(columns["y"], lengths)
+        else:
+            found["distance_sq"] = found["busy_distance_sq"] = _sums(distances, lengths)
         if "second_moment" in columns and "grad" in columns:
             found["nonzeros"] = _sums(columns["grad"].sign().abs_(), lengths)
         found["y_norm_sq"] = _sums_of_squares(columns["y"], lengths)
@@ -147,6 +148,13 @@ def _sums(nonnegative: Tensor, lengths: list[int]) -> Tensor:
         # It adds in sequence, which in float32 would lose digits.
         return _segments(nonnegative.double(), "sum", lengths).to(nonnegative.dtype)
     return torch.stack(_torch_compat.foreach_norm(nonnegative.split(lengths), 1))
+
+
+def _signed_sums(values: Tensor, lengths: list[int]) -> Tensor:
+    if len(lengths) == 1 or can_read(values):
+        return _sums(values, lengths)
+    # On a device, several segments are summed by their 1-norms.
+    return _sums(values.clamp(min=0.0), lengths) - _sums(values.clamp(max=0.0), lengths)
 
 
 def _segments(values: Tensor, how: str, lengths: list[int]) -> Tensor:

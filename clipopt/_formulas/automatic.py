@@ -103,6 +103,7 @@ def observe(
     value_mode: bool,
     distance_due: Scalar,
     headroom: Scalar | None,
+    widening_factor: float,
     next_radius: Callable[[Arithmetic, Scalar, Scalar, Scalar], Scalar],
 ) -> Thresholds:
     """Add one gradient to the history."""
@@ -114,7 +115,7 @@ def observe(
     if headroom is not None:
         norm_threshold = norm_threshold * (headroom / HEADROOM)
     if bias_test is not None:
-        bias_test = update_test(ops, bias_test, norms, norm_threshold, typical)
+        bias_test = update_test(ops, bias_test, norms, norm_threshold, typical, widening_factor)
     value_threshold = math.inf
     of_value = RunningMean(old.typical_peak, old.peak_count * keeps_past, old.peak_streak)
     if value_mode:

@@ -19,8 +19,8 @@ class Norms(NamedTuple):
     numel: Scalar = 0.0
     distance_sq: Scalar = 0.0  # Σ d·(y − Rule.distance_from)²; d is the RMS of g, or 1
     weight_sum: Scalar = 0.0  # Σ d
-    plain_distance_sq: Scalar = 0.0  # the same distance, with d = 1
-    busy_distance_sq: Scalar = 0.0  # and with d² for d, so that often used elements count most
+    busy_distance_sq: Scalar = 0.0  # the same with d² for d, so that often used elements count most
+    y_sum: Scalar = 0.0
     y_norm_sq: Scalar = 0.0
     nonzeros: Scalar = 0.0  # of g; like the distances, it may be left at 0 unless they are due
     sketch_0: Scalar = 0.0  # signed sums of some elements of g; see sketch.py

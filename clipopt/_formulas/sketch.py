@@ -9,6 +9,9 @@ import math
 from array import array
 from functools import cache
 
+from .arithmetic import SMALLEST, Arithmetic, Scalar
+from .clipping import Norms
+
 SKETCH_SAMPLES = 512
 SKETCH_HASH = 2654435761  # sample j is negated if bit 31 of j²·SKETCH_HASH is set
 ABSENT = -1
@@ -42,3 +45,13 @@ def sample_offsets(whole: Shape, ranges: tuple[range, ...], order: Shape) -> "ar
                 offset = offset * len(ranges[dim]) + index[dim] - ranges[dim].start
             offsets[sample] = offset
     return offsets
+
+
+def direction(ops: Arithmetic, norms: Norms) -> list[Scalar]:
+    """Return the sketch scaled to length 1, or zeros if it is zero or has overflowed."""
+    unit = ops.maximum(norms.max_abs, SMALLEST)
+    a, b = norms.sketch_0 / unit, norms.sketch_1 / unit
+    c, d = norms.sketch_2 / unit, norms.sketch_3 / unit
+    length = ops.maximum(ops.sqrt(a * a + b * b + c * c + d * d), SMALLEST)
+    is_finite = ops.isfinite(a + b + c + d)
+    return [ops.where(is_finite, part / length, 0.0) for part in (a, b, c, d)]

@@ -1,95 +1,102 @@
 """The step size of `AutoSSTM`, for one tensor, in the units of AdamW's learning rate.
 
-``y`` lags behind ``z``, so ``z − y`` is the tensor's recent travel. The controller compares it
-with the travel of a random walk with the same steps. Much further means that the gradients agree,
-and the step size grows. Much less far means that ``z`` bounces between the walls of a valley, and
-the step size falls. Noise alone changes it little, which is what keeps a pretrained model whole.
+``y`` lags behind ``z``, so ``z − y`` is the tensor's recent travel. The travel ratio is its mean
+square over that of a random walk with the same steps. Well above 1, the gradients agree. Well
+below 1, ``z`` is held in a valley. The step size changes as ``n^rate`` in the number of updates
+``n``, and the ratio chooses the rate.
 
-docs/autosstm.md gives the reasons for the constants.
+docs/autosstm.md has the whole method, and the reasons for the constants.
 """
 
-import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from .arithmetic import SMALLEST, Arithmetic, Scalar
-from .automatic import MAX_COUNT
+from .consensus import Consensus
 
-FIRST_SHARE = 3e-3  # of the RMS of the weights
-FIRST_FROM_ZERO = 1e-3
-HEAD_START = 4.0  # a whitened matrix begins this much faster if random, and slower if trained
+FIRST_SHARE = 3e-3  # of the standard deviation of the weights
+DEFAULT_STEP = 1e-3  # for weights that are all equal, and so show no scale
+LEAST_SPREAD = 1e-3  # a smaller standard deviation, over the RMS, may be rounding error
 
-# Fast growth: to GAIN·drift/n^DRIFT_DECAY, where drift is the travel that noise does not explain.
-GAIN = 3.3
-WHITENED_GAIN = 2.0  # lower, since no steep direction then bounces and shows a step to be too long
-DRIFT_DECAY = 0.6
-NOISE_MARGIN = 1.1
-MAX_GROWTH = 2.0  # for each measure of the travel
-EARLY_GROWTH = 15.0  # the logarithm grows by at most EARLY_GROWTH/n^1.5 + 1/n in step n
-PEERS_FROM = 50.0  # after this many steps, a tensor that outruns the model stops growing
-PEER_MARGIN = 1.5
+RISE = 2.0
+FALL = 0.7
+MAX_RATE = 2.0
+MAX_RATE_PER_LOG_SIZE = 0.3  # more elements give a more reliable ratio
+MAX_RATIO_PER_UPDATE = 0.7  # travel in a straight line gives a little less
+GRADIENT_MEMORY = 5.0  # steps
+FADING_POWER = 1.5
 
-# Slow change: as a power of n, which the ratio of travel² to a random walk's chooses.
-CONFINED_BELOW = 0.25
-FASTEST_RISE = 0.5
-NEUTRAL_FALL = 0.1
-FASTEST_FALL = 0.55
+# A step size over e^PULL_DOWN_FROM times the model's is pulled down.
+PULL_DOWN_FROM = 1.0
+PULL_DOWN = 0.5
 
 SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
+SPARSE_FALL = 0.2  # offsets the first step of a row, which is √n times the step size
+WHITENED_MARGIN = 1.2  # whitened travel is measured along the directions where it is longest
 
 
-@dataclass(slots=True)
-class Travel:
-    """Root mean squares over a tensor's elements."""
+class Observation(NamedTuple):
+    """What is known of a tensor when its step size changes."""
 
-    weighted: Scalar  # of z − y, each element weighted by the RMS of its gradients
-    plain: Scalar  # of z − y
-    of_model: Scalar  # as `weighted`, over all tensors
-    of_noise: Scalar  # what a random walk would give
-    recent_lr: Scalar  # the lr of the steps that made them
-
-
-def first_step_size(ops: Arithmetic, weight_norm: Scalar, numel: Scalar) -> Scalar:
-    """Return a step size that is small beside the weights."""
-    relative = FIRST_SHARE * (1.0 + weight_norm) / ops.sqrt(ops.maximum(numel, 1.0))
-    return ops.where(weight_norm > 0.0, relative, FIRST_FROM_ZERO)
+    log_ratio: Scalar
+    updates_before: Scalar  # at the last change
+    updates: Scalar
+    gradient_level: Scalar  # the recent RMS of the gradient's norm, over its long-run RMS
+    numel: Scalar
+    is_sparse: Scalar
+    is_whitened: bool
 
 
-def head_start(ops: Arithmetic, freshness: Scalar, is_sparse: Scalar) -> Scalar:
-    """Return the factor of a whitened matrix's first step size."""
-    return ops.where(is_sparse, 1.0, HEAD_START**freshness)
+def first_step_size(ops: Arithmetic, mean: Scalar, rms: Scalar) -> Scalar:
+    """Return a step size that is small beside the spread of weights with this mean and RMS."""
+    spread = ops.sqrt(ops.maximum(rms * rms - mean * mean, 0.0))
+    without_spread = ops.where(rms > 0.0, ops.minimum(rms, DEFAULT_STEP), DEFAULT_STEP)
+    return ops.where(spread > LEAST_SPREAD * rms, FIRST_SHARE * spread, without_spread)
+
+
+def log_travel_ratio(
+    ops: Arithmetic, travel_sq: Scalar, walk_sq: Scalar, updates: Scalar
+) -> Scalar:
+    """Return the logarithm of the travel ratio, from the two mean squares."""
+    ratio = ops.maximum(travel_sq / ops.maximum(walk_sq, SMALLEST), SMALLEST)
+    return ops.log(ops.minimum(ratio, MAX_RATIO_PER_UPDATE * (updates + 1.0)))
 
 
 def next_step_size(
-    ops: Arithmetic,
-    step_size: Scalar,
-    travel: Travel,
-    moves_before: Scalar,
-    moves: Scalar,
-    is_sparse: Scalar,
-    is_whitened: bool,
+    ops: Arithmetic, step_size: Scalar, seen: Observation, agreed: Consensus
 ) -> Scalar:
-    """Return the step size at ``lr=1``, after the moves since it was last set."""
-    noise = ops.maximum(travel.of_noise, SMALLEST)
-    ratio = ops.maximum(travel.weighted / noise, SMALLEST)
-    # An element of a large scale can hide the drift of the others from the weighted travel.
-    either_ratio = ops.maximum(travel.plain / noise, ratio)
-    fall_if_confined = math.log(CONFINED_BELOW) - 2.0 * ops.log(ratio)
-    fall_if_drifting = 2.0 * (math.log(NOISE_MARGIN) - 2.0 * ops.log(either_ratio))
-    # A row's first step is √n times the step size, until the second moments begin to forget.
-    neutral_fall = ops.where(is_sparse & (moves < MAX_COUNT), FASTEST_FALL, NEUTRAL_FALL)
-    fall = ops.maximum(fall_if_confined, ops.minimum(fall_if_drifting, neutral_fall))
-    fall = ops.maximum(ops.minimum(fall, FASTEST_FALL), -FASTEST_RISE)
+    """Return the step size at ``lr=1``, after the updates since it last changed."""
+    # The geometric mean of the tensor's ratio and the model's, which is less noisy.
+    ratio = ops.exp((seen.log_ratio + agreed.mean_log_ratio) / 2.0)
+    excess = ratio / ops.where(seen.is_sparse, 1.0, agreed.target_ratio)
+    # Gradients that vanish agree for ever, as a classifier's do once it fits its samples.
+    level = ops.maximum(ops.minimum(seen.gradient_level, 1.0), SMALLEST)
+    drift = excess * level**agreed.lookahead_scale
+    if seen.is_whitened:
+        drift = ops.where(seen.is_sparse, drift, drift / WHITENED_MARGIN)
+    rise = RISE * ops.maximum(ops.sqrt(drift) - 1.0, 0.0)
+    fall = FALL * ops.maximum(1.0 / ops.sqrt(excess) - 1.0, 0.0)
+    rate = rise - fall - ops.where(seen.is_sparse, SPARSE_FALL, 0.0)
 
-    drift = travel.weighted * ops.sqrt(
-        ops.maximum(1.0 - NOISE_MARGIN / ops.maximum(ratio, 1.0) ** 2, 0.0)
-    )
-    # Some parameters, such as a log-variance, have a gradient that never changes its sign.
-    peers = ops.where((moves > PEERS_FROM) & ops.not_(is_sparse), travel.of_model, math.inf)
-    drift = ops.minimum(drift, peers)
-    fall = ops.where((fall < 0.0) & (travel.weighted > PEER_MARGIN * peers), NEUTRAL_FALL, fall)
+    # The travel lags, so an unlimited rate overshoots. A start from tiny weights must catch up.
+    limit = MAX_RATE + MAX_RATE_PER_LOG_SIZE * ops.log(seen.numel)
+    rate = ops.where(step_size < DEFAULT_STEP, rate, ops.minimum(rate, limit))
+    rate = ops.maximum(rate, -limit) + _pull(ops, step_size, excess, agreed)
+    return step_size * (seen.updates / seen.updates_before) ** rate
 
-    gain = ops.where(is_sparse, GAIN, WHITENED_GAIN) if is_whitened else GAIN
-    wanted = gain * drift / ops.maximum(travel.recent_lr, SMALLEST) / moves**DRIFT_DECAY
-    exponent = (moves - moves_before) * (EARLY_GROWTH / moves**1.5 + 1.0 / moves)
-    allowed = step_size * ops.minimum(ops.exp(exponent), MAX_GROWTH)
-    return ops.maximum(step_size * (moves_before / moves) ** fall, ops.minimum(wanted, allowed))
+
+def fading(ops: Arithmetic, scale: Scalar, long_norm: Scalar, agreed: Consensus) -> Scalar:
+    """Return the factor of a step whose gradient is divided by ``scale``, and not ``long_norm``.
+
+    The scale follows the typical norm, so vanishing gradients would otherwise keep a full step. A
+    high momentum shows a noiseless fit, whose gradients should vanish, and weakens the factor.
+    """
+    share = ops.minimum(ops.maximum(scale / ops.maximum(long_norm, SMALLEST), SMALLEST), 1.0)
+    return ops.where(long_norm > 0.0, share, 1.0) ** (FADING_POWER * agreed.lookahead_scale)
+
+
+def _pull(ops: Arithmetic, step_size: Scalar, excess: Scalar, agreed: Consensus) -> Scalar:
+    """Return the rate that draws a step size to the model's, as far as the travel allows."""
+    gap = agreed.mean_log_step - ops.log(ops.maximum(step_size, SMALLEST))
+    up = ops.minimum(excess, 1.0) * ops.maximum(gap, 0.0)
+    down = ops.minimum(1.0 / excess, 1.0) * ops.maximum(-gap - PULL_DOWN_FROM, 0.0)
+    return up - PULL_DOWN * down

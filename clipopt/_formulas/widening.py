@@ -31,9 +31,9 @@ class BiasTest(NamedTuple):
 
 
 def update_test(
-    ops: Arithmetic, old: BiasTest, norms: Norms, threshold: Scalar, typical: Scalar
+    ops: Arithmetic, old: BiasTest, norms: Norms, threshold: Scalar, typical: Scalar, factor: float
 ) -> BiasTest:
-    """Add a gradient, which met this threshold, to the test."""
+    """Add a gradient, which met this threshold, to the test. Bias widens it by ``factor``."""
     norm = ops.maximum(bounded_norm(ops, norms), SMALLEST)
     is_evidence = (norm > threshold) & (norm < CORRUPT_FROM * typical)
     narrowed = replaced(old, widening=ops.maximum(old.widening * NARROWING, 1.0))
@@ -54,5 +54,5 @@ def update_test(
     is_biased = (
         new.cut_0**2 + new.cut_1**2 + new.cut_2**2 + new.cut_3**2 > EVIDENCE * new.cut_sum_sq
     )
-    widened = BiasTest(widening=ops.minimum(2.0 * old.widening, MAX_WIDENING))
+    widened = BiasTest(widening=ops.minimum(factor * old.widening, MAX_WIDENING))
     return ops.choose(is_evidence, ops.choose(is_biased, widened, new), narrowed)

@@ -38,7 +38,8 @@ class AutoSSTM(ClippedOptimizer):
         lr: Multiplies the step. A group at 0.1 steps a tenth as far, a group at 0 does not move,
             and torch's schedulers act on it. It is not AdamW's learning rate.
         weight_decay: Decoupled, as in AdamW, and of the same size: 0.01 to 0.1.
-        momentum: The share of ``y`` in the training weights.
+        momentum: The least share of ``y`` in the training weights. The share rises by itself
+            while successive gradients point in opposite directions; `Stats.momentum` shows it.
         precondition: ``"diagonal"``: a second moment for each element. ``"matrix"`` first whitens
             the gradients of matrices and convolutions, which takes more time and memory for each
             step, and fewer steps; see docs/matrix.md.

@@ -18,14 +18,14 @@ from .._rules import whitening
 from .._rules.rule import Group, Rule
 from .._sharding_compat import is_fsdp1_flattened
 from .._versions import StateDict, check_keys, marks
-from . import formats, state_tensors
+from . import formats, packed_scalars, state_tensors
 from .distributed import sharded_like
 from .formats import Notes
 from .idle import Absence, IdleLog
 from .modes import drop_saved_weights
 from .options import check_options, check_shared
 from .param_state import ParamStates
-from .run_state import Run
+from .run_state import NEW_CONSENSUS, Run
 
 # Schedulers write these, and may end outside the range that a step accepts.
 SCHEDULED = ("lr", "momentum", "weight_decay")
@@ -75,17 +75,18 @@ def export(name: str, rule: Rule, run: Run, optimizer: Optimizer, packed: StateD
     """Finish the state dict that torch has packed."""
     scalars, states = _scalar_names(rule), packed["state"]
     record = with_numbers(optimizer.param_groups[0]["progress"])
+    consensus = {key: record.pop(key) for key in NEW_CONSENSUS if key in record}
     for saved, group in zip(packed["param_groups"], optimizer.param_groups, strict=True):
         late = []
         for place, key in enumerate(saved["params"]):
             if key in states:
-                state = states[key] = _numbers_for(states[key], scalars)
+                state = states[key] = packed_scalars.packed(_numbers_for(states[key], scalars))
                 if "joined_at" in state:
                     late.append((place, {it: state[it] for it in LATE_SCALARS if it in state}))
         # A scheduler may have written NumPy's numbers, which weights_only refuses.
         for option in optimizer.defaults.keys() & saved.keys():
             saved[option] = _plain_number(saved[option])
-        notes = {**idle_notes(run.idle, group["params"]), "late": late}
+        notes = {**idle_notes(run.idle, group["params"]), "late": late, "consensus": consensus}
         saved.update(marks(formats.fold_notes(name, notes)), progress=dict(record))
         if any(map(is_fsdp1_flattened, group["params"])):
             # FSDP1 refuses to load an empty state, and its shapes vary by rank.
@@ -141,7 +142,8 @@ class Loader:
                 if group["progress"]["training"]:  # set_state_dict keeps the live eval mode's keys
                     drop_saved_weights(self._rule, self._copies[param])
         self._idle.absences |= absences_in(notes, params)
-        return {**group, "backend": live["backend"]}
+        record = {**group["progress"], **notes.get("consensus", {})}
+        return {**group, "progress": record, "backend": live["backend"]}
 
     def _copy(self, saved: State, param: Tensor) -> State:
         specs, scalars = state_tensors.declared_tensors(self._rule), _scalar_names(self._rule)
@@ -164,6 +166,7 @@ class Loader:
                 )
                 tensor = state_tensors.new_tensor(specs[name], whole)
                 state[name] = tensor.copy_(sharded_like(tensor, value.detach()))
+        packed_scalars.unpack(state)
         return state
 
 

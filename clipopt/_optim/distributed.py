@@ -10,10 +10,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _sharding_compat
-from .._backends.backend import Bucket, Cache, Reduction
+from .._backends.backend import Bucket, Cache, Reduction, State
 from .._backends.torch_norms import merge_rows
 from .._rules.rule import Group, Settings
-from .._torch_compat import is_dtensor
+from .._torch_compat import foreach_copy_, is_dtensor
 
 
 class Shard(NamedTuple):
@@ -124,6 +124,24 @@ class Ranks(NamedTuple):
         shards = [bucket.shard for bucket in buckets]
         needs_one = self.process_group is not None or any(shards)
         return partial(self._reduce, shards) if needs_one else None
+
+    def average(self, record: State, names: Sequence[str]) -> None:
+        """Replace some numbers of a record by their means over the ranks of ``process_group``."""
+        if self.process_group is None:
+            return
+        values = [record[name] for name in names]
+        on_device = isinstance(values[0], Tensor)
+        local = (
+            torch.stack(values)
+            if on_device
+            else torch.tensor(values, dtype=torch.float64, device="cpu")
+        )
+        # On a CPU another rank may be running the fused backend, which sends float64.
+        means = gather(local.double() if local.is_cpu else local, self.process_group).mean(0)
+        if on_device:
+            foreach_copy_(values, list(means.unbind()))
+        else:
+            record.update(zip(names, means.tolist(), strict=True))
 
     def check(self, params: Sequence[Any], settings: Settings) -> None:
         """Refuse the set-ups in which the norm or the result would come out wrong."""

@@ -4,7 +4,8 @@ A schema here never changes once it is released. docs/checkpoints.md describes t
 
 ``torch.distributed.checkpoint`` loads exactly the keys of a new optimizer's state dict, and fails
 on one that the checkpoint lacks. So a released class gains no key that is always there. A new
-option is saved only if it is set, and other new facts travel inside the value of ``"kind"``.
+option is saved only if it is set. Other new facts travel inside the value of ``"kind"``, or, if
+every parameter has them, as packed_scalars.py describes.
 """
 
 from collections.abc import Callable
@@ -79,12 +80,19 @@ FORMAT_2 = Schema(
     state={**FORMAT_1.state, "AutoSSTM": _AUTO_SSTM_STATE},
 )
 
-SCHEMAS = {1: FORMAT_1, 2: FORMAT_2}
+# "found_at_radius" is now an integer that holds several numbers. The notes may have "consensus".
+FORMAT_3 = FORMAT_2
+
+SCHEMAS = {1: FORMAT_1, 2: FORMAT_2, 3: FORMAT_3}
+
+# These are no longer written, and so a distributed checkpoint no longer loads them.
+RETIRED_KEYS = ("noise_sq_at_unit_lr",)
 
 Notes = dict[str, Any]
-"""Facts about single parameters, each with the parameter's place in its group.
+"""Facts that have no key of their own. A place is a parameter's index in its group.
 
 ``"idle"`` lists ``(place, steps, frozen)``, and ``"late"`` lists ``(place, scalars)``.
+``"consensus"`` has the entries of the run's record that _formulas/consensus.py keeps.
 """
 
 
@@ -95,7 +103,12 @@ def _from_format_1(group: Group, states: list[Any]) -> Group:
     return {**group, "format_version": 2, "kind": fold_notes(group["kind"], {"idle": idle})}
 
 
-MIGRATIONS: dict[int, Callable[[Group, list[Any]], Group]] = {1: _from_format_1}
+def _from_format_2(group: Group, states: list[Any]) -> Group:
+    """Only the states differ, and `packed_scalars.unpack` reads both forms."""
+    return {**group, "format_version": 3}
+
+
+MIGRATIONS: dict[int, Callable[[Group, list[Any]], Group]] = {1: _from_format_1, 2: _from_format_2}
 """From each format to the next. They take a group and its parameters' states, and copy."""
 
 
@@ -120,7 +133,8 @@ def migrate(group: Group, states: list[Any], name: str) -> tuple[Group, Notes]:
     for state in states:
         for key, needed in schema.state.get(name, {}).items():
             if key in state:
-                check_keys(state, needed, "a parameter's state")
+                in_use = [it for it in needed if it not in RETIRED_KEYS]
+                check_keys(state, in_use, "a parameter's state")
     while group["format_version"] < FORMAT_VERSION:
         group = MIGRATIONS[group["format_version"]](group, states)
     return {**group, "kind": name}, unfold_notes(group["kind"])[1]

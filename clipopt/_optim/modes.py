@@ -15,6 +15,7 @@ from .._backends.backend import State, to_number
 from .._formulas.arithmetic import LARGEST, ON_HOST
 from .._formulas.automatic import HEADROOM, History, Thresholds
 from .._formulas.clipping import Norms
+from .._formulas.consensus import Consensus
 from .._rules import edits, whitening
 from .._rules.rule import Group, Rule, state_dtype
 from .buckets import local_view
@@ -168,9 +169,9 @@ def _last_coefficients(
         settings,
         k=float(to_number(record["stage_steps"]) - to_number(state.get("joined_at", 0))),
         norms=norms,
-        model=norms,
         own=thresholds,
         scalars=host_scalars(rule, state),
         clipped_by=(norms, thresholds),
         last_norm=norm,
+        consensus=Consensus(lookahead_scale=to_number(record.get("lookahead_scale", 1.0))),
     )[1]

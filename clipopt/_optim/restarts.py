@@ -16,7 +16,7 @@ from .._formulas.stages import OPEN_ENDED_FLOOR
 from .._formulas.widening import BiasTest
 from .._rules import edits, whitening
 from .._rules.rule import Group, Rule
-from .run_state import Run
+from .run_state import NEW_CONSENSUS, Run
 
 NEGLIGIBLE_RATIO = 1e-12
 
@@ -63,6 +63,8 @@ def forget_history(state: State) -> None:
         state.update(History()._asdict())
     if "widening" in state:
         state.update(BiasTest()._asdict())
+    if "lookahead_scale" in state:
+        state.update(NEW_CONSENSUS)
     if whitening.STEPS in state:
         state[whitening.STEPS] = 0
 

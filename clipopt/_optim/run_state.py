@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._backends.backend import Cache, State, is_readable_at_once, to_number
 from .._formulas.arithmetic import Scalar
 from .._formulas.automatic import History
+from .._formulas.consensus import Consensus, Votes
 from .._formulas.widening import BiasTest
 from .distributed import Ranks
 from .foresight import Foresight
@@ -40,6 +41,15 @@ def add_report(record: State) -> None:
     """Give a record the keys of a threshold that can widen, if it lacks them."""
     if "clip_widening" not in record:
         record.update(Report()._asdict(), **BiasTest()._asdict())
+
+
+NEW_CONSENSUS: State = {**Consensus()._asdict(), **Votes()._asdict()}
+
+
+def add_consensus(record: State) -> None:
+    """Give a record the keys of a rule that takes votes, if it lacks them."""
+    if "lookahead_scale" not in record:
+        record.update(NEW_CONSENSUS)
 
 
 def new_record() -> State:

@@ -9,6 +9,7 @@ from .._backends.backend import State, to_number
 from .._rules import whitening
 from .._rules.rule import Rule, StateSpec, state_dtype
 from .._torch_compat import is_dtensor
+from . import packed_scalars
 from .buckets import local_view
 
 SHOWN = "shown"  # in eval mode, the parameter's values, where they are not just the result
@@ -72,6 +73,8 @@ def written_point(rule: Rule, state: State, training: bool) -> Tensor | None:
 
 def follow_parameter(rule: Rule, param: Tensor, state: State, training: bool) -> None:
     """Give the state its parameter's device, precision and layout, which a user may change."""
+    # ZeroRedundancyOptimizer, and pickle, install saved state without load_state_dict.
+    packed_scalars.unpack(state)
     specs = [spec for name, spec in declared_tensors(rule).items() if name in state]
     for spec in specs:
         if tuple(state[spec.name].shape) != shape_of(spec, param):

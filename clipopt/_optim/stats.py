@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._backends.backend import State, to_number
+from .._formulas.arithmetic import SMALLEST
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Stats:
             It is 0 for the other classes.
         clip_widening: How many times the threshold has been widened to remove the bias of
             clipping; the most, of any tensor. It is 1 except for `AutoSSTM` and ``debias=True``.
+        momentum: For `AutoSSTM`, the momentum of the last step, as a mean over the elements of
+            the tensors that are not sparse. It is 0 for the other classes.
     """
 
     grad_norm: float
@@ -41,6 +44,7 @@ class Stats:
     stage_steps: int
     effective_lr: float = 0.0
     clip_widening: float = 1.0
+    momentum: float = 0.0
 
 
 class NonFiniteGradientError(RuntimeError, FloatingPointError):
@@ -53,6 +57,8 @@ def make_stats(record: State, wait: bool) -> Stats:
     if isinstance(values["steps"], Tensor):
         # The next step changes the record's tensors in place.
         values = {name: to_number(it) if wait else _copy(it) for name, it in values.items()}
+    if "numel_sum" in values:
+        values["momentum"] = values.pop("momentum_sum") / (values.pop("numel_sum") + SMALLEST)
     skipped = values.pop("skipped")
     if isinstance(skipped, Tensor):
         values["grad_norm"] = torch.where(skipped, math.nan, values["grad_norm"])
@@ -62,7 +68,7 @@ def make_stats(record: State, wait: bool) -> Stats:
     return Stats(**values)
 
 
-_RECORDED = (*(field.name for field in fields(Stats)), "skipped")
+_RECORDED = (*(field.name for field in fields(Stats)), "skipped", "momentum_sum", "numel_sum")
 
 
 def _copy(value: Any) -> Any:

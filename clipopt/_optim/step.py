@@ -29,12 +29,13 @@ from .._formulas import automatic
 from .._formulas.arithmetic import LARGEST, Arithmetic, Scalar, replaced
 from .._formulas.automatic import History, Thresholds
 from .._formulas.clipping import Clip, Norms, bounded_norm, decide_clip
+from .._formulas.consensus import Consensus, Votes, count_votes
 from .._formulas.stages import Stages, is_stage_over, threshold_ratio
 from .._formulas.widening import BiasTest
 from .._rules.rule import Row, Rule, Settings
 from .foresight import Outlook
-from .matrices import first_freshness, whitened_gradients, with_travel
-from .run_state import Progress, Report, Run, add_report
+from .matrices import whitened_gradients, with_travel
+from .run_state import Progress, Report, Run, add_consensus, add_report
 from .stats import NonFiniteGradientError
 
 LARGE_STEP = 1_000_000  # elements
@@ -138,7 +139,7 @@ def refuse_unless_auto(request: Request, reason: Unsupported) -> None:
 def prepare(request: Request, backend: Backend) -> Step:
     """Read the scalars into a backend."""
     rule, settings, placed = request.rule, request.settings, []
-    tables = [_tables_of_run(backend, request.record, settings)]
+    tables = [_tables_of_run(backend, rule, request.record, settings)]
     for index, bucket in enumerate(backend.buckets):
         own = settings[bucket.group]
         own = replace(own, whitens=False) if own.whitens and not bucket.matrices else own
@@ -186,8 +187,11 @@ def compute(step: Step) -> Decision:
     # Decide and apply, a bucket at a time.
     shared = _observe_model(ops, step, total, distance_due)
     last_norm = ops.minimum(progress.grad_norm, LARGEST)
-    model = _Model(ops.real(progress.stage_steps), last_norm, total, shared, distance_due)
-    clips, all_coefficients, new_buckets = [], [], []
+    k, consensus = ops.real(progress.stage_steps), None
+    if step.rule.takes_votes:
+        consensus = count_votes(ops, old_run["consensus"][0], old_run["votes"][0], k)
+    model = _Model(k, last_norm, total, shared, distance_due, consensus)
+    clips, all_coefficients, new_buckets, votes = [], [], [], []
     for index, bucket in enumerate(backend.buckets):
         old, new = old_buckets[index], dict(old_buckets[index])
         settings = _for_stage(ops, step, step.settings[index], progress.stage)
@@ -204,6 +208,8 @@ def compute(step: Step) -> Decision:
             decided = _decide_bucket(ops, step.rule, settings, old, rows, thresholds, model, bucket)
             clips += [clip for clip, _ in decided]
             coefficients = [own for _, own in decided]
+            if consensus is not None:
+                votes.append(_sum_votes(ops, step.rule, coefficients, rows, moves))
             if settings.whitens:
                 _whiten_and_update(step, index, settings, decided, moves)
             else:
@@ -219,6 +225,10 @@ def compute(step: Step) -> Decision:
     if "report" in old_run:
         report = _report(ops, step, norms, all_coefficients, [new_run, *new_buckets])
         new_run["report"] = [ops.choose(step_taken, report, old_run["report"][0])]
+    if consensus is not None:
+        all_votes = Votes(*[sum(of_buckets) for of_buckets in zip(Votes(), *votes, strict=True)])
+        new_run["consensus"] = [ops.choose(step_taken, consensus, old_run["consensus"][0])]
+        new_run["votes"] = [ops.choose(step_taken, all_votes, old_run["votes"][0])]
     restart_due = step.stages is not None and _end_stage(ops, step.stages, new_run, new_buckets)
     return Decision(step_taken, skipped, restart_due, all_coefficients, [new_run, *new_buckets])
 
@@ -233,6 +243,8 @@ def store(request: Request, step: Step, decision: Decision, idle: dict[Tensor, b
     write_tables(step, decision.new)
     run = request.run
     run.last_backend = step.backend.name
+    if request.rule.takes_votes:
+        run.ranks.average(request.record, Votes._fields)
     if is_readable_at_once(decision.skipped) and to_number(decision.skipped):
         run.warn_of_skips()
     else:
@@ -253,7 +265,7 @@ def _lower(first: Scalar, second: Scalar) -> Scalar:
 
 
 def _tables_of_run(
-    backend: Backend, record: State, settings: list[Settings]
+    backend: Backend, rule: Rule, record: State, settings: list[Settings]
 ) -> dict[str, ScalarTable]:
     wanted: dict[str, Any] = {"progress": Progress}
     for group in settings:
@@ -264,6 +276,9 @@ def _tables_of_run(
             wanted["report"] = Report
         if group.widens and group.mode == "global":
             wanted["bias_test"] = BiasTest
+    if rule.takes_votes:
+        add_consensus(record)
+        wanted |= {"consensus": Consensus, "votes": Votes}
     return {name: backend.scalar_table("run", it, [record], False) for name, it in wanted.items()}
 
 
@@ -300,12 +315,11 @@ def decide_row(
     settings: Settings,
     k: Scalar,
     norms: Norms,
-    model: Norms,
     own: Thresholds,
     scalars: Any,
     clipped_by: tuple[Norms, Thresholds],
     last_norm: Scalar,
-    freshness: Scalar = 0.0,
+    consensus: Consensus | None,
 ) -> tuple[Clip, Any]:
     """Return a row's clipping, and the rule's coefficients."""
     clip_norms, thresholds = clipped_by
@@ -324,14 +338,13 @@ def decide_row(
     row = Row(
         k=k,
         norms=norms,
-        model=model,
         history=own.history,
         typical_norm=own.typical_norm,
         distance_due=own.distance_due,
         clip=clip,
         scalars=scalars,
         recent_rms=recent_rms,
-        freshness=freshness,
+        consensus=consensus,
     )
     return clip, rule.coefficients(ops, settings, row)
 
@@ -345,6 +358,7 @@ class _Model:
     norms: Norms
     thresholds: Thresholds
     distance_due: Scalar
+    consensus: Consensus | None
 
 
 def _observe_tensors(
@@ -365,6 +379,7 @@ def _observe_tensors(
             value_mode=False,
             distance_due=dues[at],
             headroom=step.rule.headroom(ops, history.strides),
+            widening_factor=step.rule.widening_factor,
             next_radius=step.rule.next_radius,
         )
         for at, history in enumerate(old["history"])
@@ -395,8 +410,6 @@ def _decide_bucket(
     bucket: Bucket,
 ) -> list[tuple[Clip, Any]]:
     """Return the clipping and the coefficients for all of a bucket's tensors, or for each."""
-    whitens = settings.whitens and settings.lr_nonzero is not False
-    freshness = first_freshness(bucket, norms) if whitens else [0.0] * len(norms)
 
     def decide(at: int, scalars: Any) -> Any:
         row, own = norms[at], thresholds[at]
@@ -407,17 +420,7 @@ def _decide_bucket(
         clipped_by = (row, own) if settings.mode == "tensor" else (model.norms, model.thresholds)
         k = model.k - old["clock"][at].joined_at if "clock" in old else model.k
         return decide_row(
-            ops,
-            rule,
-            settings,
-            k,
-            row,
-            model.norms,
-            own,
-            scalars,
-            clipped_by,
-            last_norm,
-            freshness[at],
+            ops, rule, settings, k, row, own, scalars, clipped_by, last_norm, model.consensus
         )
 
     scalars = old.get("scalars", [None])
@@ -428,6 +431,14 @@ def _decide_bucket(
     # One row, whose tensors have missed different numbers of steps.
     decided = {own: decide(0, own) for own in set(scalars)}
     return [decided[own] for own in scalars]
+
+
+def _sum_votes(
+    ops: Arithmetic, rule: Rule, coefficients: list[Any], norms: list[Norms], moves: Scalar
+) -> list[Scalar]:
+    """Return each field of `Votes`, summed over those tensors of a bucket that move."""
+    votes = [rule.vote(ops, own, row.numel) for own, row in zip(coefficients, norms, strict=True)]
+    return [ops.total(sum(field) * moves) for field in zip(*votes, strict=True)]
 
 
 def _whiten_and_update(
@@ -474,6 +485,7 @@ def _observe_model(ops: Arithmetic, step: Step, total: Norms, distance_due: Scal
         value_mode=step.value_mode,
         distance_due=distance_due,
         headroom=step.rule.headroom(ops, step.old[0]["history"][0].strides),
+        widening_factor=step.rule.widening_factor,
         next_radius=step.rule.next_radius,
     )
 

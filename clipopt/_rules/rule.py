@@ -16,6 +16,7 @@ from torch import Tensor
 from .._formulas.arithmetic import Arithmetic, Scalar
 from .._formulas.automatic import History, furthest_radius
 from .._formulas.clipping import Clip, Norms
+from .._formulas.consensus import Consensus, Votes
 
 Group = dict[str, Any]
 Check = Callable[[str, Any], Any]
@@ -71,14 +72,13 @@ class Row:
 
     k: Scalar  # steps since the last restart, or since the tensor joined the run
     norms: Norms
-    model: Norms
     history: History  # with this step's gradient
     typical_norm: Scalar  # without it
     distance_due: Scalar  # whether the norms hold distances
     clip: Clip
     scalars: Any  # of the type `Rule.Scalars`
     recent_rms: Scalar  # of one element of a recent clipped gradient
-    freshness: Scalar = 0.0  # of the weights, in a whitened matrix's first step; see spectrum.py
+    consensus: Consensus | None  # if the rule takes votes
 
 
 class Rule:
@@ -113,6 +113,12 @@ class Rule:
 
     reports_effective_lr: ClassVar[bool] = False
     """Whether the coefficients have a field ``effective_lr``, for `Stats`."""
+
+    widening_factor: ClassVar[float] = 2.0
+    """How many times the threshold widens each time that clipping is found to be biased."""
+
+    takes_votes: ClassVar[bool] = False
+    """Whether its tensors `vote`, and follow the `Consensus` of the model."""
 
     lr_is_upper_limit: ClassVar[bool] = False
     """Whether ``lr`` may have no effect. The coefficients then have a field ``lr_has_effect``."""
@@ -166,6 +172,10 @@ class Rule:
 
     def coefficients(self, ops: Arithmetic, settings: Settings, row: Row) -> Any:
         """Return a named tuple of the scalars that `update` needs. Never branch on their values."""
+        raise NotImplementedError
+
+    def vote(self, ops: Arithmetic, coefficients: Any, numel: Scalar) -> Votes:
+        """Return the votes of a tensor that was updated with these coefficients."""
         raise NotImplementedError
 
     def update(

@@ -187,6 +187,7 @@ class TensorBoardMonitor:
             "clip_level": last.stats.clip_level,
             "clipped_share": sum(stats.clipped for stats in applied) / max(len(applied), 1),
             "effective_lr": last.stats.effective_lr or None,
+            "momentum": last.stats.momentum if last.stats.effective_lr else None,
             "clip_widening": last.stats.clip_widening,
             "skipped_steps": last.stats.skipped_steps,
             "stage": last.stats.stage,

@@ -9,39 +9,45 @@ import torch
 from torch import nn
 from torch.optim import lr_scheduler as schedulers
 
-from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper
-from tests.plain_auto_sstm import PlainTensor, plain_step
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper, reference
 from tests.support import Maker, assert_close, assert_identical, result, run, through_file, values
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "momentum": 0.9}], ids=str)
-def test_it_is_the_documented_method(maker, options):
-    """The tensors drift for ever, bounce, meet a rare class, are unscaled, and are sparse."""
+def test_it_takes_the_steps_of_the_reference(maker, options):
+    """The tensors drift for ever, bounce, meet a rare class, are unscaled, are sparse, and wait."""
     make, random = maker(AutoSSTM, **options), np.random.default_rng(0)
-    starts = [[0.0, 0.0], random.normal(size=1500), [-3.0], [1.0] * 6, [0.0] * 90]
+    starts = [[0.0, 0.0], random.normal(size=1500), [-3.0], [1.0] * 6, [0.0] * 90, [1e-6, 0.0]]
     params = [make.tensor(start, torch.float64) for start in starts]
-    optimizer, plain = make(params), [PlainTensor(start) for start in starts]
+    copies = [it.cpu() for it in values(params)]
+    optimizer, plain, seen = make(params), reference.AutoSSTM(copies, **options), []
     for k in range(500):
-        spike = {60: 20.0, 90: 1e6}.get(k, 1.0)
+        spike, x = {60: 20.0, 90: 1e6}.get(k, 1.0), [it.numpy() for it in copies]
         grads = [
             1 + 0.5 * random.normal(size=2),
-            spike * (plain[1].x + random.normal(size=1500)) + 40 * (k % 9 == 8),
-            1 / (1 + np.exp(-plain[2].x)) - (k % 10 == 9),
-            np.logspace(-3, 3, 6) * (np.logspace(-3, 1, 6) * plain[3].x + random.normal(size=6)),
-            (plain[4].x - random.normal(2, 0.3, 90))
+            spike * (x[1] + random.normal(size=1500) - 9 * (k > 400)) + 40 * (k % 9 == 8),
+            1 / (1 + np.exp(-x[2])) - (k % 10 == 9),
+            np.logspace(-3, 3, 6) * (np.logspace(-3, 1, 6) * x[3] + random.normal(size=6)),
+            (x[4] - random.normal(2, 0.3, 90))
             * np.isin(range(90), random.zipf(1.3, 60 if 200 < k < 260 else 8) % 90),
+            (k % 200 > 30) * (x[5] - 1 + 0.1 * random.normal(size=2) - 30 * (k > 350)),
         ]
-        optimizer.param_groups[0]["lr"] = lr = min(1.0, (k + 1) / 20, 1.5 - k / 500)
-        for param, grad in zip(params, grads, strict=True):
-            param.grad = make.tensor(grad, torch.float64)
-        optimizer.step()
-        plain_step(plain, grads, k, lr, **options)
-    for found, expected in zip(result(optimizer, params), plain, strict=True):
-        np.testing.assert_allclose(found.cpu().numpy(), expected.y, rtol=1e-6, atol=1e-8)
-    sizes, stats = [it.x.size for it in plain], optimizer.stats
-    assert stats.effective_lr == pytest.approx(lr * np.average([it.s for it in plain], None, sizes))
-    assert stats.clip_widening == pytest.approx(max(it.widening for it in plain))
-    assert min(plain[1].widening, plain[2].widening) > 1
+        for it, own in ((optimizer, params), (plain, copies)):
+            it.param_groups[0]["lr"] = min(1.0, (k + 1) / 20, 1.5 - k / 500)
+            for param, grad in zip(own, grads, strict=True):
+                param.grad = torch.tensor(grad, device=param.device)
+            it.step()
+        seen.append((plain.agreed.lookahead_scale, plain.agreed.window_kept))
+    plain.eval()
+    for found, expected in zip(result(optimizer, params), copies, strict=True):
+        torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-8)
+    tracks, stats = list(plain.tracks.values()), optimizer.stats
+    dense = [(1 - it.lookahead, it.y.numel()) for it in tracks if not it.is_sparse]
+    momenta, sizes = zip(*dense, strict=True)
+    assert stats.momentum == pytest.approx(np.average(momenta, weights=sizes))
+    assert stats.clip_widening == pytest.approx(max(it.clipper.widening for it in tracks))
+    assert min(tracks[1].clipper.widening, tracks[2].clipper.widening) > 1
+    assert (np.min(seen, axis=0) < 1).all(), "the momentum must rise, and the average forget"
 
 
 @pytest.mark.parametrize("steps", [1, 200])
@@ -137,26 +143,6 @@ def test_rows_that_are_seldom_used_are_learnt_as_by_tuned_adam(
 
     tuned = min(error_after(partial(torch.optim.Adam, lr=scale * lr)) for lr in (0.05, 0.1))
     assert error_after(AutoSSTM, decays=False) < 1.1 * tuned
-
-
-def effective_rates(gradient, steps):
-    param = torch.randn(1000)
-    optimizer = AutoSSTM([param])
-    for step in range(steps):
-        param.grad = gradient(param, step)
-        optimizer.step()
-        yield optimizer.stats.effective_lr
-
-
-def test_noise_alone_does_not_raise_the_step_size():
-    first, *rest = effective_rates(lambda param, _: torch.randn_like(param), 1000)
-    assert max(rest) < 1.3 * first
-
-
-def test_the_step_size_rises_on_a_slope_and_backs_off_in_a_valley():
-    rates = list(effective_rates(lambda param, _: param - 100 + torch.randn_like(param), 1000))
-    assert max(rates) > 100 * rates[0]
-    assert rates[-1] < 0.4 * max(rates)
 
 
 def test_the_state_is_twelve_bytes_a_parameter():

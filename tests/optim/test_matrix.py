@@ -10,8 +10,7 @@ from torch import nn
 
 from clipopt import AutoSSTM
 from clipopt._backends import transfer
-from tests.plain_auto_sstm import PlainTensor, plain_step
-from tests.plain_whitening import PlainWhitening
+from tests.plain_whitening import WhitenedReference
 from tests.support import (
     TRITON_DEVICE,
     Maker,
@@ -41,17 +40,19 @@ def roots_of(optimizer, param):
 def test_it_is_the_documented_method(make):
     random, shapes = np.random.default_rng(0), [(4, 6), (4, 6), (3, 2, 2, 2)]
     params = make.params(torch.float64, shapes)
-    plain = [PlainTensor(it.tolist(), PlainWhitening((len(it), it[0].numel()))) for it in params]
-    optimizer, scales = make(params), np.logspace(-1, 1, 24)
+    copies, scales = [it.cpu() for it in values(params)], np.logspace(-1, 1, 24)
+    optimizer, plain = make(params), WhitenedReference(copies)
     for k in range(150):
         spike = {30: 20.0, 50: 1e6}.get(k, 1.0)
-        grads = [spike * scales * (it.x - 3 + random.normal(size=24)) for it in plain]
-        for param, grad in zip(params, grads, strict=True):
-            param.grad = make.tensor(grad, torch.float64).view_as(param)
+        for param, copy in zip(params, copies, strict=True):
+            grad = spike * scales * (copy.numpy().ravel() - 3 + random.normal(size=24))
+            copy.grad = torch.tensor(grad).view_as(copy)
+            param.grad = make.tensor(copy.grad, torch.float64)
         optimizer.step()
-        plain_step(plain, grads, k)
-    for found, expected in zip(result(optimizer, params), plain, strict=True):
-        np.testing.assert_allclose(found.cpu().numpy().ravel(), expected.y, rtol=1e-6, atol=1e-8)
+        plain.step()
+    plain.eval()
+    for found, expected in zip(result(optimizer, params), copies, strict=True):
+        torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-8)
 
 
 def test_it_solves_a_problem_of_correlated_features_sooner():
@@ -87,35 +88,6 @@ def test_the_shape_decides_the_sides(shape, sides):
     optimizer.step()
     found = {name.partition("_")[0]: len(it) for name, it in roots_of(optimizer, param).items()}
     assert found == sides
-
-
-def uneven_rows(weights):
-    """Orthogonal rows, whose norms spread the singular values just as independent entries do."""
-    return nn.init.orthogonal_(weights).mul_(torch.arange(len(weights))[:, None] % 2)
-
-
-@pytest.mark.parametrize(
-    ("shape", "fill", "factor"),
-    [
-        ((16, 16), nn.init.normal_, 4),
-        ((200, 40), nn.init.xavier_uniform_, 4),
-        ((32, 8, 3, 3), lambda it: it.normal_(std=1e-25), 4),
-        ((96, 24), nn.init.orthogonal_, 4),
-        ((40, 200), lambda it: it.normal_().add_(torch.randn(200).sign()), 1 / 4),
-        ((64, 64), uneven_rows, 1 / 4),
-        ((15, 200), nn.init.normal_, 1),
-        ((32, 32), nn.init.zeros_, 1),
-    ],
-    ids=["normal", "uniform", "tiny", "orthogonal", "a pattern", "uneven rows", "narrow", "zeros"],
-)
-def test_a_random_matrix_starts_faster_and_a_trained_one_slower(make, shape, fill, factor):
-    weights, rates = fill(torch.empty(shape)), []
-    for precondition in ("matrix", "diagonal"):
-        params = [make.tensor(weights.clone())]
-        optimizer = make(params, precondition=precondition)
-        run(optimizer, params, 1)
-        rates.append(optimizer.stats.effective_lr)
-    assert rates[0] == pytest.approx(factor * rates[1], rel=1e-5)
 
 
 @pytest.mark.parametrize(("steps", "memory"), [(500, 50), (4000, 200), (50_000, 1000)])

@@ -115,6 +115,22 @@ class _Transformer(nn.Module):
         return self.head(hidden)
 
 
+def large_batch(seed: int) -> Instance:
+    """Return a transformer that is trained on 2,048 characters at a time."""
+    return supervised(_Transformer(), _python_source(), 64, _text_loss)
+
+
+def next_character(seed: int) -> Instance:
+    """Return a network with LayerNorm that sees the last 8 characters, for a long run."""
+    text = _python_source()
+    data = split_rows(text.inputs[:, :8], text.targets[:, 7], 8000)
+    model = nn.Sequential(
+        *(nn.Embedding(CHARACTERS, 12), nn.Flatten(), nn.Linear(96, 96)),
+        *(nn.LayerNorm(96), nn.GELU(), nn.Linear(96, CHARACTERS)),
+    )
+    return supervised(model, data, 32, functional.cross_entropy)
+
+
 def spikes(seed: int) -> Instance:
     """Return a transformer for which a few batches have random targets and 100 times the loss."""
 

@@ -27,9 +27,9 @@ def _poisson_deviance(log_means: Tensor, costs: Tensor) -> Tensor:
     return 2 * (costs.xlogy(costs) - costs * log_means - costs + log_means.exp()).mean()
 
 
-def costs(seed: int) -> Instance:
-    """Return a Poisson regression of medical costs, which are very skewed, scored on all rows."""
-    data = _table("Ecdat", "MedExp", "med", 0)
+def poisson(package: str, name: str, target: str, seed: int) -> Instance:
+    """Return a Poisson regression of a very skewed column on the others, scored on all rows."""
+    data = _table(package, name, target, 0)
     model = nn.Linear(data.inputs.shape[1], 1)
     nn.init.zeros_(model.weight)
     return supervised(model, Split(*data[:2], *data[:2]), 16, _poisson_deviance)

@@ -1,6 +1,7 @@
 """What a task is, and the supervised loop that most of them share."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -29,6 +30,7 @@ class Task(NamedTuple):
     adam_guess: float
     held_out: bool = False  # no constant of AutoSSTM may be chosen by looking at this task
     matrix_guess: float | None = None  # as adam_guess, on the tasks that Muon and SOAP run
+    weight_decay: float = 0.0  # decoupled, for every contender
 
 
 class Split(NamedTuple):
@@ -69,6 +71,24 @@ def supervised(
     embeddings = [it.weight for it in model.modules() if isinstance(it, nn.Embedding)]
     outer = embeddings + [it.weight for it in model.modules() if isinstance(it, nn.Linear)][-1:]
     return Instance([it for it in model.parameters() if it.requires_grad], backward, test, outer)
+
+
+def unsupervised(
+    model: nn.Module, loss: Callable[[], Tensor], score: Callable[[], float]
+) -> Instance:
+    """Return a task whose loss finds its own data."""
+
+    def backward() -> None:
+        model.zero_grad()
+        loss().backward()
+
+    return Instance(list(model.parameters()), backward, torch.no_grad()(score))
+
+
+def perceptron(*widths: int, activation: type[nn.Module] = nn.ReLU) -> nn.Sequential:
+    """Return linear layers with an activation between each two."""
+    layers = [it for pair in pairwise(widths) for it in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*layers[:-1])
 
 
 def error_percent(logits: Tensor, labels: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const RE
                                      struct norms *norms)
 {
     double distance_sq[LANES] = {0}, weight_sum[LANES] = {0}, y_norm_sq[LANES] = {0};
-    double plain_distance_sq[LANES] = {0}, busy_distance_sq[LANES] = {0};
+    double busy_distance_sq[LANES] = {0}, y_sum[LANES] = {0};
     for (int64_t i = 0; i < n; i += LANES) {
         int width = n - i < LANES ? (int)(n - i) : LANES;
         SIMD for (int lane = 0; lane < width; lane++) {
@@ -52,16 +52,16 @@ INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const RE
             double weight = moment ? SQRT(moment[i + lane]) : 1;
             distance_sq[lane] += weight * moved * moved;
             weight_sum[lane] += weight;
-            plain_distance_sq[lane] += moved * moved;
             busy_distance_sq[lane] += weight * weight * moved * moved;
+            y_sum[lane] += point;
             y_norm_sq[lane] += point * point;
         }
     }
     for (int lane = 0; lane < LANES; lane++) {
         norms->distance_sq += distance_sq[lane];
         norms->weight_sum += weight_sum[lane];
-        norms->plain_distance_sq += plain_distance_sq[lane];
         norms->busy_distance_sq += busy_distance_sq[lane];
+        norms->y_sum += y_sum[lane];
         norms->y_norm_sq += y_norm_sq[lane];
     }
 }
@@ -330,8 +330,8 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
 
 /* The module exports these names, and Python passes columns and coefficients in their order. */
 #define NORM_FIELDS(X)                                                                             \
-    X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(plain_distance_sq)         \
-    X(busy_distance_sq) X(y_norm_sq) X(nonzeros)                                                   \
+    X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(busy_distance_sq)          \
+    X(y_sum) X(y_norm_sq) X(nonzeros)                                                              \
     X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors)
 #define measure_COLUMNS(X, k)                                                                      \
     X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment) X(k, sample_offsets)

@@ -17,9 +17,9 @@ SCALED_SUM_SQ = tl.constexpr(Norms._fields.index("scaled_sum_sq"))
 NUMEL = tl.constexpr(Norms._fields.index("numel"))
 DISTANCE_SQ = tl.constexpr(Norms._fields.index("distance_sq"))
 WEIGHT_SUM = tl.constexpr(Norms._fields.index("weight_sum"))
-PLAIN_DISTANCE_SQ = tl.constexpr(Norms._fields.index("plain_distance_sq"))
 BUSY_DISTANCE_SQ = tl.constexpr(Norms._fields.index("busy_distance_sq"))
 NONZEROS = tl.constexpr(Norms._fields.index("nonzeros"))
+Y_SUM = tl.constexpr(Norms._fields.index("y_sum"))
 Y_NORM_SQ = tl.constexpr(Norms._fields.index("y_norm_sq"))
 SKETCH = tl.constexpr(Norms._fields.index("sketch_0"))  # the first of four
 SKETCH_SAMPLES = tl.constexpr(sketch.SKETCH_SAMPLES)
@@ -153,7 +153,7 @@ def _measure_distance(
     norms: tensor, y_at: tensor, other_at: tensor, moment_at: tensor, start: tensor, end: tensor
 ) -> None:
     weighted = tl.full([BLOCK], 0.0, tl.float32)
-    weights, plain, busy, y_squares = weighted, weighted, weighted, weighted
+    weights, plain, busy, y_sum, y_squares = weighted, weighted, weighted, weighted, weighted
     for loop in tl.static_range(2):
         low, high = span(start, end, y_at | other_at | moment_at, loop == 0)
         for first in range(low, high, BLOCK):
@@ -164,13 +164,14 @@ def _measure_distance(
             weights += weight
             plain += moved * moved
             busy += (weight * moved) * (weight * moved)
+            y_sum += y
             y_squares += y * y
     plain_sum, has_weights = tl.sum(plain, 0), moment_at != 0
     numel = (end - start).to(tl.float32)
     tl.store(norms + DISTANCE_SQ, tl.where(has_weights, tl.sum(weighted, 0), plain_sum))
     tl.store(norms + WEIGHT_SUM, tl.where(has_weights, tl.sum(weights, 0), numel))
-    tl.store(norms + PLAIN_DISTANCE_SQ, plain_sum)
     tl.store(norms + BUSY_DISTANCE_SQ, tl.where(has_weights, tl.sum(busy, 0), plain_sum))
+    tl.store(norms + Y_SUM, tl.sum(y_sum, 0))
     tl.store(norms + Y_NORM_SQ, tl.sum(y_squares, 0))
 
 

@@ -1,0 +1,137 @@
+"""How AutoSSTM finds its step size and its momentum, and keeps its average fresh."""
+
+import pytest
+import torch
+
+from benchmarks.convergence.probes import PROBES
+from clipopt import AutoSSTM, ClippedSSTM
+from tests.support import result, run, through_file
+
+each_preconditioner = pytest.mark.parametrize("precondition", ["diagonal", "matrix"])
+
+
+def stats_along(gradient, steps, **options):
+    param = torch.randn(1000)
+    optimizer = AutoSSTM([param], **options)
+    for _ in range(steps):
+        param.grad = gradient(param)
+        optimizer.step()
+        yield optimizer.stats
+
+
+def test_noise_alone_raises_neither_the_step_size_nor_the_momentum():
+    first, *rest = stats_along(torch.randn_like, 1000)
+    assert max(it.effective_lr for it in rest) < 1.3 * first.effective_lr
+    assert sum(it.momentum for it in rest) / len(rest) < 0.65
+
+
+def test_the_step_size_rises_on_a_slope_and_backs_off_in_a_valley():
+    rates = [it.effective_lr for it in stats_along(lambda x: x - 100 + torch.randn_like(x), 1000)]
+    assert max(rates) > 100 * rates[0]
+    assert rates[-1] < 0.4 * max(rates)
+
+
+@pytest.mark.parametrize("least", [0.0, 0.6, 0.9])
+def test_the_momentum_rises_in_a_bounce_from_the_group_s_to_the_paper_s(least):
+    momenta = [it.momentum for it in stats_along(torch.sign, 600, momentum=least)]
+    assert min(momenta[20:]) == pytest.approx(least, abs=0.02)
+    assert all(momentum <= 1 - 2 / (k + 4) for k, momentum in enumerate(momenta))
+    assert max(momenta) > 0.99
+
+
+def test_the_momentum_is_saved_and_leaves_the_group_s_number_alone(maker):
+    make = maker(AutoSSTM)
+    (param,) = make.params(shapes=[(20,)])
+    optimizer, resumed = make([param]), make([param])
+    for step in range(30):
+        param.grad = make.tensor([(-1.0) ** step] * 20)
+        optimizer.step()
+    resumed.load_state_dict(through_file(optimizer.state_dict()))
+    assert resumed.stats.momentum == optimizer.stats.momentum > 0.9
+    assert resumed.param_groups[0]["momentum"] == 0.6
+
+
+def test_the_other_classes_report_no_momentum():
+    params = [torch.ones(3)]
+    optimizer = ClippedSSTM(params)
+    run(optimizer, params, 3)
+    assert optimizer.stats.momentum == 0
+
+
+def test_a_noiseless_valley_is_followed_faster_than_with_a_fixed_momentum(monkeypatch):
+    def loss_after(steps):
+        torch.manual_seed(0)
+        mixing = torch.linalg.qr(torch.randn(30, 30))[0] * torch.logspace(-2, 0, 30)
+        param = torch.randn(30)
+        optimizer = AutoSSTM([param])
+        for _ in range(steps):
+            param.grad = mixing @ (mixing.T @ param)
+            optimizer.step()
+        return (mixing.T @ result(optimizer, [param])[0]).square().sum()
+
+    rising = loss_after(600)
+    monkeypatch.setattr("clipopt._formulas.consensus.MOMENTUM_RATE", 0.0)
+    assert rising < 0.2 * loss_after(600)
+
+
+@each_preconditioner
+@pytest.mark.parametrize(("origin", "unit"), [(300.0, 1.0), (0.0, 1e4), (-5e3, 50.0)])
+def test_the_origin_and_the_units_do_not_change_the_path(maker, precondition, origin, unit):
+    make, ends = maker(AutoSSTM, precondition=precondition), []
+    for shift, scale in ((0.0, 1.0), (origin, unit)):
+        torch.manual_seed(0)
+        param = make.tensor(torch.randn(5, 4), torch.float64) * scale + shift
+        optimizer = make([param])
+        for noise in make.tensor(torch.randn(60, 5, 4), torch.float64):
+            param.grad = (param - shift) / scale - 2 + noise
+            optimizer.step()
+        ends.append((param - shift) / scale)
+    torch.testing.assert_close(*ends, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-4])
+def test_tiny_units_are_fitted_as_well_as_ordinary_ones(unit):
+    def error(scale):
+        torch.manual_seed(0)
+        param = scale * torch.randn(40)
+        optimizer = AutoSSTM([param])
+        for noise in torch.randn(500, 40):
+            param.grad = param / scale - 2 + noise
+            optimizer.step()
+        return (result(optimizer, [param])[0] / scale - 2).square().mean()
+
+    assert error(unit) < 1.3 * error(1.0)
+
+
+def test_a_group_that_leaves_lr_zero_between_two_measures_ignores_its_offset(maker):
+    make = maker(AutoSSTM)
+    params = [make.tensor(torch.randn(9)), make.tensor(1000 + torch.randn(9))]
+    optimizer = make([{"params": params[:1]}, {"params": params[1:], "lr": 0.0}])
+    run(optimizer, params, 2)
+    start, optimizer.param_groups[1]["lr"] = params[1].clone(), 1.0
+    run(optimizer, params, [2])
+    assert 0 < (params[1] - start).abs().max() < 0.01
+
+
+BOUNDS = {
+    "tiny start": 5,
+    "huge start": 5,
+    "few samples": 2.5,
+    "late start": 0.2,
+    "small move": 0.3,
+    "large move": 0.1,
+}
+
+
+@each_preconditioner
+@pytest.mark.parametrize("probe", BOUNDS)
+def test_a_probe_does_not_upset_it(probe, precondition):
+    assert PROBES[probe](precondition=precondition) < BOUNDS[probe]
+
+
+def test_a_lone_multiplier_does_not_run_away():
+    assert PROBES["multiplier"]() < 15
+
+
+def test_the_mean_of_skewed_costs_is_fitted():
+    assert PROBES["skewed mean"]() < 1.5
