@@ -214,7 +214,8 @@ class AutoSSTM(torch.optim.Optimizer):
         else:
             it.clipper.narrow()
         # v follows the typical norm, so vanishing gradients would otherwise keep a full step.
-        fading = min(typical * it.mean_grad_sq**0.5 / it.long_norm, 1) if it.long_norm else 1
+        fading = typical * it.mean_grad_sq**0.5 / it.long_norm if it.long_norm else 1
+        fading = 1 if it.is_sparse else min(max(fading, grad.numel() ** -0.5), 1)
         lr = group["lr"] * it.step_size * fading ** (1.5 * agreed.lookahead_scale)
         it.z = it.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
@@ -259,9 +260,12 @@ class AutoSSTM(torch.optim.Optimizer):
         agreed = self.agreed
         excess = math.sqrt(ratio * agreed.ratio) / (1 if it.is_sparse else agreed.target_ratio)
         rate = 2 * max(self.drift(it, excess) ** 0.5 - 1, 0) - 0.7 * max(excess**-0.5 - 1, 0)
-        rate -= 0.2 * it.is_sparse
-        limit = 2 + 0.3 * math.log(it.y.numel())
-        rate = max(rate if it.step_size < 1e-3 else min(rate, limit), -limit)
-        # Draw the step size to the model's, as far as the tensor's own travel allows.
-        gap = math.log(agreed.step_size / it.step_size)
-        return rate + min(excess, 1) * max(gap, 0) - 0.5 * min(1 / excess, 1) * max(-gap - 1, 0)
+        rate -= 0.3 * it.is_sparse
+        limit = 1 + 0.3 * math.log(it.y.numel())
+        is_small = it.step_size < 1e-3 * it.updates / 4
+        return max(rate if is_small else min(rate, limit), -limit) + self.pull(it, excess)
+
+    def pull(self, it: Track, excess: float) -> float:
+        """Return the rate that draws a step size to the model's, as far as the travel allows."""
+        gap = math.log(self.agreed.step_size / it.step_size)
+        return min(excess, 1) * max(gap, 0) - 0.5 * min(1 / excess, 1) * max(-gap - 1, 0)

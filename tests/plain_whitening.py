@@ -60,3 +60,6 @@ class WhitenedReference(reference.AutoSSTM):
 
     def drift(self, it, excess):
         return super().drift(it, excess) / 1.2
+
+    def pull(self, it, excess):
+        return super().pull(it, excess) * (it.updates < 30)

@@ -11,6 +11,7 @@ docs/autosstm.md has the whole method, and the reasons for the constants.
 from typing import NamedTuple
 
 from .arithmetic import SMALLEST, Arithmetic, Scalar
+from .automatic import EARLY_DISTANCE_INTERVAL
 from .consensus import Consensus
 
 FIRST_SHARE = 3e-3  # of the standard deviation of the weights
@@ -19,7 +20,7 @@ LEAST_SPREAD = 1e-3  # a smaller standard deviation, over the RMS, may be roundi
 
 RISE = 2.0
 FALL = 0.7
-MAX_RATE = 2.0
+MAX_RATE = 1.0
 MAX_RATE_PER_LOG_SIZE = 0.3  # more elements give a more reliable ratio
 MAX_RATIO_PER_UPDATE = 0.7  # travel in a straight line gives a little less
 GRADIENT_MEMORY = 5.0  # steps
@@ -30,8 +31,9 @@ PULL_DOWN_FROM = 1.0
 PULL_DOWN = 0.5
 
 SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
-SPARSE_FALL = 0.2  # offsets the first step of a row, which is √n times the step size
+SPARSE_FALL = 0.3  # offsets the first step of a row, which is √n times the step size
 WHITENED_MARGIN = 1.2  # whitened travel is measured along the directions where it is longest
+WHITENED_PULL_UNTIL = 30.0  # updates; whitened travel does not show that a pull went too far
 
 
 class Observation(NamedTuple):
@@ -77,21 +79,29 @@ def next_step_size(
     fall = FALL * ops.maximum(1.0 / ops.sqrt(excess) - 1.0, 0.0)
     rate = rise - fall - ops.where(seen.is_sparse, SPARSE_FALL, 0.0)
 
-    # The travel lags, so an unlimited rate overshoots. A start from tiny weights must catch up.
+    # The travel lags, so an unlimited rate overshoots. A small step size may catch up at once.
     limit = MAX_RATE + MAX_RATE_PER_LOG_SIZE * ops.log(seen.numel)
-    rate = ops.where(step_size < DEFAULT_STEP, rate, ops.minimum(rate, limit))
-    rate = ops.maximum(rate, -limit) + _pull(ops, step_size, excess, agreed)
-    return step_size * (seen.updates / seen.updates_before) ** rate
+    is_small = step_size < DEFAULT_STEP * seen.updates / EARLY_DISTANCE_INTERVAL
+    rate = ops.maximum(ops.where(is_small, rate, ops.minimum(rate, limit)), -limit)
+
+    pull = _pull(ops, step_size, excess, agreed)
+    if seen.is_whitened:
+        pull = ops.where(seen.is_sparse | (seen.updates < WHITENED_PULL_UNTIL), pull, 0.0)
+    return step_size * (seen.updates / seen.updates_before) ** (rate + pull)
 
 
-def fading(ops: Arithmetic, scale: Scalar, long_norm: Scalar, agreed: Consensus) -> Scalar:
+def fading(
+    ops: Arithmetic, scale: Scalar, long_norm: Scalar, numel: Scalar, agreed: Consensus
+) -> Scalar:
     """Return the factor of a step whose gradient is divided by ``scale``, and not ``long_norm``.
 
-    The scale follows the typical norm, so vanishing gradients would otherwise keep a full step. A
-    high momentum shows a noiseless fit, whose gradients should vanish, and weakens the factor.
+    The scale follows the typical norm, so vanishing gradients would otherwise keep a full step,
+    and overfit. A high momentum shows a noiseless fit, whose gradients should vanish.
     """
-    share = ops.minimum(ops.maximum(scale / ops.maximum(long_norm, SMALLEST), SMALLEST), 1.0)
-    return ops.where(long_norm > 0.0, share, 1.0) ** (FADING_POWER * agreed.lookahead_scale)
+    share = ops.where(long_norm > 0.0, scale / ops.maximum(long_norm, SMALLEST), 1.0)
+    # A few elements cannot overfit, and a slowed scalar lets those that depend on it run away.
+    share = ops.minimum(ops.maximum(share, 1.0 / ops.sqrt(ops.maximum(numel, 1.0))), 1.0)
+    return share ** (FADING_POWER * agreed.lookahead_scale)
 
 
 def _pull(ops: Arithmetic, step_size: Scalar, excess: Scalar, agreed: Consensus) -> Scalar:

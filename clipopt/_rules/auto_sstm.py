@@ -175,8 +175,9 @@ class AutoSSTM(sstm.SSTM):
         level = clipped_norm / ops.maximum(long_norm, SMALLEST)
         recent_share = is_nonzero / step_control.GRADIENT_MEMORY
         level = _running_rms(ops, old.recent_level, level, recent_share)
-        fading = step_control.fading(ops, typical * ops.sqrt(mean_grad_sq), long_norm, agreed)
-        lr = settings.lr * found.step_size * fading
+        scale = typical * ops.sqrt(mean_grad_sq)
+        fading = step_control.fading(ops, scale, long_norm, row.norms.numel, agreed)
+        lr = settings.lr * found.step_size * ops.where(is_sparse, 1.0, fading)
 
         is_new_data = row.history.norm_streak >= NEW_DATA_STREAK
         window = old.window * agreed.window_kept * ops.where(is_new_data, NEW_DATA_KEPT, 1.0)
