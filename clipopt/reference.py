@@ -109,7 +109,7 @@ class Consensus:
     ratio: float = 1.0
     step_size: float = 1.0
     lowest_ratio: float = 1.0
-    target_ratio: float = 1.1
+    target_ratio: float = 1.05
     window_kept: float = 1.0
 
     def update(self, tracks: list[Track], k: int) -> None:
@@ -128,10 +128,10 @@ class Consensus:
         # Bouncing shortens the travel. The momentum answers it, so the step size need not.
         bounce = min(self.mean_cosine, 0)
         walk = max((1 + bounce) / (1 - bounce), 1 / 40)
-        self.target_ratio = max(1.1 * min(self.lowest_ratio, walk), 0.3 * walk)
+        self.target_ratio = max(1.05 * min(self.lowest_ratio, walk), 0.3 * walk)
 
         # A model that had settled, and now travels far, has met new data.
-        excess = self.ratio / (5 * max(1.1 * self.lowest_ratio, 0.3))
+        excess = self.ratio / (5 * max(1.05 * self.lowest_ratio, 0.3))
         has_settled = self.lowest_ratio < 1 and k > 128
         self.window_kept = min(max(excess, 1), 2) ** (-1 / 16) if has_settled else 1
 
@@ -215,7 +215,7 @@ class AutoSSTM(torch.optim.Optimizer):
             it.clipper.narrow()
         # v follows the typical norm, so vanishing gradients would otherwise keep a full step.
         fading = typical * it.mean_grad_sq**0.5 / it.long_norm if it.long_norm else 1
-        fading = 1 if it.is_sparse else min(max(fading, grad.numel() ** -0.5), 1)
+        fading = 1 if it.is_sparse else min(max(fading, 1 / grad.numel()), 1)
         lr = group["lr"] * it.step_size * fading ** (1.5 * agreed.lookahead_scale)
         it.z = it.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
@@ -261,7 +261,7 @@ class AutoSSTM(torch.optim.Optimizer):
         excess = math.sqrt(ratio * agreed.ratio) / (1 if it.is_sparse else agreed.target_ratio)
         rate = 2 * max(self.drift(it, excess) ** 0.5 - 1, 0) - 0.7 * max(excess**-0.5 - 1, 0)
         rate -= 0.3 * it.is_sparse
-        limit = 1 + 0.3 * math.log(it.y.numel())
+        limit = 1 + 0.6 * math.log(it.y.numel())
         is_small = it.step_size < 1e-3 * it.updates / 4
         return max(rate if is_small else min(rate, limit), -limit) + self.pull(it, excess)
 

@@ -7,8 +7,9 @@ import math
 import pytest
 
 from benchmarks import gpu_check
-from benchmarks.convergence import matrix, report, tuning
+from benchmarks.convergence import ablation, matrix, report, tuning
 from benchmarks.convergence.contenders import CONTENDERS, MATRIX, MATRIX_PEERS, run_once
+from benchmarks.convergence.probes import PROBES
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.harness import Runner
 from benchmarks.speed import matrices
@@ -17,7 +18,8 @@ from clipopt import ClippedSSTM
 from clipopt.datasets import NAMES, DownloadError
 from tests.support import SHARED, needs_shared
 
-PRETRAINED = ("lora", "fine-tuning")
+ENCODERS = ("lora", "fine-tuning", "few-samples")
+PRETRAINED = (*ENCODERS, "pretrained-resnet", "t5", "decoder")
 
 
 @pytest.mark.parametrize("contender", [it for it in CONTENDERS if it not in MATRIX_PEERS])
@@ -50,7 +52,7 @@ def test_every_offline_task_can_be_learnt(task):
 
 @needs_shared
 @pytest.mark.parametrize("task", PRETRAINED)
-def test_a_pretrained_encoder_gets_gradients_and_a_warning_from_clipped_sstm(task, monkeypatch):
+def test_a_pretrained_model_gets_gradients_and_an_encoder_a_warning(task, monkeypatch):
     monkeypatch.setenv("CLIPOPT_DATA", str(SHARED / "data"))
     try:
         instance = TASKS[task].build(0)
@@ -58,8 +60,9 @@ def test_a_pretrained_encoder_gets_gradients_and_a_warning_from_clipped_sstm(tas
         pytest.skip(str(error))
     instance.backward()
     assert all(param.grad is not None for param in instance.params)
-    with pytest.warns(RuntimeWarning, match="looks pretrained"):
-        ClippedSSTM(instance.params).step()
+    if task in ENCODERS:
+        with pytest.warns(RuntimeWarning, match="looks pretrained"):
+            ClippedSSTM(instance.params).step()
 
 
 def test_fine_tuning_names_the_file_or_the_model_that_it_lacks(tmp_path, monkeypatch):
@@ -72,8 +75,18 @@ def test_fine_tuning_names_the_file_or_the_model_that_it_lacks(tmp_path, monkeyp
         TASKS["fine-tuning"].build(0)
 
 
-def test_a_third_of_the_tasks_are_set_aside():
-    assert sum(task.held_out for task in TASKS.values()) >= len(TASKS) / 3
+@pytest.mark.parametrize("mechanism", ablation.REMOVALS)
+def test_each_removal_replaces_something_that_exists(mechanism):
+    owner, name, replacement, problems, _ = ablation.REMOVALS[mechanism]
+    assert getattr(owner, name) != replacement
+    assert set(problems) <= {*TASKS, *PROBES}
+
+
+def test_a_removal_acts_and_is_undone():
+    removed, kept = (
+        ablation.score_without(it, "late start", "AutoSSTM", 0) for it in ("the rise", None)
+    )
+    assert removed > 2 * kept
 
 
 @pytest.mark.parametrize("max_norm", [None, 1.0])
@@ -90,9 +103,9 @@ def test_the_summary_counts_wins_and_near_misses():
         means = dict.fromkeys(CONTENDERS, 10.0) | {"AutoSSTM": ours}
         return {tuning.Setting(name): [score] for name, score in means.items()}
 
-    table = report.summary({"vae": scores(9), "lstm": scores(10.2), "gpt2": scores(10.4)})
-    assert "| 3 set aside | AutoSSTM | 0.985 | 2 | 1 |  |" in table
-    assert "| 3 set aside | Prodigy | 1.000 | 3 | 0 | 1 |" in table
+    table = report.summary({"sac": scores(9), "visits": scores(10.4), "decoder": scores(10.6)})
+    assert "| 3 held out | AutoSSTM | 0.997 | 1.040 | 2 | 1 |  |" in table
+    assert "| 3 held out | Prodigy | 1.000 | 1.000 | 3 | 0 | 1 |" in table
 
 
 def test_a_finished_job_is_not_run_again(tmp_path, monkeypatch):

@@ -102,7 +102,7 @@ def test_stages_are_logged_and_uncounted_steps_are_not(tmp_path):
     assert set(scalars(tmp_path, "batch_size").values()) == {7}
 
 
-def test_the_effective_rate_and_the_widening_are_logged(maker, tmp_path):
+def test_the_effective_rate_the_momentum_and_the_widening_are_logged(maker, tmp_path):
     make = maker(clipopt.AutoSSTM)
     optimizer = make([make.tensor([0.0])])
     with SummaryWriter(tmp_path) as writer:
@@ -111,6 +111,7 @@ def test_the_effective_rate_and_the_widening_are_logged(maker, tmp_path):
     stats = optimizer.stats
     assert scalars(tmp_path, "effective_lr") == {150: pytest.approx(stats.effective_lr)}
     assert scalars(tmp_path, "clip_widening") == {150: pytest.approx(stats.clip_widening)}
+    assert scalars(tmp_path, "momentum") == {150: pytest.approx(stats.momentum)}
     assert stats.clip_widening > 1
 
 

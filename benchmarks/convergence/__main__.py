@@ -1,6 +1,6 @@
 """Compare AutoSSTM's defaults with tuned and untuned peers, for docs/convergence.md."""
 
-from benchmarks.convergence import bias, long_run, matrix, paper_settings, report
+from benchmarks.convergence import ablation, bias, long_run, matrix, paper_settings, report
 from benchmarks.convergence.contenders import MATRIX, MATRIX_PEERS, OURS, PAPERS, TUNED, UNTUNED
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.convergence.tuning import Setting, run_settings, tune
@@ -9,6 +9,7 @@ from benchmarks.harness import Runner, make_parser
 STUDIES = {
     "paper-starts": paper_settings.against_paper,
     "tails": paper_settings.toy_tails,
+    "ablation": ablation.report,
     "bias": bias.report,
     "long-run": long_run.report,
 }

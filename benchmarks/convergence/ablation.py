@@ -45,7 +45,7 @@ REMOVALS = {
     ),
     "the limit on ρ": Removal(step_control, "MAX_RATIO_PER_UPDATE", 1e9, ("gpt2",), MATRIX),
     "the model's ρ": Removal(step_control, "next_step_size", UNPOOLED, ("spiral", "policy")),
-    "the falling target": Removal(consensus, "LEAST_TARGET", 1.1, ("spiral", "field")),
+    "the falling target": Removal(consensus, "LEAST_TARGET", 1.05, ("spiral", "field")),
     "the pull": Removal(step_control, "_pull", lambda *_: 0.0, ("spiral", "vit")),
     "the pull downwards": Removal(step_control, "PULL_DOWN", 0.0, ("lstm",)),
     "the gradients' level": Removal(

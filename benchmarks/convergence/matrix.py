@@ -21,7 +21,7 @@ def scores_table(results: Results) -> str:
     for task in sorted(results, key=lambda it: not TASKS[it].matrix_guess):
         present = {setting.contender for setting in results[task]}
         cells = [f"{score_of(results[task], it):.4g}" if it in present else "" for it in names]
-        rows.append([task + " (set aside)" * TASKS[task].held_out, *cells])
+        rows.append([task + " (held out)" * TASKS[task].held_out, *cells])
     return markdown_table(["", *names], rows)
 
 

@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterable
 from pathlib import Path
-from statistics import geometric_mean, mean
+from statistics import geometric_mean, mean, median
 
 from matplotlib.figure import Figure
 
@@ -14,9 +14,9 @@ from benchmarks.convergence.tuning import Scores, Setting
 from benchmarks.harness import markdown_table
 from benchmarks.plots import save
 
-LOSS_MARGIN = 1.03
+LOSS_MARGIN = 1.05
 ERROR_MARGIN = 1.5  # points
-PLOTTED_RATIOS = (0.8, 2.0)
+PLOTTED_RATIOS = (0.5, 2.0)
 
 Results = dict[str, Scores]
 """For each task: the defaults of each contender, and the best setting of each tuned one."""
@@ -38,7 +38,7 @@ def _keeps_up(task: str, scores: Scores, contender: str) -> bool:
 
 
 def summary(results: Results) -> str:
-    """Return how each untuned contender does, on the tasks set aside and on the others."""
+    """Return how each untuned contender does, on the held-out tasks and on the others."""
     rows = []
     for held_out in (True, False):
         part = {task: it for task, it in results.items() if TASKS[task].held_out == held_out}
@@ -48,15 +48,15 @@ def summary(results: Results) -> str:
                 sum(_ratio(scores, name) < 1 for scores in part.values()),
                 sum(score_of(it, OURS) < score_of(it, name) for it in part.values()),
             )
-            ratio = geometric_mean([min(_ratio(scores, name), 10) for scores in part.values()])
-            tasks = f"{len(part)} {'set aside' if held_out else 'others'}"
-            rows.append(
-                [tasks, name, f"{ratio:.3f}", *counts[:2], "" if name == OURS else counts[2]]
-            )
+            ratios = [min(_ratio(scores, name), 10) for scores in part.values()]
+            averages = [f"{average(ratios):.3f}" for average in (geometric_mean, median)]
+            tasks = f"{len(part)} {'held out' if held_out else 'others'}"
+            rows.append([tasks, name, *averages, *counts[:2], "" if name == OURS else counts[2]])
     header = [
         "tasks",
         "untuned",
-        "over AdamW",
+        "geometric mean",
+        "median",
         "close to AdamW",
         "ahead of AdamW",
         "behind AutoSSTM",
@@ -67,17 +67,17 @@ def summary(results: Results) -> str:
 def plot(results: Results, path: Path) -> None:
     """Draw each task's scores over tuned AdamW's."""
     tasks = sorted(results, key=lambda task: not TASKS[task].held_out)
-    figure = Figure(figsize=(9, 1.5 + 0.33 * len(tasks)), layout="constrained")
-    axes = figure.subplots()
+    figure = Figure(figsize=(9, 1.5 + 0.24 * len(tasks)), layout="constrained")
+    axes, (low, high) = figure.subplots(), PLOTTED_RATIOS
     for name, marker in zip((*UNTUNED, OURS), "^sDo", strict=True):
-        ratios = [min(_ratio(results[task], name), PLOTTED_RATIOS[1]) for task in tasks]
+        ratios = [min(max(_ratio(results[task], name), low), high) for task in tasks]
         style = {"color": "black"} if name == OURS else {"fillstyle": "none", "markersize": 8}
         axes.plot(ratios, range(len(tasks)), marker, label=name, clip_on=False, **style)
     aside = sum(TASKS[task].held_out for task in tasks)
-    axes.axhspan(-0.5, aside - 0.5, color="0.92", zorder=0, label="tasks set aside")
+    axes.axhspan(-0.5, aside - 0.5, color="0.92", zorder=0, label="held out")
     axes.axvline(1, color="0.4", linewidth=1)
     axes.set(xscale="log", xlim=PLOTTED_RATIOS, ylim=(len(tasks) - 0.5, -0.5))
-    axes.set_xticks([0.8, 0.9, 1, 1.2, 1.5, 2], ["0.8", "0.9", "1", "1.2", "1.5", "2 or more"])
+    axes.set_xticks([0.5, 0.7, 0.9, 1, 1.1, 1.5, 2], ["≤ 0.5", "0.7", "0.9", "1", "1.1", "1.5", "≥ 2"])
     axes.set_xticks([], minor=True)
     axes.set_yticks(range(len(tasks)), [f"{task} ({TASKS[task].metric})" for task in tasks])
     axes.set_xlabel("score over tuned AdamW's; lower is better")

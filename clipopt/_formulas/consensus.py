@@ -16,7 +16,7 @@ MOMENTUM_RATE = 0.1
 COSINE_MEMORY = 20.0  # steps
 
 # The travel ratio that step sizes are steered to.
-TARGET_MARGIN = 1.1
+TARGET_MARGIN = 1.05
 LEAST_TARGET = 0.3
 SETTLING_STEPS = 128.0
 

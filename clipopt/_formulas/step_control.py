@@ -21,7 +21,7 @@ LEAST_SPREAD = 1e-3  # a smaller standard deviation, over the RMS, may be roundi
 RISE = 2.0
 FALL = 0.7
 MAX_RATE = 1.0
-MAX_RATE_PER_LOG_SIZE = 0.3  # more elements give a more reliable ratio
+MAX_RATE_PER_LOG_SIZE = 0.6  # more elements give a more reliable ratio
 MAX_RATIO_PER_UPDATE = 0.7  # travel in a straight line gives a little less
 GRADIENT_MEMORY = 5.0  # steps
 FADING_POWER = 1.5
@@ -100,7 +100,7 @@ def fading(
     """
     share = ops.where(long_norm > 0.0, scale / ops.maximum(long_norm, SMALLEST), 1.0)
     # A few elements cannot overfit, and a slowed scalar lets those that depend on it run away.
-    share = ops.minimum(ops.maximum(share, 1.0 / ops.sqrt(ops.maximum(numel, 1.0))), 1.0)
+    share = ops.minimum(ops.maximum(share, 1.0 / ops.maximum(numel, 1.0)), 1.0)
     return share ** (FADING_POWER * agreed.lookahead_scale)
 
 

@@ -25,7 +25,7 @@ CASES = torch.load(FOLDER / "format2-network.pt", weights_only=True)
 each_case = pytest.mark.parametrize(("name", "training"), CASES)
 
 
-def assert_goes_on(name, recorded_losses, model, optimizer):
+def assert_goes_on(name, recorded_losses, model, optimizer, tolerance=1e-4):
     """AutoSSTM's path may change, but not with a jump. The others keep theirs."""
     assert optimizer.stats.steps == SAVED_AT
     losses = losses_from_here(model, optimizer)
@@ -33,7 +33,7 @@ def assert_goes_on(name, recorded_losses, model, optimizer):
         assert losses[:2] == pytest.approx(recorded_losses[:2], rel=0.01)
         assert all(new < 1.02 * old for new, old in zip(losses, recorded_losses, strict=True))
     else:
-        assert losses == pytest.approx(recorded_losses, rel=1e-4)
+        assert losses == pytest.approx(recorded_losses, rel=tolerance)
 
 
 @each_case
@@ -74,4 +74,5 @@ def resume_distributed(folder, name, training, flat):
     found = averaged_weights(model, optimizer)
     whole = {key: it.full_tensor() if dist.is_initialized() else it for key, it in found.items()}
     assert_identical(whole, dict(state["averaged"]))
-    assert_goes_on(name, state["losses"].tolist(), model, optimizer)
+    # The release sketched each shard apart, so its test for bias depended on the ranks.
+    assert_goes_on(name, state["losses"].tolist(), model, optimizer, tolerance=1e-3)

@@ -5,8 +5,10 @@ import io
 import pytest
 import torch
 
+from clipopt import AutoSSTM
 from tests.optim.record_release import FOLDER, go_on, trajectory
-from tests.support import PLACES, assert_identical, values
+from tests.optim.test_released_formats import assert_no_jump
+from tests.support import PLACES, assert_identical, flatten, result, values
 
 
 def recorded(name):
@@ -44,6 +46,15 @@ def test_an_optimizer_saved_whole_goes_on(case):
     content, weights, expected = SAVED_WHOLE[case]
     optimizer = torch.load(io.BytesIO(bytes(content.tolist())), weights_only=False)
     assert_identical(values(optimizer.param_groups[0]["params"]), weights)
-    assert_same_outcome(go_on(optimizer), expected)
+    if isinstance(optimizer, AutoSSTM):
+        params = optimizer.param_groups[0]["params"]
+        assert_identical(result(optimizer, params), [optimizer.state[it]["y"] for it in params])
+        found = go_on(optimizer)
+        for point in (0, 1):
+            points = (torch.tensor(it[point]) for it in (found, expected))
+            assert_no_jump(*points, flatten(weights))
+        assert found[2] == expected[2]
+    else:
+        assert_same_outcome(go_on(optimizer), expected)
     optimizer.load_state_dict(optimizer.state_dict())
     assert optimizer.stats.steps == 9
