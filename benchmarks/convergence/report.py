@@ -77,7 +77,9 @@ def plot(results: Results, path: Path) -> None:
     axes.axhspan(-0.5, aside - 0.5, color="0.92", zorder=0, label="held out")
     axes.axvline(1, color="0.4", linewidth=1)
     axes.set(xscale="log", xlim=PLOTTED_RATIOS, ylim=(len(tasks) - 0.5, -0.5))
-    axes.set_xticks([0.5, 0.7, 0.9, 1, 1.1, 1.5, 2], ["≤ 0.5", "0.7", "0.9", "1", "1.1", "1.5", "≥ 2"])
+    axes.set_xticks(
+        [0.5, 0.7, 0.9, 1, 1.1, 1.5, 2], ["≤ 0.5", "0.7", "0.9", "1", "1.1", "1.5", "≥ 2"]
+    )
     axes.set_xticks([], minor=True)
     axes.set_yticks(range(len(tasks)), [f"{task} ({TASKS[task].metric})" for task in tasks])
     axes.set_xlabel("score over tuned AdamW's; lower is better")

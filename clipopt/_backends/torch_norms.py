@@ -41,7 +41,7 @@ def measure(bucket: Bucket, distance_from: str | None, offsets: dict[int, Tensor
     table = torch.stack([fields.get(name, zeros) for name in Norms._fields], dim=1)
     table = _merge_by_owner(table, owners) if bucket.per_tensor else merge_rows(table[:, None])
     if offsets is not None and "grad" in bucket.columns:
-        sums, first = _sketches(bucket.columns["grad"], offsets), Norms._fields.index("sketch_0")
+        sums, first = _sketches(bucket, offsets), Norms._fields.index("sketch_0")
         table[:, first : first + 4] = sums if bucket.per_tensor else sums.sum(0)
     return table
 
@@ -97,15 +97,16 @@ def _measure_part(
     return found
 
 
-def _sketches(grads: list[Tensor], offsets: dict[int, Tensor]) -> Tensor:
+def _sketches(bucket: Bucket, offsets: dict[int, Tensor]) -> Tensor:
     """Return each tensor's four signed sums; see _formulas/sketch.py."""
+    grads, gathered = bucket.columns["grad"], _samples_at(bucket, offsets)
     places = torch.arange(SKETCH_SAMPLES, device=grads[0].device)
     padding, pieces = torch.zeros_like(places, dtype=grads[0].dtype), []
     for index, grad in enumerate(grads):
         spacing = spacing_for(grad.numel())
         count = -(-grad.numel() // spacing)
-        if index in offsets and count:
-            pieces.append(_elements(grad, offsets[index].clamp(min=0)) * (offsets[index] != ABSENT))
+        if index in gathered:
+            pieces.append(gathered[index])
         elif grad.is_contiguous():
             pieces += [grad.view(-1)[::spacing], padding[count:]]
         else:
@@ -113,6 +114,26 @@ def _sketches(grads: list[Tensor], offsets: dict[int, Tensor]) -> Tensor:
     samples = torch.cat(pieces).view(-1, SKETCH_SAMPLES).to(state_dtype(padding.dtype))
     signs = 1 - 2 * ((places * places * SKETCH_HASH >> 31) & 1)
     return (samples * signs).view(len(grads), -1, 4).sum(1)
+
+
+def _samples_at(bucket: Bucket, offsets: dict[int, Tensor]) -> dict[int, Tensor]:
+    """Return the samples of the tensors that have offsets. Small tensors share one gather."""
+    grads, found = bucket.columns["grad"], dict[int, Tensor]()
+    indices = [index for index in offsets if grads[index].numel()]
+    if not indices:
+        return found
+    for part in flat.parts(replace(bucket, columns={"grad": [grads[it] for it in indices]})):
+        owners = [indices[at] for at in part.tensors]
+        if owners[0] in found:  # a later piece of a large tensor
+            continue
+        own = torch.stack([offsets[owner] for owner in owners])
+        source, places = grads[owners[0]], own.clamp(min=0)
+        if len(owners) > 1:
+            source = flat.Joined(part)["grad"]
+            starts = place_vector([0, *accumulate(part.lengths[:-1])], source)
+            places = places + starts.long()[:, None]
+        found.update(zip(owners, _elements(source, places) * (own != ABSENT), strict=True))
+    return found
 
 
 def _elements(tensor: Tensor, offsets: Tensor) -> Tensor:

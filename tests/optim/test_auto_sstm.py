@@ -47,7 +47,9 @@ def test_it_takes_the_steps_of_the_reference(maker, options):
     assert stats.momentum == pytest.approx(np.average(momenta, weights=sizes))
     assert stats.clip_widening == pytest.approx(max(it.clipper.widening for it in tracks))
     assert min(tracks[1].clipper.widening, tracks[2].clipper.widening) > 1
-    assert (np.min(seen, axis=0) < 1).all(), "the momentum must rise, and the average forget"
+    least_scale, least_kept = np.min(seen, axis=0)
+    assert least_scale < 1, "the momentum must have risen"
+    assert least_kept < 1 or options, "without decay, the average must have met new data"
 
 
 @pytest.mark.parametrize("steps", [1, 200])
@@ -278,10 +280,12 @@ def test_the_layout_of_a_tensor_does_not_change_its_sketch(any_place):
     make, sketches = Maker(ClippedSGD, {"debias": True}).on(*any_place), []
     for layout in (torch.contiguous_format, torch.channels_last):
         torch.manual_seed(0)
-        param = make.tensor(torch.zeros(9, 10, 11, 12)).contiguous(memory_format=layout)
-        optimizer = make([param])
+        params = [make.tensor(torch.zeros(n, 10, 11, 12)) for n in (9, 1, 2)]
+        params = [param.contiguous(memory_format=layout) for param in params]
+        optimizer = make(params)
         for size in (0.01, 0.01, 1.0):
-            param.grad = make.tensor(size * torch.randn(param.shape))
+            for param in params:
+                param.grad = make.tensor(size * torch.randn(param.shape))
             optimizer.step()
         record = optimizer.state_dict()["param_groups"][0]["progress"]
         sketches.append(torch.tensor([record[f"cut_{lane}"] for lane in range(4)]))

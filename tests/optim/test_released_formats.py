@@ -12,7 +12,16 @@ import torch
 
 import clipopt
 from clipopt._versions import FORMAT_VERSION
-from tests.support import CONFIGURATIONS, Maker, assert_close, assert_identical, flatten, result, run, values
+from tests.support import (
+    CONFIGURATIONS,
+    Maker,
+    assert_close,
+    assert_identical,
+    flatten,
+    result,
+    run,
+    values,
+)
 
 FOLDER = Path(__file__).with_name("checkpoints")
 

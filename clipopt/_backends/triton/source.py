@@ -7,7 +7,7 @@ a later round of loops.
 
 import hashlib
 import linecache
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -110,21 +110,25 @@ class _Writer:
             term = f"tl.where(in_use, {self._name_of(reduction.operands[0])}, {first})"
             self.lines.append(f"{total} = tl.full([{LANES}], {first}, tl.float32)")
             body.append(f"{total} = {combine.format(total, term)}")
-        body += list(self._store(stores, ", mask=in_use"))
+        self._store(self._body, stores, ", mask=in_use")
         self.lines += [f"for start in range(0, {count}, {LANES}):", *(f"    {it}" for it in body)]
         for total, reduction in zip(totals, reductions, strict=True):
             code = f"tl.{reduction.code}({total}, 0)"
             self._top.names[reduction] = self._assign(self._top, code)
 
     def finish(self, stores: list[Store]) -> None:
-        self.lines += list(self._store(stores, ""))
+        self._store(self._top, stores, "")
 
-    def _store(self, stores: list[Store], mask: str) -> Iterator[str]:
-        named = [(self._name_of(target), self._name_of(value)) for target, value in stores]
-        if named:
+    def _store(self, scope: _Scope, stores: list[Store], mask: str) -> None:
+        values = [self._name_of(value) for _, value in stores]
+        if stores:
             # Several threads read a cell that one of them overwrites.
-            yield "tl.debug_barrier()"
-        yield from (f"tl.store({target}, {value}{mask})" for target, value in named)
+            scope.lines.append("tl.debug_barrier()")
+            # Read the addresses again. Held since the loads, they would fill the registers.
+            scope.names.clear()
+            scope.by_code.clear()
+        for (target, _), value in zip(stores, values, strict=True):
+            scope.lines.append(f"tl.store({self._name_of(target)}, {value}{mask})")
 
     def _name_of(self, expression: Expression) -> str:
         scope = self._top if expression.bucket is None else self._body
