@@ -39,7 +39,7 @@ class PlainWhitening:
 
 
 class WhitenedReference(reference.AutoSSTM):
-    """The reference, with every tensor whitened."""
+    """The reference, with every tensor whitened. All must be too narrow to look random or trained."""
 
     def whitening(self, it):
         shape = len(it.y), it.y[0].numel()
@@ -59,7 +59,7 @@ class WhitenedReference(reference.AutoSSTM):
         return self.whitening(it).mean_square((it.z - it.y).numpy())
 
     def drift(self, it, excess):
-        return super().drift(it, excess) / 1.2
+        return super().drift(it, excess) / 1.8
 
     def pull(self, it, excess):
-        return super().pull(it, excess) * (it.updates < 30)
+        return 0

@@ -54,7 +54,7 @@ REMOVALS = {
     "the fading": Removal(step_control, "FADING_POWER", 0.0, ("few samples", "policy")),
     "sparse tensors' own rule": Removal(step_control, "SPARSE_BELOW", 0.0, ("zipf", "ratings")),
     "their extra fall": Removal(step_control, "SPARSE_FALL", 0.0, ("ratings",)),
-    "whitened tensors' margin": Removal(step_control, "WHITENED_MARGIN", 1.0, ("lstm",), MATRIX),
+    "whitened tensors' margin": Removal(step_control, "WHITENED_MARGIN", 1.0, ("lora",), MATRIX),
     "forgetting after travel": Removal(
         consensus, "STALE_RATIO", math.inf, ("small move", "relabelled")
     ),

@@ -23,7 +23,7 @@ def _fit(model: nn.Module, losses: Iterable[Tensor], **options: Any) -> None:
 def _teacher() -> nn.Module:
     model = perceptron(12, 24, 3, activation=nn.Tanh).requires_grad_(False)
     for param in model.parameters():
-        param *= 2
+        param.mul_(2)
     return model
 
 

@@ -32,8 +32,10 @@ PULL_DOWN = 0.5
 
 SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
 SPARSE_FALL = 0.3  # offsets the first step of a row, which is √n times the step size
-WHITENED_MARGIN = 1.2  # whitened travel is measured along the directions where it is longest
-WHITENED_PULL_UNTIL = 30.0  # updates; whitened travel does not show that a pull went too far
+# Whitened travel looks longer than it is, and does not show that a step is too long.
+WHITENED_MARGIN = 1.8
+CAUTION = 1.5  # the margin is this much wider for trained weights, and narrower for random ones
+FRESH_PULL_UNTIL = 30.0  # updates
 
 
 class Observation(NamedTuple):
@@ -46,6 +48,7 @@ class Observation(NamedTuple):
     numel: Scalar
     is_sparse: Scalar
     is_whitened: bool
+    freshness: Scalar  # 1 if it began as random weights, −1 as trained ones, 0 if that is unknown
 
 
 def first_step_size(ops: Arithmetic, mean: Scalar, rms: Scalar) -> Scalar:
@@ -74,7 +77,8 @@ def next_step_size(
     level = ops.maximum(ops.minimum(seen.gradient_level, 1.0), SMALLEST)
     drift = excess * level**agreed.lookahead_scale
     if seen.is_whitened:
-        drift = ops.where(seen.is_sparse, drift, drift / WHITENED_MARGIN)
+        margin = WHITENED_MARGIN / CAUTION**seen.freshness
+        drift = ops.where(seen.is_sparse, drift, drift / margin)
     rise = RISE * ops.maximum(ops.sqrt(drift) - 1.0, 0.0)
     fall = FALL * ops.maximum(1.0 / ops.sqrt(excess) - 1.0, 0.0)
     rate = rise - fall - ops.where(seen.is_sparse, SPARSE_FALL, 0.0)
@@ -86,7 +90,8 @@ def next_step_size(
 
     pull = _pull(ops, step_size, excess, agreed)
     if seen.is_whitened:
-        pull = ops.where(seen.is_sparse | (seen.updates < WHITENED_PULL_UNTIL), pull, 0.0)
+        is_starting = (seen.freshness > 0.0) & (seen.updates < FRESH_PULL_UNTIL)
+        pull = ops.where(seen.is_sparse | is_starting, pull, 0.0)
     return step_size * (seen.updates / seen.updates_before) ** (rate + pull)
 
 

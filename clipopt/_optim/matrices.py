@@ -12,7 +12,7 @@ from .._backends.backend import Bucket
 from .._backends.device_scalars import place, place_vector
 from .._formulas.arithmetic import Scalar
 from .._formulas.clipping import Clip, Norms
-from .._rules import whitening
+from .._rules import spectrum, whitening
 from .._rules.rule import state_dtype
 from .matrix_batches import as_column, as_matrices, batches, stacked
 
@@ -40,6 +40,18 @@ def with_travel(bucket: Bucket, rows: list[Norms]) -> list[Norms]:
         row._replace(distance_sq=square * row.weight_sum)
         for row, square in zip(rows, _for_rows(found, rows), strict=True)
     ]
+
+
+def first_freshness(bucket: Bucket, rows: list[Norms]) -> list[Scalar]:
+    """Return `spectrum.freshness` for each row, or zeros once no matrix is at its first step."""
+    if not any(_is_first([state]) for state in bucket.states):
+        return [0.0] * len(rows)
+    found: dict[int, Tensor] = {}
+    with _without_autocast(bucket):
+        for batch in batches(bucket):
+            weights = as_matrices([bucket.states[at]["y"] for at in batch], bucket)
+            found.update(zip(batch, spectrum.freshness(weights), strict=True))
+    return _for_rows(found, rows)
 
 
 def whitened_gradients(

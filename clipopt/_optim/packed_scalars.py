@@ -15,7 +15,7 @@ from .._rules.sstm import paper_weight
 CARRIER = "found_at_radius"
 PACKED = (
     *(CARRIER, "weight", "window", "log_ratio", "ratio_age", "long_norm", "recent_level"),
-    *("direction_0", "direction_1", "direction_2", "direction_3"),
+    *("freshness", "direction_0", "direction_1", "direction_2", "direction_3"),
 )
 _LAYOUT = struct.Struct(f"<{len(PACKED)}d")
 
@@ -49,4 +49,5 @@ def _from_format_2(state: State) -> None:
     state.pop("noise_sq_at_unit_lr", None)
     state |= Scalars()._asdict() | state
     state["weight"], state["window"] = paper_weight(max(updates - 1.0, 0.0)), float(updates)
+    state["freshness"] = -1.0  # the weights have been trained
     state["long_norm"] = typical * math.sqrt(to_number(state["mean_grad_sq"]))

@@ -34,7 +34,7 @@ from .._formulas.stages import Stages, is_stage_over, threshold_ratio
 from .._formulas.widening import BiasTest
 from .._rules.rule import Row, Rule, Settings
 from .foresight import Outlook
-from .matrices import whitened_gradients, with_travel
+from .matrices import first_freshness, whitened_gradients, with_travel
 from .run_state import Progress, Report, Run, add_consensus, add_report
 from .stats import NonFiniteGradientError
 
@@ -320,6 +320,7 @@ def decide_row(
     clipped_by: tuple[Norms, Thresholds],
     last_norm: Scalar,
     consensus: Consensus | None,
+    freshness: Scalar = 0.0,
 ) -> tuple[Clip, Any]:
     """Return a row's clipping, and the rule's coefficients."""
     clip_norms, thresholds = clipped_by
@@ -345,6 +346,7 @@ def decide_row(
         scalars=scalars,
         recent_rms=recent_rms,
         consensus=consensus,
+        freshness=freshness,
     )
     return clip, rule.coefficients(ops, settings, row)
 
@@ -410,6 +412,8 @@ def _decide_bucket(
     bucket: Bucket,
 ) -> list[tuple[Clip, Any]]:
     """Return the clipping and the coefficients for all of a bucket's tensors, or for each."""
+    whitens = settings.whitens and settings.lr_nonzero is not False
+    freshness = first_freshness(bucket, norms) if whitens else [0.0] * len(norms)
 
     def decide(at: int, scalars: Any) -> Any:
         row, own = norms[at], thresholds[at]
@@ -420,7 +424,17 @@ def _decide_bucket(
         clipped_by = (row, own) if settings.mode == "tensor" else (model.norms, model.thresholds)
         k = model.k - old["clock"][at].joined_at if "clock" in old else model.k
         return decide_row(
-            ops, rule, settings, k, row, own, scalars, clipped_by, last_norm, model.consensus
+            ops,
+            rule,
+            settings,
+            k,
+            row,
+            own,
+            scalars,
+            clipped_by,
+            last_norm,
+            model.consensus,
+            freshness[at],
         )
 
     scalars = old.get("scalars", [None])

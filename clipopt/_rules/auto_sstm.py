@@ -54,6 +54,7 @@ class Scalars(NamedTuple):
     long_norm: Scalar = 0.0  # the RMS of the clipped norm over up to 1,000 steps
     recent_level: Scalar = 1.0  # its RMS over the last few steps, divided by `long_norm`
     is_sparse: Scalar = 0.0  # 1 if the last gradient whose zeros were counted was sparse
+    freshness: Scalar = 0.0  # of a whitened matrix's first weights; see spectrum.py
     direction_0: Scalar = 0.0  # the last gradient's sketch, of length 1 or 0
     direction_1: Scalar = 0.0
     direction_2: Scalar = 0.0
@@ -88,6 +89,7 @@ class Coefficients(NamedTuple):
     long_norm: Scalar
     recent_level: Scalar
     is_sparse: Scalar
+    freshness: Scalar
     direction_0: Scalar
     direction_1: Scalar
     direction_2: Scalar
@@ -219,6 +221,7 @@ class AutoSSTM(sstm.SSTM):
             long_norm=long_norm,
             recent_level=level,
             is_sparse=ops.where(is_sparse, 1.0, 0.0),
+            freshness=ops.where(old.found_step == 0.0, row.freshness, old.freshness),
             direction_0=new[0],
             direction_1=new[1],
             direction_2=new[2],
@@ -259,7 +262,14 @@ def _find_step_size(
     moves_before = ops.maximum(old.found_at_moves, 1.0)
     moves = ops.maximum(history.strides, moves_before)
     seen = step_control.Observation(
-        old.log_ratio, moves_before, moves, old.recent_level, numel, is_sparse, whitened
+        old.log_ratio,
+        moves_before,
+        moves,
+        old.recent_level,
+        numel,
+        is_sparse,
+        whitened,
+        old.freshness,
     )
     is_due = old.ratio_age == 1.0
     step_size = step_control.next_step_size(ops, old.found_step, seen, agreed)

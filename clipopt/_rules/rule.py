@@ -79,6 +79,7 @@ class Row:
     scalars: Any  # of the type `Rule.Scalars`
     recent_rms: Scalar  # of one element of a recent clipped gradient
     consensus: Consensus | None  # if the rule takes votes
+    freshness: Scalar = 0.0  # of the weights, in a whitened matrix's first step; see spectrum.py
 
 
 class Rule:

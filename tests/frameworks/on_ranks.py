@@ -180,6 +180,24 @@ def pipeline_stages(backend, scale):
     assert (optimizer.stats.steps, optimizer.stats.grad_norm) == (1, pytest.approx(5 * scale))
 
 
+def stages_agree_on_the_momentum(backend):
+    """One rank's gradient bounces, one's is noise, and a third has none."""
+
+    def momenta(places, **options):
+        params = [torch.arange(4.0 + place) for place in places]
+        optimizer = clipopt.AutoSSTM(params, **options)
+        for step in range(20):
+            noise = torch.randn(5, generator=torch.Generator().manual_seed(step))
+            for place, param in zip(places, params, strict=True):
+                param.grad = [torch.full((4,), (-1.0) ** step), noise, None][place]
+            optimizer.step()
+            yield optimizer.stats.momentum
+
+    found = list(momenta([dist.get_rank()], backend=backend, process_group=dist.group.WORLD))
+    assert found == pytest.approx(list(momenta([0, 1, 2])), rel=1e-5)
+    assert found[-1] > 0.7
+
+
 def pipeline_of_meshes():
     rank = dist.get_rank()
     stages = init_device_mesh("cpu", (dist.get_world_size(), 1), mesh_dim_names=("stage", "shard"))

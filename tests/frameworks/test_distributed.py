@@ -101,6 +101,11 @@ def test_pipeline_stages_share_a_norm(ranks, backend, scale):
     ranks.run(on_ranks.pipeline_stages, backend, scale)
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch", *(it for _, it in INTERPRETED)])
+def test_pipeline_stages_agree_on_the_momentum(pools, backend):
+    pools[3].run(on_ranks.stages_agree_on_the_momentum, backend)
+
+
 def test_pipeline_stages_may_hold_dtensors(ranks):
     ranks.run(on_ranks.pipeline_of_meshes)
 

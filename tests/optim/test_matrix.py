@@ -90,6 +90,43 @@ def test_the_shape_decides_the_sides(shape, sides):
     assert found == sides
 
 
+def uneven_rows(weights):
+    """Orthogonal rows, whose norms spread the singular values just as independent entries do."""
+    return nn.init.orthogonal_(weights).mul_(torch.arange(len(weights))[:, None] % 2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "fill", "freshness"),
+    [
+        ((16, 16), nn.init.normal_, 1),
+        ((200, 40), nn.init.xavier_uniform_, 1),
+        ((32, 8, 3, 3), lambda it: it.normal_(std=1e-25), 1),
+        ((96, 24), nn.init.orthogonal_, 1),
+        ((40, 200), lambda it: it.normal_().add_(torch.randn(200).sign()), -1),
+        ((64, 64), uneven_rows, -1),
+        ((15, 200), nn.init.normal_, 0),
+        ((32, 32), nn.init.zeros_, 0),
+    ],
+    ids=["normal", "uniform", "tiny", "orthogonal", "a pattern", "uneven rows", "narrow", "zeros"],
+)
+def test_random_weights_are_told_from_trained_ones(make, shape, fill, freshness):
+    params = [make.tensor(fill(torch.empty(shape)))]
+    optimizer = make(params)
+    run(optimizer, params, 3)
+    assert optimizer.state[params[0]]["freshness"] == freshness
+
+
+def test_noise_does_not_raise_the_step_size_of_a_trained_matrix():
+    """Its biases begin at a larger step size, which must not pull it up."""
+    weights, biases = uneven_rows(torch.empty(64, 64)), torch.zeros(4096)
+    optimizer, sizes = MATRIX([weights, biases]), []
+    for _ in range(100):
+        weights.grad, biases.grad = torch.randn(64, 2) @ torch.randn(2, 64), torch.randn(4096)
+        optimizer.step()
+        sizes.append(optimizer.state[weights]["found_step"])
+    assert max(sizes) < 1.2 * sizes[0]
+
+
 @pytest.mark.parametrize(("steps", "memory"), [(500, 50), (4000, 200), (50_000, 1000)])
 def test_the_memory_of_the_second_moments_grows_with_the_run(steps, memory):
     (param,) = MATRIX.params(shapes=[(4, 6)])

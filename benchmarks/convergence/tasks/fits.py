@@ -67,7 +67,7 @@ def field(seed: int) -> Instance:
     colours = functional.adaptive_avg_pool2d(photograph, 48).flatten(1).T
     places = torch.cartesian_prod(*[torch.linspace(-1, 1, 48)] * 2)
     network = perceptron(2, 64, 64, 64, 3, activation=_Sine)
-    for index, layer in enumerate(network[::2]):
+    for index, layer in enumerate(it for it in network if isinstance(it, nn.Linear)):
         bound = math.sqrt(6 / 64) / 30 if index else 0.5
         nn.init.uniform_(layer.weight, -bound, bound)
     return supervised(network, Split(places, colours, places, colours), 512, functional.mse_loss)
