@@ -150,6 +150,8 @@ def first_step_size(weights: Tensor) -> float:
 class AutoSSTM(torch.optim.Optimizer):
     """The arguments are those of `clipopt.AutoSSTM`. Call `eval` to get the result."""
 
+    fading_power = 1.5
+
     def __init__(
         self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0, momentum: float = 0.6
     ) -> None:
@@ -216,7 +218,7 @@ class AutoSSTM(torch.optim.Optimizer):
         # v follows the typical norm, so vanishing gradients would otherwise keep a full step.
         fading = typical * it.mean_grad_sq**0.5 / it.long_norm if it.long_norm else 1
         fading = 1 if it.is_sparse else min(max(fading, 1 / grad.numel()), 1)
-        lr = group["lr"] * it.step_size * fading ** (1.5 * agreed.lookahead_scale)
+        lr = group["lr"] * it.step_size * fading ** (self.fading_power * agreed.lookahead_scale)
         it.z = it.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
         it.window *= agreed.window_kept * (0.7 if it.clipper.clipped_run >= 6 else 1)
@@ -251,15 +253,17 @@ class AutoSSTM(torch.optim.Optimizer):
             return float((it.v * squares).sum() / it.mean_grad_sq)
         return float((it.v.sqrt() * squares).sum() / it.v.sqrt().sum())
 
-    def drift(self, it: Track, excess: float) -> float:
-        """Return the part of the excess travel that vanishing gradients do not explain."""
-        return excess * min(it.level, 1) ** self.agreed.lookahead_scale
+    def rise(self, it: Track, ratio: float, target: float) -> float:
+        """Return the rate that a travel beyond the target asks for, unless the gradients vanish."""
+        drift = ratio / target * min(it.level, 1) ** self.agreed.lookahead_scale
+        return 2 * max(drift**0.5 - 1, 0)
 
     def rate(self, it: Track, ratio: float) -> float:
         """Return the power of the number of updates with which the step size changes."""
-        agreed = self.agreed
-        excess = math.sqrt(ratio * agreed.ratio) / (1 if it.is_sparse else agreed.target_ratio)
-        rate = 2 * max(self.drift(it, excess) ** 0.5 - 1, 0) - 0.7 * max(excess**-0.5 - 1, 0)
+        ratio = math.sqrt(ratio * self.agreed.ratio)
+        target = 1 if it.is_sparse else self.agreed.target_ratio
+        excess = ratio / target
+        rate = self.rise(it, ratio, target) - 0.7 * max(excess**-0.5 - 1, 0)
         rate -= 0.3 * it.is_sparse
         limit = 1 + 0.6 * math.log(it.y.numel())
         is_small = it.step_size < 1e-3 * it.updates / 4

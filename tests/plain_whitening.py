@@ -41,6 +41,8 @@ class PlainWhitening:
 class WhitenedReference(reference.AutoSSTM):
     """The reference, with every tensor whitened. All must be too narrow to look random or trained."""
 
+    fading_power = 1.0
+
     def whitening(self, it):
         shape = len(it.y), it.y[0].numel()
         return vars(it).setdefault("whitening", PlainWhitening(shape))
@@ -58,8 +60,9 @@ class WhitenedReference(reference.AutoSSTM):
     def travel_sq(self, it):
         return self.whitening(it).mean_square((it.z - it.y).numpy())
 
-    def drift(self, it, excess):
-        return super().drift(it, excess) / 1.8
+    def rise(self, it, ratio, target):
+        slow = min(super().rise(it, ratio, 1.05), 0.4)
+        return max(super().rise(it, ratio, 1.8 * target), slow)
 
     def pull(self, it, excess):
         return 0

@@ -46,6 +46,7 @@ def test_the_matrix_state_is_counted_whole():
 @pytest.mark.one_in(2)
 def test_every_offline_task_can_be_learnt(task):
     steps = 40 if TASKS[task].matrix_guess or task == "resnet" else 300
+    steps = TASKS[task].steps if task == "spiral" else steps  # it begins on a long plateau
     before, after = (run_once(task, "AutoSSTM", None, None, 0, it) for it in (1, steps))
     assert after < 0.85 * before
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .arithmetic import SMALLEST, Arithmetic, Scalar
 from .automatic import EARLY_DISTANCE_INTERVAL
-from .consensus import Consensus
+from .consensus import TARGET_MARGIN, Consensus
 
 FIRST_SHARE = 3e-3  # of the standard deviation of the weights
 DEFAULT_STEP = 1e-3  # for weights that are all equal, and so show no scale
@@ -24,7 +24,7 @@ MAX_RATE = 1.0
 MAX_RATE_PER_LOG_SIZE = 0.6  # more elements give a more reliable ratio
 MAX_RATIO_PER_UPDATE = 0.7  # travel in a straight line gives a little less
 GRADIENT_MEMORY = 5.0  # steps
-FADING_POWER = 1.5
+FADING_POWER = 1.5  # it is 1 for whitened tensors, whose margin already holds them back
 
 # A step size over e^PULL_DOWN_FROM times the model's is pulled down.
 PULL_DOWN_FROM = 1.0
@@ -35,6 +35,7 @@ SPARSE_FALL = 0.3  # offsets the first step of a row, which is √n times the st
 # Whitened travel looks longer than it is, and does not show that a step is too long.
 WHITENED_MARGIN = 1.8
 CAUTION = 1.5  # the margin is this much wider for trained weights, and narrower for random ones
+SLOW_RISE = 0.4  # the most that the rate can be within the margin
 FRESH_PULL_UNTIL = 30.0  # updates
 
 
@@ -75,11 +76,12 @@ def next_step_size(
     excess = ratio / ops.where(seen.is_sparse, 1.0, agreed.target_ratio)
     # Gradients that vanish agree for ever, as a classifier's do once it fits its samples.
     level = ops.maximum(ops.minimum(seen.gradient_level, 1.0), SMALLEST)
-    drift = excess * level**agreed.lookahead_scale
+    steadiness = level**agreed.lookahead_scale
+    rise = _rise(ops, excess * steadiness)
     if seen.is_whitened:
-        margin = WHITENED_MARGIN / CAUTION**seen.freshness
-        drift = ops.where(seen.is_sparse, drift, drift / margin)
-    rise = RISE * ops.maximum(ops.sqrt(drift) - 1.0, 0.0)
+        fast = _rise(ops, excess * steadiness * CAUTION**seen.freshness / WHITENED_MARGIN)
+        slow = ops.minimum(_rise(ops, ratio * steadiness / TARGET_MARGIN), SLOW_RISE)
+        rise = ops.where(seen.is_sparse, rise, ops.maximum(fast, slow))
     fall = FALL * ops.maximum(1.0 / ops.sqrt(excess) - 1.0, 0.0)
     rate = rise - fall - ops.where(seen.is_sparse, SPARSE_FALL, 0.0)
 
@@ -96,7 +98,12 @@ def next_step_size(
 
 
 def fading(
-    ops: Arithmetic, scale: Scalar, long_norm: Scalar, numel: Scalar, agreed: Consensus
+    ops: Arithmetic,
+    scale: Scalar,
+    long_norm: Scalar,
+    numel: Scalar,
+    agreed: Consensus,
+    whitened: bool,
 ) -> Scalar:
     """Return the factor of a step whose gradient is divided by ``scale``, and not ``long_norm``.
 
@@ -106,7 +113,11 @@ def fading(
     share = ops.where(long_norm > 0.0, scale / ops.maximum(long_norm, SMALLEST), 1.0)
     # A few elements cannot overfit, and a slowed scalar lets those that depend on it run away.
     share = ops.minimum(ops.maximum(share, 1.0 / ops.maximum(numel, 1.0)), 1.0)
-    return share ** (FADING_POWER * agreed.lookahead_scale)
+    return share ** ((1.0 if whitened else FADING_POWER) * agreed.lookahead_scale)
+
+
+def _rise(ops: Arithmetic, drift: Scalar) -> Scalar:
+    return RISE * ops.maximum(ops.sqrt(drift) - 1.0, 0.0)
 
 
 def _pull(ops: Arithmetic, step_size: Scalar, excess: Scalar, agreed: Consensus) -> Scalar:

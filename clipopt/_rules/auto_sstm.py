@@ -178,7 +178,9 @@ class AutoSSTM(sstm.SSTM):
         recent_share = is_nonzero / step_control.GRADIENT_MEMORY
         level = _running_rms(ops, old.recent_level, level, recent_share)
         scale = typical * ops.sqrt(mean_grad_sq)
-        fading = step_control.fading(ops, scale, long_norm, row.norms.numel, agreed)
+        fading = step_control.fading(
+            ops, scale, long_norm, row.norms.numel, agreed, settings.whitens
+        )
         lr = settings.lr * found.step_size * ops.where(is_sparse, 1.0, fading)
 
         is_new_data = row.history.norm_streak >= NEW_DATA_STREAK

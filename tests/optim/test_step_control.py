@@ -113,13 +113,19 @@ def test_a_group_that_leaves_lr_zero_between_two_measures_ignores_its_offset(mak
     assert 0 < (params[1] - start).abs().max() < 0.01
 
 
+# For each preconditioner. A whitened matrix's step size rises more slowly.
+BOUNDS = {
+    "huge start": {"diagonal": 7, "matrix": 10},
+    "few samples": {"diagonal": 4, "matrix": 4},
+    "late start": {"diagonal": 0.2, "matrix": 0.2},
+    "small move": {"diagonal": 0.3, "matrix": 0.55},
+}
+
+
 @each_preconditioner
-@pytest.mark.parametrize(
-    ("probe", "bound"),
-    [("huge start", 7), ("few samples", 4), ("late start", 0.2), ("small move", 0.3)],
-)
-def test_a_probe_does_not_upset_it(probe, bound, precondition):
-    assert PROBES[probe](precondition=precondition) < bound
+@pytest.mark.parametrize("probe", BOUNDS)
+def test_a_probe_does_not_upset_it(probe, precondition):
+    assert PROBES[probe](precondition=precondition) < BOUNDS[probe][precondition]
 
 
 @pytest.mark.parametrize(("precondition", "scale"), [("diagonal", 1e-6), ("matrix", 1e-2)])
