@@ -39,7 +39,7 @@ class PlainWhitening:
 
 
 class WhitenedReference(reference.AutoSSTM):
-    """The reference, with every tensor whitened. All must be too narrow to look random or trained."""
+    """The reference, with every tensor whitened. Each must have a side under 16."""
 
     fading_power = 1.0
 

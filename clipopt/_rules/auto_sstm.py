@@ -8,7 +8,7 @@ import torch
 from .. import _checks
 from .._formulas import sketch, step_control
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
-from .._formulas.automatic import HEADROOM
+from .._formulas.automatic import DISTANCE_INTERVAL, HEADROOM
 from .._formulas.clipping import bounded_norm
 from .._formulas.consensus import Consensus, Votes
 from .._formulas.widening import CORRUPT_FROM
@@ -261,7 +261,9 @@ def _find_step_size(
 ) -> _Found:
     """Act on the last step's measure of the travel, and take this step's, if there are any."""
     old, history, numel = row.scalars, row.history, ops.maximum(row.norms.numel, 1.0)
-    moves_before = ops.maximum(old.found_at_moves, 1.0)
+    # Gradients are counted at lr=0 too, and such a pause must not count as time to grow in.
+    moves_before = ops.maximum(old.found_at_moves, history.strides - DISTANCE_INTERVAL)
+    moves_before = ops.maximum(moves_before, 1.0)
     moves = ops.maximum(history.strides, moves_before)
     seen = step_control.Observation(
         old.log_ratio,

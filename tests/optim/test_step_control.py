@@ -143,3 +143,19 @@ def test_a_lone_multiplier_does_not_run_away():
 
 def test_the_mean_of_skewed_costs_is_fitted():
     assert PROBES["skewed mean"]() < 1.5
+
+
+@pytest.mark.parametrize("steps_before", [0, 10])
+def test_a_long_pause_at_lr_zero_does_not_count_as_growth(maker, steps_before):
+    make = maker(AutoSSTM)
+    params = [make.tensor([0.0] * 5), make.tensor([0.0] * 5)]
+    optimizer = make([{"params": [it]} for it in params])
+    for param in params:
+        param.grad = torch.ones_like(param)
+    for step in range(30):
+        is_paused = steps_before <= step < 14
+        optimizer.param_groups[1]["lr"] = 0.0 if is_paused else 1.0
+        optimizer.step()
+        if step == 12:
+            optimizer.state[params[1]]["strides"] = 1e6  # the gradients that it has seen
+    assert 0 < params[1].abs().max() < params[0].abs().max()
