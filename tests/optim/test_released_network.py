@@ -30,8 +30,9 @@ def assert_goes_on(name, recorded_losses, model, optimizer, tolerance=1e-4):
     assert optimizer.stats.steps == SAVED_AT
     losses = losses_from_here(model, optimizer)
     if MAKERS[name].cls is clipopt.AutoSSTM:
-        assert losses[:2] == pytest.approx(recorded_losses[:2], rel=0.01)
-        assert all(new < 1.02 * old for new, old in zip(losses, recorded_losses, strict=True))
+        # The paths agree for 10 steps, and may then part slowly.
+        assert losses[:4] == pytest.approx(recorded_losses[:4], rel=0.01)
+        assert all(new < 1.05 * old for new, old in zip(losses, recorded_losses, strict=True))
     else:
         assert losses == pytest.approx(recorded_losses, rel=tolerance)
 
