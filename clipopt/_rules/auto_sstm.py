@@ -261,6 +261,11 @@ def _find_step_size(
 ) -> _Found:
     """Act on the last step's measure of the travel, and take this step's, if there are any."""
     old, history, numel = row.scalars, row.history, ops.maximum(row.norms.numel, 1.0)
+    is_due, is_measured = old.ratio_age == 1.0, history.radius != old.found_at_radius
+    next_age = old.ratio_age + (old.ratio_age > 0.0)
+    if is_due is False and is_measured is False:  # most steps, where the host knows
+        return _Found(old.found_step, old.found_at_moves, old.log_ratio, next_age)
+
     # Gradients are counted at lr=0 too, and such a pause must not count as time to grow in.
     moves_before = ops.maximum(old.found_at_moves, history.strides - DISTANCE_INTERVAL)
     moves_before = ops.maximum(moves_before, 1.0)
@@ -275,12 +280,10 @@ def _find_step_size(
         whitened,
         old.freshness,
     )
-    is_due = old.ratio_age == 1.0
     step_size = step_control.next_step_size(ops, old.found_step, seen, agreed)
     step_size = ops.where(is_due, step_size, old.found_step)
     at_moves = ops.where(is_due, moves, old.found_at_moves)
 
-    is_measured = history.radius != old.found_at_radius
     is_first = is_measured & (old.found_step == 0.0)
     mean = ops.where(row.distance_due, row.norms.y_sum / numel, 0.0)
     first = step_control.first_step_size(ops, mean, history.result_norm / ops.sqrt(numel))
@@ -296,7 +299,7 @@ def _find_step_size(
         step_size=ops.where(is_first, first, step_size),
         at_moves=ops.where(is_first, 2.0, at_moves),
         log_ratio=ops.where(has_ratio, log_ratio, old.log_ratio),
-        ratio_age=ops.where(has_ratio, 1.0, old.ratio_age + (old.ratio_age > 0.0)),
+        ratio_age=ops.where(has_ratio, 1.0, next_age),
     )
 
 
