@@ -76,6 +76,12 @@ def test_fine_tuning_names_the_file_or_the_model_that_it_lacks(tmp_path, monkeyp
         TASKS["fine-tuning"].build(0)
 
 
+def test_a_third_of_the_quick_tasks_are_held_out():
+    names = list(TASKS)
+    quick = [TASKS[name] for name in names[names.index("pde") :]]
+    assert sum(task.held_out for task in quick) >= len(quick) / 3
+
+
 @pytest.mark.parametrize("mechanism", ablation.REMOVALS)
 def test_each_removal_replaces_something_that_exists(mechanism):
     owner, name, replacement, problems, _ = ablation.REMOVALS[mechanism]
