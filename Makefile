@@ -3,19 +3,32 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := clipopt/_backends/native/_kernels
-BUILD_INPUTS := pyproject.toml setup.py $(KERNELS).c
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(dir $(KERNELS))*.c)
 
-.PHONY: run test test-triton test-heavy gpu-check lint docs sanitize
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
+.PHONY: run test test-slow test-all test-exhaustive test-triton test-heavy gpu-check lint docs sanitize
+
+# ARGS are those of examples/logistic_regression.py, which then runs in the demo's place.
 run: $(VENV)/.examples
-	$(BIN)/python examples/logistic_regression.py $(ARGS)
+	$(BIN)/python examples/$(if $(ARGS),logistic_regression.py $(ARGS),demo.py)
 
-test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+# tests/tiers.py says what each tier has.
+test: $(VENV)/.test
+	$(PYTEST) --tier quick $(ARGS)
 
-# The whole common suite through Triton's interpreter, and every kernel compiled for three GPUs.
-test-triton: $(VENV)/.dev
-	SUITE=all $(MAKE) test ARGS="-k triton $(ARGS)"
+test-slow: $(VENV)/.dev
+	$(PYTEST) --tier slow $(ARGS)
+
+test-all:
+	$(MAKE) test
+	$(MAKE) test-slow
+
+test-exhaustive: $(VENV)/.dev
+	$(PYTEST) --exhaustive $(ARGS)
+
+test-triton:
+	$(MAKE) test-exhaustive ARGS="-k triton $(ARGS)"
 
 # DeepSpeed, clang if it is there, and cross-compiling for Windows, macOS and aarch64.
 test-heavy: $(VENV)/.heavy
@@ -36,17 +49,17 @@ docs: $(VENV)/.dev
 # The optimizers' tests, on a copy whose C kernels are built with AddressSanitizer. Needs GCC.
 sanitize: $(VENV)/.dev
 	rm -rf build/sanitize && mkdir -p build/sanitize
-	cp -r clipopt tests pyproject.toml build/sanitize
+	cp -r benchmarks clipopt tests pyproject.toml build/sanitize
 	gcc -shared -fPIC -O2 -g -fopenmp -ffp-contract=off -fsanitize=address \
 		-I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
 		$(KERNELS).c -o build/sanitize/$(KERNELS).abi3.so
 	cd build/sanitize && CI=true ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest -q tests/optim -k "fused and not compiled"
+		$(abspath $(BIN))/python -m pytest -q --tier quick tests/optim -k fused
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples $(VENV)/.dev $(VENV)/.heavy: $(VENV)/.%: $(BUILD_INPUTS) | $(BIN)/python
+$(VENV)/.examples $(VENV)/.test $(VENV)/.dev $(VENV)/.heavy: $(VENV)/.%: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -41,6 +41,7 @@ if __name__ == "__main__":
             Extension(
                 "clipopt._backends.native._kernels",
                 ["clipopt/_backends/native/_kernels.c"],
+                depends=["clipopt/_backends/native/_evaluate.c"],
                 define_macros=[("Py_LIMITED_API", "0x030A0000")] if USES_STABLE_ABI else [],
                 optional=True,
                 py_limited_api=USES_STABLE_ABI,

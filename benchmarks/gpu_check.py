@@ -9,8 +9,8 @@ from pathlib import Path
 
 import torch
 
-TESTS = ["pytest", "-q", "--tb=line", "-k", "(cuda or triton) and not compiling", "tests"]
-TIMINGS = ["benchmarks.speed", "--device", "cuda", "--only", "steps"]
+TESTS = ["pytest", "-q", "--tb=line", "-k", "cuda or triton", "tests"]
+TIMINGS = ["benchmarks.speed", "--device", "cuda", "--only", "steps", "host", "compiling"]
 LINES_KEPT = 60  # of each command's output, from its end
 
 

@@ -66,7 +66,7 @@ class Runner:
         futures = [self._pool.submit(_run, function, job, paths[job]) for job in missing]
         done = len(paths) - len(missing)
         for future in tqdm(
-            as_completed(futures), title, len(paths), initial=done, disable=not missing
+            as_completed(futures), title, len(paths), initial=done, disable=not missing or None
         ):
             future.result()
         return {job: json.loads(path.read_text())["result"] for job, path in paths.items()}

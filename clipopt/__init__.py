@@ -7,7 +7,7 @@ Noise via Accelerated Gradient Clipping", NeurIPS 2020, arXiv:2005.10785.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
@@ -16,7 +16,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "__all__" or not name.startswith("_"):
             api = import_module("._api", __name__)
-            globals().update({it: getattr(api, it) for it in ("__all__", *api.__all__)})
+            globals().update({public: getattr(api, public) for public in ("__all__", *api.__all__)})
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals()[name]

@@ -5,14 +5,16 @@ from ._backends import native as _native
 from ._batch_norm import refresh_batch_norm
 from ._optim.auto_sstm import AutoSSTM
 from ._optim.clipper import GradientClipper
-from ._optim.finding import find_clipping
+from ._optim.holder_sstm import HolderSSTM
 from ._optim.optimizer import ClippedOptimizer
 from ._optim.sgd import ClippedSGD, RestartedClippedSGD
 from ._optim.sstm import ClippedSSTM, RestartedClippedSSTM
-from ._optim.stats import NonFiniteGradientError, Stats
+from ._optim.unwrap import find_clipping
 from ._scheduling.batch_size import BatchSizeScheduler, accumulate_gradients
 from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepClip
 from ._scheduling.sampler import ScheduledBatchSampler
+from ._state.stats import NonFiniteGradientError, Stats
+from ._state.tensor_stats import TensorStats
 from ._tying import tie_modes
 
 __all__ = [
@@ -24,6 +26,7 @@ __all__ = [
     "ClippedSSTM",
     "ExponentialClip",
     "GradientClipper",
+    "HolderSSTM",
     "LambdaClip",
     "NonFiniteGradientError",
     "RestartedClippedSGD",
@@ -31,6 +34,7 @@ __all__ = [
     "ScheduledBatchSampler",
     "Stats",
     "StepClip",
+    "TensorStats",
     "accumulate_gradients",
     "find_clipping",
     "fused_available",

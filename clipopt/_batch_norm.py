@@ -1,4 +1,4 @@
-"""BatchNorm statistics for the method's result."""
+"""BatchNorm statistics for the averaged weights."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -11,8 +11,8 @@ from torch.optim import Optimizer
 from torch.optim.swa_utils import update_bn
 
 from . import _checks
-from ._optim.finding import find_clipping
 from ._optim.optimizer import ClippedOptimizer
+from ._optim.unwrap import find_clipping
 from ._scheduling.sampler import keeping_place
 from ._torch_compat import BatchNorm, tree_map_only
 
@@ -20,7 +20,7 @@ from ._torch_compat import BatchNorm, tree_map_only
 def refresh_batch_norm(
     optimizer: Optimizer, model: nn.Module, loader: Iterable[Any], *, batches: int | None = 50
 ) -> None:
-    """Recompute BatchNorm's running statistics at the optimizer's result.
+    """Recompute BatchNorm's running statistics at the optimizer's averaged weights.
 
     Training gathers them at ``x``, so call this before you validate or save. Frozen layers keep
     theirs: those in eval mode, if the model is in train mode or their weights need no gradient.
@@ -53,7 +53,7 @@ class _LiveLayers(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model, self.batches = model, 0
-        every = [it for it in model.modules() if isinstance(it, BatchNorm)]
+        every = [layer for layer in model.modules() if isinstance(layer, BatchNorm)]
         self.frozen = [layer for layer in every if _is_frozen(layer, model)]
         self.layers = [layer for layer in every if layer not in self.frozen]
 

@@ -25,14 +25,16 @@ def fsdp2_modules_of(params: Collection[Tensor]) -> list[Any]:
         return []
     registry = sys.modules["torch.distributed._composable_state"]._module_state_mapping
     modules = [module for module in list(registry) if isinstance(module, fsdp.FSDPModule)]
-    return [it for it in modules if any(param in params for param in _sharded_params(it))]
+    return [
+        module for module in modules if any(param in params for param in _sharded_params(module))
+    ]
 
 
 def _sharded_params(module: Any) -> list[Tensor]:
     # While the parameters are gathered, module.parameters() gives other tensors.
     state = module._get_fsdp_state()
     groups = getattr(state, "_fsdp_param_groups", None) or [state._fsdp_param_group]
-    return [it.sharded_param for group in groups if group for it in group.fsdp_params]
+    return [param.sharded_param for group in groups if group for param in group.fsdp_params]
 
 
 def fsdp1_modules_of(params: Collection[Tensor]) -> list[Any]:
@@ -40,7 +42,9 @@ def fsdp1_modules_of(params: Collection[Tensor]) -> list[Any]:
     if not any(map(is_fsdp1_flattened, params)):
         return []
     modules = instances_of("torch.distributed.fsdp", "FullyShardedDataParallel")
-    return [it for it in modules if any(param in params for param in _flattened_params(it))]
+    return [
+        module for module in modules if any(param in params for param in _flattened_params(module))
+    ]
 
 
 def _flattened_params(module: Any) -> Iterator[Tensor]:
@@ -68,7 +72,7 @@ def register_first_state_dict_hook(module: Any, hook: Callable[..., None]) -> An
 
 def device_for_group(group: Any, device: torch.device) -> torch.device:
     """Return this device if the process group has a backend for it, or else one that it has."""
-    types = [it.type for it in group._device_types]
+    types = [device.type for device in group._device_types]
     if not types or device.type in types:
         return device
     return torch.device("cpu" if "cpu" in types else types[0])
@@ -99,7 +103,7 @@ def enclosing_zero_optimizer() -> Any:
     is the only sign, and missing it would silently give a wrong norm.
     """
     frames = callers("torch.distributed.optim.zero_redundancy_optimizer")
-    return next((it.f_locals["self"] for it in frames if "self" in it.f_locals), None)
+    return next((frame.f_locals["self"] for frame in frames if "self" in frame.f_locals), None)
 
 
 def broadcast_zero_parameters(zero: Any) -> None:

@@ -26,6 +26,8 @@ foreach_mul_ = torch._foreach_mul_
 foreach_norm = torch._foreach_norm
 foreach_zero_ = torch._foreach_zero_
 version_of = attrgetter("_version")
+# Of a DTensor. Its public to_local() and placements take ten times as long.
+local_tensor_of, placements_of = attrgetter("_local_tensor"), attrgetter("_spec.placements")
 # Unlike torch.compiler.disable, this does not import the compiler until the first call.
 never_compiled = torch._disable_dynamo
 
@@ -38,14 +40,22 @@ LOSS_SCALE = "grad_scale"
 
 
 def is_asked_by_grad_scaler() -> bool:
-    """Say whether the calling property is being read by ``GradScaler``, outside accelerate.
+    """Say whether the calling property is being read by a plain ``GradScaler``, outside accelerate.
 
     Lightning reads `UNSCALES_BY_ITSELF` too, and then refuses ``gradient_clip_val``. accelerate
-    takes any call of ``step()`` to mean that nothing overflowed. And a wrapper that forwards the
-    question would not forward the scale.
+    takes any call of ``step()`` to mean that nothing overflowed. A wrapper that forwards the
+    question would not forward the scale. And a subclass may do more than unscale, which a handover
+    would leave out: ``ShardedGradScaler`` tells the other ranks of an overflow.
     """
-    asker = sys._getframe(2).f_globals["__name__"]
-    return asker == "torch.amp.grad_scaler" and not callers("accelerate.optimizer")
+    asker = sys._getframe(2)
+    if asker.f_globals["__name__"] != "torch.amp.grad_scaler" or callers("accelerate.optimizer"):
+        return False
+    scaler_type, plain = type(asker.f_locals.get("self")), torch.amp.GradScaler
+    methods = [name for name, member in vars(plain).items() if inspect.isfunction(member)]
+    return all(
+        getattr(scaler_type, name, None) is getattr(plain, name) or name == "__init__"
+        for name in methods
+    )
 
 
 def flatten_tensors(tensors: list[Tensor]) -> Tensor:
@@ -60,7 +70,8 @@ def unflatten(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
     lengths = [tensor.numel() for tensor in tensors]
     if torch.compiler.is_compiling() or not all(lengths):  # torch gives an empty one no shape
         return [
-            it.view(like.shape) for it, like in zip(vector.split(lengths), tensors, strict=True)
+            piece.view(like.shape)
+            for piece, like in zip(vector.split(lengths), tensors, strict=True)
         ]
     return list(torch._C._nn.unflatten_dense_tensors(vector, tensors))
 
@@ -99,7 +110,11 @@ def instances_of(module_name: str, class_name: str) -> list[Any]:
     if module_name not in sys.modules:
         return []
     cls = getattr(sys.modules[module_name], class_name)
-    return [it for it in gc.get_referrers(cls, *cls.__subclasses__()) if issubclass(type(it), cls)]
+    return [
+        referrer
+        for referrer in gc.get_referrers(cls, *cls.__subclasses__())
+        if issubclass(type(referrer), cls)
+    ]
 
 
 def wrapped_optimizer(wrapper: Any) -> Any:
@@ -164,7 +179,7 @@ def callers(*packages: str) -> list[FrameType]:
     """Return the frames of the stack that run code of these packages, the innermost first."""
     prefixes = tuple(f"{package}." for package in packages if package in sys.modules)
     frames = _callers_of(inspect.currentframe()) if prefixes else ()
-    return [it for it in frames if f"{it.f_globals.get('__name__')}.".startswith(prefixes)]
+    return [frame for frame in frames if f"{frame.f_globals.get('__name__')}.".startswith(prefixes)]
 
 
 def _callers_of(frame: FrameType | None) -> Iterator[FrameType]:

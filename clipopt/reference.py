@@ -1,12 +1,14 @@
-"""`AutoSSTM` in plain PyTorch, to read, copy and change.
+"""`ClippedSGD`, `ClippedSSTM` and `AutoSSTM` in plain PyTorch, to read, copy and change.
 
-It takes the same steps as `clipopt.AutoSSTM` with the diagonal preconditioner, and shares no code
-with it. It is slower, and assumes one process, float32 or float64 parameters that all have a finite
-gradient at every step, and weights that nothing else changes. docs/autosstm.md explains the method.
+They take the same steps as clipopt's classes, and share no code with them. They are slower, have
+only the main arguments, and load no checkpoint. They assume one process, float32 or float64
+parameters that all have a finite gradient at every step, and weights that nothing else changes.
+``eval()`` puts the averaged weights in the parameters, and ``train()`` undoes that.
+docs/methods.md and docs/algorithms.md explain the methods.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,12 +16,155 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-__all__ = ["AutoSSTM"]
+__all__ = ["AutoSSTM", "ClippedSGD", "ClippedSSTM"]
+
+Group = dict[str, Any]
 
 
 def averaging_weight(k: float) -> float:
     """Return the share of ``z`` in the paper's average at step ``k``, about ``2/k``."""
     return 2 * (k + 2) / ((k + 1) * (k + 4))
+
+
+def is_measured(k: int) -> bool:
+    """Say whether step ``k`` measures how far the weights have travelled."""
+    return k % (4 if k < 128 else 16) == 0
+
+
+def global_norm(tensors: Iterable[Tensor]) -> float:
+    """Return the Euclidean norm of several tensors together."""
+    return math.hypot(*(tensor.norm().item() for tensor in tensors))
+
+
+@dataclass
+class Threshold:
+    """``clip="auto"``: three times a running mean of the clipped gradient norms."""
+
+    mean_norm: float = 0.0
+    typical: float = 0.0  # that mean before the last gradient
+    count: int = 0  # the norms in that mean, up to 1,000
+    clipped_run: int = 0
+    small_run: int = 0
+    widening: float = 1.0
+
+    def observe(self, norm: float, first_threshold: float = math.inf) -> float:
+        """Add a gradient's norm, and return its threshold."""
+        if norm == 0:
+            return 3 * self.mean_norm or math.inf
+        # Reset the mean if norms of another scale make up over half of its history.
+        self.small_run = self.small_run + 1 if norm < self.mean_norm / 30 else 0
+        if self.count == 0 or self.small_run >= 20 or self.small_run > self.count / 2:
+            self.mean_norm, self.count, self.small_run = min(norm, first_threshold / 3), 0, 0
+        elif norm > 30 * self.mean_norm and self.clipped_run + 1 > (self.count + 1) / 2:
+            self.mean_norm = max(self.mean_norm, min(norm, first_threshold / 3))
+        self.typical, self.count = self.mean_norm, min(self.count + 1, 1000)
+        threshold = 3 * self.typical * (self.widening if norm < 300 * self.typical else 1)
+        self.clipped_run = self.clipped_run + 1 if norm > threshold else 0
+        share = 0.5 if self.clipped_run > 100 else 1 / min(self.count, 100)
+        self.mean_norm += share * (min(norm, threshold) - self.typical)
+        return threshold
+
+
+class Averaging(torch.optim.Optimizer):
+    """Each parameter's state has the training weights ``x`` and the averaged weights ``y``."""
+
+    k = 0  # the steps taken
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take a step."""
+        loss = None if closure is None else closure()
+        triples = [(x, x.grad, group) for group in self.param_groups for x in group["params"]]
+        with torch.no_grad():
+            for x, _, _ in triples if self.k == 0 else ():
+                self.state[x] = {name: x.clone() for name in ("x", "y", "z", "origin")}
+            self.update_all(triples)
+        self.k += 1
+        self.train()
+        return loss
+
+    def update_all(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
+        """Compute the new state from each parameter, its gradient and its group."""
+        raise NotImplementedError
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Refuse, since the step count and the running means are not in ``self.state``."""
+        raise NotImplementedError(f"the reference cannot resume; use clipopt.{type(self).__name__}")
+
+    def train(self) -> None:
+        """Put the training weights in the parameters."""
+        for x, state in self.state.items():
+            x.detach().copy_(state["x"])
+
+    def eval(self) -> None:
+        """Put the averaged weights in the parameters."""
+        for x, state in self.state.items():
+            x.detach().copy_(state["y"])
+
+
+class ClippedSGD(Averaging):
+    """Algorithm 2 of Gorbunov, Danilova and Gasnikov (2020), with torch's momentum and decay."""
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        *,
+        clip: float | str | None = "auto",
+        momentum: float = 0.0,
+        weight_decay: float = 0.0,
+        average: bool = False,
+    ) -> None:
+        super().__init__(params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay})
+        self.clip, self.average, self.auto = clip or math.inf, average, Threshold()
+
+    def update_all(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
+        """``x ← x − lr·clip(g, λ)``. ``y`` is the mean of the points before the new ``x``."""
+        norm, threshold = global_norm(grad for _, grad, _ in triples), self.clip
+        if isinstance(threshold, str):  # the first gradient may move the weights by 0.1
+            threshold = self.auto.observe(norm, 0.1 / self.defaults["lr"])
+        for x, grad, group in triples:
+            state = self.state[x]
+            grad = grad * (threshold / norm if norm > threshold else 1) + group["weight_decay"] * x
+            state["velocity"] = group["momentum"] * state.get("velocity", 0) + grad
+            state["x"] = x - group["lr"] * state["velocity"]
+            state["y"] = state["y"].lerp(x, 1 / (self.k + 1)) if self.average else state["x"]
+
+
+class ClippedSSTM(Averaging):
+    """Algorithm 1 of the same paper, with ``lr = 1/(aL)`` and ``clip = B``."""
+
+    def __init__(
+        self, params: ParamsT, lr: float = 1.0, *, clip: float | str | None = "auto"
+    ) -> None:
+        super().__init__(params, {"lr": lr})
+        self.clip, self.auto, self.radius, self.updates = clip or math.inf, Threshold(), 0.0, 0
+
+    def update_all(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
+        """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
+        norm, lookahead = global_norm(grad for _, grad, _ in triples), averaging_weight(self.k + 1)
+        if isinstance(self.clip, str):
+            threshold, lookahead = self.auto.observe(norm), max(lookahead, 0.2)
+            found = self.auto_step_size(norm)
+        for x, grad, group in triples:
+            state, alpha = self.state[x], group["lr"] * (self.k + 2) / 2
+            if isinstance(self.clip, str):
+                alpha = min(alpha, found)
+            else:
+                threshold = self.clip / alpha
+            state["z"] = state["z"] - alpha * grad * (threshold / norm if norm > threshold else 1)
+            state["y"] = state["y"].lerp(state["z"], averaging_weight(self.k))
+            state["x"] = state["y"].lerp(state["z"], lookahead)
+
+    def auto_step_size(self, norm: float) -> float:
+        """Return the ``α`` at which a typical gradient moves ``z`` by ``3·radius/updates^0.6``."""
+        states, self.updates = self.state.values(), self.updates + (norm > 0)
+        if is_measured(self.k):
+            self.radius = self.radius or 0.002 * (1 + global_norm(state["y"] for state in states))
+            distance = global_norm(state["y"] - state["origin"] for state in states)
+            self.radius = max(self.radius, distance)
+        typical = max(self.auto.mean_norm, norm / 3, 1e-30)
+        typical *= min(3 * self.auto.typical / norm, 1) if norm else 1  # as it is once clipped
+        return 3 * self.radius / max(self.updates, 1) ** 0.6 / typical
 
 
 def sketch(grad: Tensor) -> Tensor:
@@ -31,39 +176,23 @@ def sketch(grad: Tensor) -> Tensor:
 
 
 @dataclass
-class Clipper:
-    """A tensor's clipping threshold: a multiple of its typical gradient norm."""
+class DebiasedThreshold(Threshold):
+    """A threshold that begins tighter, and widens while the parts cut off point one way."""
 
-    mean_norm: float = 0.0
-    count: int = 0  # the norms in that mean, up to 1,000
-    clipped_run: int = 0
-    small_run: int = 0
-    widening: float = 1.0
     cut: Any = 0.0  # the sketch of what clipping has lately cut off
     cut_sq: float = 0.0
 
-    def observe(self, grad: Tensor, updates: int) -> tuple[float, float]:
-        """Return the typical norm before a gradient that is not zero, and its threshold."""
+    def observe_gradient(self, grad: Tensor, updates: int) -> float:
+        """Add a gradient, and return its threshold."""
         norm = grad.norm().item()
-        # A run of another scale that outlasts all before it shows that the start was the outlier.
-        self.small_run = self.small_run + 1 if norm < self.mean_norm / 30 else 0
-        if self.count == 0 or self.small_run >= 20 or self.small_run > self.count / 2:
-            self.mean_norm, self.count, self.small_run = norm, 0, 0
-        elif norm > 30 * self.mean_norm and self.clipped_run + 1 > (self.count + 1) / 2:
-            self.mean_norm = norm
-        typical, self.count = self.mean_norm, min(self.count + 1, 1000)
-        is_corrupt = norm >= 300 * typical
-        limit = 3 * typical * (1 if is_corrupt else self.widening)
-        self.clipped_run = self.clipped_run + 1 if norm > limit else 0
-        share = 0.5 if self.clipped_run > 100 else 1 / min(self.count, 100)
-        self.mean_norm += share * (min(norm, limit) - typical)
-
-        threshold = limit * min(0.5 + updates / 10_000, 1)
-        if norm > threshold and not is_corrupt and self.is_biased(grad, norm, threshold):
+        is_early_rise = updates < 128 and self.clipped_run > 0  # such gradients all point downhill
+        threshold = self.observe(norm) * min(0.5 + updates / 10_000, 1)
+        is_evidence = threshold < norm < 300 * self.typical and not is_early_rise
+        if is_evidence and self.is_biased(grad, norm, threshold):
             self.widening, self.cut, self.cut_sq = min(4 * self.widening, 32), 0.0, 0.0
         else:
-            self.narrow()
-        return typical, threshold
+            self.widening = max(self.widening * (1 - 1 / 5000), 1)
+        return threshold
 
     def is_biased(self, grad: Tensor, norm: float, threshold: float) -> bool:
         """Add a clipped gradient, and say whether the parts cut off point one way."""
@@ -72,20 +201,17 @@ class Clipper:
         self.cut_sq = self.cut_sq * (31 / 32) ** 2 + float(cut @ cut)
         return float(self.cut @ self.cut) > 9 * self.cut_sq
 
-    def narrow(self) -> None:
-        """Take back a little of the widening."""
-        self.widening = max(self.widening * (1 - 1 / 5000), 1)
-
 
 @dataclass
 class Track:
-    """All that is remembered of one tensor."""
+    """All that `AutoSSTM` remembers of one tensor."""
 
-    y: Tensor  # the result
+    y: Tensor  # the averaged weights
     z: Tensor
     v: Tensor  # the second moments, in units of the typical norm
     step_size: float
-    clipper: Clipper = field(default_factory=Clipper)
+    began_constant: bool  # and not zero, as a normalisation layer's gains do
+    clipper: DebiasedThreshold = field(default_factory=DebiasedThreshold)
     updates: int = 0  # gradients that were not zero
     changed_at: int = 2  # `updates` when the step size last changed
     window: float = 0.0  # the steps that y averages
@@ -114,21 +240,27 @@ class Consensus:
 
     def update(self, tracks: list[Track], k: int) -> None:
         """Set the momentum, the travel ratio to aim for, and how much of the past to keep."""
-        if cosines := [it.cosine for it in tracks if it.cosine]:
+        if cosines := [track.cosine for track in tracks if track.cosine]:
             cosine = sum(cosines) / len(cosines)
-            self.lookahead_scale *= math.exp(0.1 * (cosine + 0.15))
+            # The higher the momentum is, the harder a bounce it takes to raise it further.
+            balance = min(0.14 * math.log(self.lookahead_scale), -0.15)
+            self.lookahead_scale *= math.exp(0.05 * (cosine - balance))
             self.mean_cosine += (cosine - self.mean_cosine) / 20
         self.lookahead_scale = min(max(self.lookahead_scale, 2 / (k + 1)), 1)
 
-        if votes := [(it.y.numel() ** 0.5, it.ratio, it.step_size) for it in tracks if it.ratio]:
+        if votes := [
+            (track.y.numel() ** 0.5, track.ratio, track.step_size)
+            for track in tracks
+            if track.ratio
+        ]:
             total = sum(weight for weight, _, _ in votes)
             self.ratio = math.prod(ratio ** (weight / total) for weight, ratio, _ in votes)
             self.step_size = math.prod(size ** (weight / total) for weight, _, size in votes)
         self.lowest_ratio = min(self.lowest_ratio, self.ratio)
         # Bouncing shortens the travel. The momentum answers it, so the step size need not.
-        bounce = min(self.mean_cosine, 0)
-        walk = max((1 + bounce) / (1 - bounce), 1 / 40)
-        self.target_ratio = max(1.05 * min(self.lowest_ratio, walk), 0.3 * walk)
+        correlation = min(self.mean_cosine, 0)
+        bounce = max((1 + correlation) / (1 - correlation), 1 / 40)
+        self.target_ratio = max(1.05 * self.lowest_ratio, 0.3 * bounce)
 
         # A model that had settled, and now travels far, has met new data.
         excess = self.ratio / (5 * max(1.05 * self.lowest_ratio, 0.3))
@@ -136,19 +268,17 @@ class Consensus:
         self.window_kept = min(max(excess, 1), 2) ** (-1 / 16) if has_settled else 1
 
 
-def is_measured(k: int) -> bool:
-    """Say whether step ``k`` measures the travel."""
-    return k % (4 if k < 128 else 16) == 0
+def new_track(x: Tensor) -> Track:
+    """Begin at 0.3% of the weights' standard deviation, or at a default if they are all equal."""
+    spread, rms = x.std(correction=0).item(), x.square().mean().sqrt().item()
+    is_constant = spread <= 1e-3 * rms
+    with_spread = max(3e-3 * spread, min(spread / 2, 3e-5))  # tiny weights say little of the scale
+    step_size = min(rms or 1e-3, 1e-3) if is_constant else with_spread
+    return Track(x.clone(), x.clone(), torch.ones_like(x), step_size, is_constant and rms > 0)
 
 
-def first_step_size(weights: Tensor) -> float:
-    """Return 0.3% of the weights' standard deviation, or a default if they are all equal."""
-    spread, rms = weights.std(correction=0).item(), weights.square().mean().sqrt().item()
-    return 3e-3 * spread if spread > 1e-3 * rms else min(rms or 1e-3, 1e-3)
-
-
-class AutoSSTM(torch.optim.Optimizer):
-    """The arguments are those of `clipopt.AutoSSTM`. Call `eval` to get the result."""
+class AutoSSTM(Averaging):
+    """`ClippedSSTM` with Adam's preconditioner, and a threshold and a step size for each tensor."""
 
     fading_power = 1.5
 
@@ -156,120 +286,113 @@ class AutoSSTM(torch.optim.Optimizer):
         self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0, momentum: float = 0.6
     ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "momentum": momentum})
-        self.k, self.agreed = 0, Consensus()
+        self.agreed = Consensus()
         self.tracks: dict[Tensor, Track] = {}
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take a step."""
-        loss = None if closure is None else closure()
+    def update_all(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
+        """Take the decisions of the whole model, and then update each tensor."""
         self.agreed.update(list(self.tracks.values()), self.k)
-        with torch.no_grad():
-            for group in self.param_groups:
-                for x in group["params"]:
-                    if x not in self.tracks:
-                        v = torch.ones_like(x)
-                        self.tracks[x] = Track(x.clone(), x.clone(), v, first_step_size(x))
-                    self.update(self.tracks[x], x.grad, group)
-        self.k += 1
-        self.train()
-        return loss
+        for x, grad, group in triples:
+            if x not in self.tracks:
+                self.tracks[x] = new_track(x)
+            self.update(track := self.tracks[x], grad, group)
+            self.state[x] = {"y": track.y, "x": track.y.lerp(track.z, track.lookahead)}
 
-    def train(self) -> None:
-        """Put the training weights in the parameters."""
-        for x, it in self.tracks.items():
-            x.detach().copy_(it.y.lerp(it.z, it.lookahead))
-
-    def eval(self) -> None:
-        """Put the result in the parameters."""
-        for x, it in self.tracks.items():
-            x.detach().copy_(it.y)
-
-    def update(self, it: Track, grad: Tensor, group: dict[str, Any]) -> None:
+    def update(self, track: Track, grad: Tensor, group: Group) -> None:
         """Move one tensor's ``z`` and ``y``."""
         norm, agreed = grad.norm().item(), self.agreed
-        it.updates += norm > 0
+        track.updates += norm > 0
         if is_measured(self.k) and norm > 0:
-            it.is_sparse = bool(grad.count_nonzero() < grad.numel() / 8)
-        if is_measured(self.k) and it.walk_sq > 0:
-            it.ratio = min(self.travel_sq(it) / it.walk_sq, 0.7 * (it.updates + 1))
-        if is_measured(self.k - 1) and it.ratio and it.updates > it.changed_at:
-            it.step_size *= (it.updates / it.changed_at) ** self.rate(it, it.ratio)
-            it.changed_at = it.updates
+            track.is_sparse = bool(grad.count_nonzero() < grad.numel() / 8)
+        if is_measured(self.k) and track.walk_sq > 0:
+            track.ratio = min(self.travel_sq(track) / track.walk_sq, 0.7 * (track.updates + 1))
+            # Noise must not overwrite the weights.
+            if grad.numel() > 1 and not (track.is_sparse or track.began_constant):
+                noise_share = track.walk_sq / (track.walk_sq + track.y.var(correction=0).item())
+                track.ratio /= 1 + noise_share**2
+        if is_measured(self.k - 1) and track.ratio and track.updates > track.changed_at:
+            track.step_size *= (track.updates / track.changed_at) ** self.rate(track, track.ratio)
+            track.changed_at = track.updates
 
         direction = torch.nn.functional.normalize(sketch(grad), dim=0, eps=1e-30)
-        it.cosine = None if it.direction is None else float(direction @ it.direction)
-        it.direction = direction
+        track.cosine = None if track.direction is None else float(direction @ track.direction)
+        track.direction = direction
 
-        move, move_sq, typical = torch.zeros_like(grad), 0.0, it.clipper.mean_norm
+        threshold = track.clipper.observe_gradient(grad, track.updates - 1)
+        move, move_sq, typical = torch.zeros_like(grad), 0.0, track.clipper.mean_norm
         if norm > 0:
-            typical, threshold = it.clipper.observe(grad, it.updates - 1)
-            # Clipped, a corrupt sample would still pull in every epoch. Fade it out instead.
+            typical = track.clipper.typical
+            # A corrupt sample that was only clipped would pull in every epoch, so fade it out.
             clipped_norm = min(norm, threshold) * min(300 * typical / norm, 1)
             grad = grad * (clipped_norm / norm / typical)
-            move = self.precondition(it, grad, threshold / typical, norm > 10 / 3 * threshold)
+            move = self.precondition(track, grad, threshold / typical, norm > 300 * typical)
             grad_sq = (clipped_norm / typical) ** 2
-            it.mean_grad_sq += (grad_sq - it.mean_grad_sq) / self.memory(it)
-            move_sq = grad_sq / it.mean_grad_sq
-            share = 1 / it.clipper.count
-            it.long_norm = math.sqrt((1 - share) * it.long_norm**2 + share * clipped_norm**2)
-            it.level = math.sqrt(0.8 * it.level**2 + 0.2 * (clipped_norm / it.long_norm) ** 2)
-        else:
-            it.clipper.narrow()
+            track.mean_grad_sq += (grad_sq - track.mean_grad_sq) / self.memory(track)
+            move_sq = grad_sq / track.mean_grad_sq
+            share = 1 / track.clipper.count
+            track.long_norm = math.sqrt((1 - share) * track.long_norm**2 + share * clipped_norm**2)
+            track.level = math.sqrt(
+                0.8 * track.level**2 + 0.2 * (clipped_norm / track.long_norm) ** 2
+            )
         # v follows the typical norm, so vanishing gradients would otherwise keep a full step.
-        fading = typical * it.mean_grad_sq**0.5 / it.long_norm if it.long_norm else 1
-        fading = 1 if it.is_sparse else min(max(fading, 1 / grad.numel()), 1)
-        lr = group["lr"] * it.step_size * fading ** (self.fading_power * agreed.lookahead_scale)
-        it.z = it.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
+        fading = typical * track.mean_grad_sq**0.5 / track.long_norm if track.long_norm else 1
+        fading = 1 if track.is_sparse else min(max(fading, 1 / grad.numel()), 1)
+        lr = group["lr"] * track.step_size * fading ** (self.fading_power * agreed.lookahead_scale)
+        track.z = track.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
-        it.window *= agreed.window_kept * (0.7 if it.clipper.clipped_run >= 6 else 1)
-        weight = averaging_weight(it.window if norm > 0 else self.k)
-        if self.averages_briefly(it):
+        track.window *= agreed.window_kept * (0.7 if track.clipper.clipped_run >= 6 else 1)
+        weight = averaging_weight(track.window if norm > 0 else self.k)
+        if self.averages_briefly(track):
             weight = 1 - (1 - weight) ** 2
-        it.y = it.y.lerp(it.z, weight)
-        it.walk_sq = (1 - weight) ** 2 * (it.walk_sq + lr**2 * move_sq)
+        track.y = track.y.lerp(track.z, weight)
+        track.walk_sq = (1 - weight) ** 2 * (track.walk_sq + lr**2 * move_sq)
         lookahead = agreed.lookahead_scale * (1 - group["momentum"])
-        it.lookahead = 1 if it.is_sparse else max(lookahead, averaging_weight(it.window + 1))
-        it.window += norm > 0
+        track.lookahead = (
+            1 if track.is_sparse else max(lookahead, averaging_weight(track.window + 1))
+        )
+        track.window += norm > 0
 
-    def precondition(self, it: Track, grad: Tensor, threshold: float, is_outlier: bool) -> Tensor:
+    def precondition(
+        self, track: Track, grad: Tensor, threshold: float, is_corrupt: bool
+    ) -> Tensor:
         """Return a clipped gradient over its running RMS. All are in units of the typical norm."""
-        if is_outlier and it.clipper.count > 1:
-            grad = grad.clamp(-3 * it.v.sqrt(), 3 * it.v.sqrt())
-        it.v = it.v.lerp(grad**2 + 1e-16, 1 / self.memory(it))
-        return grad / it.v.sqrt()
+        if is_corrupt and track.clipper.count > 1:
+            grad = grad.clamp(-3 * track.v.sqrt(), 3 * track.v.sqrt())
+        track.v = track.v.lerp(grad**2 + 1e-16, 1 / self.memory(track))
+        return grad / track.v.sqrt()
 
-    def memory(self, it: Track) -> float:
+    def memory(self, track: Track) -> float:
         """Return the number of steps that the second moments cover."""
-        return it.clipper.count
+        return track.clipper.count
 
-    def averages_briefly(self, it: Track) -> bool:
+    def averages_briefly(self, track: Track) -> bool:
         """Say whether ``y`` covers half as many steps, so as not to lag behind rows used late."""
-        return it.is_sparse
+        return track.is_sparse
 
-    def travel_sq(self, it: Track) -> float:
+    def travel_sq(self, track: Track) -> float:
         """Return the mean of ``(z − y)²``, weighted by the size of each element's gradients."""
-        squares = (it.z - it.y) ** 2
-        if it.is_sparse:
-            return float((it.v * squares).sum() / it.mean_grad_sq)
-        return float((it.v.sqrt() * squares).sum() / it.v.sqrt().sum())
+        squares = (track.z - track.y) ** 2
+        if track.is_sparse:
+            return float((track.v * squares).sum() / track.mean_grad_sq)
+        return float((track.v.sqrt() * squares).sum() / track.v.sqrt().sum())
 
-    def rise(self, it: Track, ratio: float, target: float) -> float:
-        """Return the rate that a travel beyond the target asks for, unless the gradients vanish."""
-        drift = ratio / target * min(it.level, 1) ** self.agreed.lookahead_scale
-        return 2 * max(drift**0.5 - 1, 0)
+    def target_and_margin(self, track: Track) -> tuple[float, float]:
+        """Return the ratio below which the step size falls. It rises above that·margin."""
+        vanishing = min(track.level, 1) ** -self.agreed.lookahead_scale
+        target = 1.0 if track.is_sparse else self.agreed.target_ratio
+        return target, 1 if track.updates < 30 else vanishing
 
-    def rate(self, it: Track, ratio: float) -> float:
+    def rate(self, track: Track, ratio: float) -> float:
         """Return the power of the number of updates with which the step size changes."""
-        ratio = math.sqrt(ratio * self.agreed.ratio)
-        target = 1 if it.is_sparse else self.agreed.target_ratio
-        excess = ratio / target
-        rate = self.rise(it, ratio, target) - 0.7 * max(excess**-0.5 - 1, 0)
-        rate -= 0.3 * it.is_sparse
-        limit = 1 + 0.6 * math.log(it.y.numel())
-        is_small = it.step_size < 1e-3 * it.updates / 4
-        return max(rate if is_small else min(rate, limit), -limit) + self.pull(it, excess)
+        target, margin = self.target_and_margin(track)
+        excess = math.sqrt(ratio * self.agreed.ratio) / target
+        rate = 2 * max(math.sqrt(excess / margin) - 1, 0) - max(1 / math.sqrt(excess) - 1, 0)
+        rate -= 0.3 * track.is_sparse
+        limit = 1 + 0.6 * math.log(track.y.numel())
+        is_small = track.step_size < 1e-3 * track.updates / 4
+        return max(rate if is_small else min(rate, limit), -limit) + self.pull(track, excess)
 
-    def pull(self, it: Track, excess: float) -> float:
+    def pull(self, track: Track, excess: float) -> float:
         """Return the rate that draws a step size to the model's, as far as the travel allows."""
-        gap = math.log(self.agreed.step_size / it.step_size)
-        return min(excess, 1) * max(gap, 0) - 0.5 * min(1 / excess, 1) * max(-gap - 1, 0)
+        gap = math.log(self.agreed.step_size / track.step_size)
+        return min(excess, 1) * max(gap, 0) - min(1 / excess, 1) * max(-gap - 1, 0)

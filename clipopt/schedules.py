@@ -90,7 +90,10 @@ def per_stage(
     """
     is_list = isinstance(schedules, Sequence) and len(schedules) > 0
     _checks.require(is_list, "schedules", schedules, "a list of sizes or schedules")
-    each = (capped(it if callable(it) else constant(it), cap) for it in schedules)
+    each = (
+        capped(schedule if callable(schedule) else constant(schedule), cap)
+        for schedule in schedules
+    )
     length = None if restart_every is None else _checks.integer("restart_every", restart_every)
     return PerStage(
         tuple(each), length, None if stages is None else _checks.integer("stages", stages)

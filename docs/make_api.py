@@ -19,6 +19,7 @@ MODULES = (
     "clipopt.integrations.tensorboard",
     "clipopt.integrations.lightning",
     "clipopt.integrations.transformers",
+    "clipopt.integrations.stable_baselines3",
     "clipopt.problems",
 )
 _SECTION = re.compile(
@@ -50,9 +51,11 @@ def _describe(name: str, member: Any, heading: str) -> Iterator[str]:
             yield f"`{name}{_signature(member.__init__)}`"
         yield _prose(member)
         if not name.endswith("Callback") and not issubclass(member, tuple):
-            for own, value in vars(member).items():
-                if not own.startswith("_") and _is_defined_in(member, value):
-                    yield from _describe(f"{name}.{own}", getattr(value, "__func__", value), "####")
+            for attribute, value in vars(member).items():
+                if not attribute.startswith("_") and _is_defined_in(member, value):
+                    yield from _describe(
+                        f"{name}.{attribute}", getattr(value, "__func__", value), "####"
+                    )
 
 
 def _is_defined_in(cls: type, value: Any) -> bool:
@@ -63,7 +66,11 @@ def _is_defined_in(cls: type, value: Any) -> bool:
 
 def _signature(function: Any) -> str:
     parameters = inspect.signature(function).parameters.values()
-    bare = [it.replace(annotation=it.empty) for it in parameters if it.name not in ("self", "cls")]
+    bare = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in parameters
+        if parameter.name not in ("self", "cls")
+    ]
     text = re.sub(r"<function (\S+) at \w+>", r"\1", str(inspect.Signature(bare)))
     return re.sub(r"[\w.]+<lambda>", "...", text)
 

@@ -55,8 +55,8 @@ def main() -> None:
         raise SystemExit(f"error: {error}") from None
 
     def forward(chosen: torch.Tensor) -> tuple[Any, torch.Tensor]:
-        texts = [rows[at][1] for at in chosen]
-        labels = torch.tensor([names.index(rows[at][0]) for at in chosen])
+        texts = [rows[i][1] for i in chosen]
+        labels = torch.tensor([names.index(rows[i][0]) for i in chosen])
         tokens = tokenizer(
             texts, padding=True, truncation=True, max_length=MAX_TOKENS, return_tensors="pt"
         )
@@ -77,7 +77,7 @@ def main() -> None:
     optimizer.eval()  # the parameters now hold the averaged weights
     with torch.no_grad():
         outputs = map(forward, test.split(BATCH_SIZE))
-        right = sum(int(it.logits.argmax(1).eq(labels).sum()) for it, labels in outputs)
+        right = sum(int(output.logits.argmax(1).eq(labels).sum()) for output, labels in outputs)
     print(f"test accuracy {right / len(test):.1%}")
     model.save_pretrained(options.out)
     tokenizer.save_pretrained(options.out)

@@ -119,7 +119,7 @@ class Run:
         dtype = getattr(torch, self.options.amp or "bfloat16")
         batches = self.sampler.track(self.loader)
         for images, labels in tqdm(
-            batches, f"epoch {self.sampler.epoch + 1}", len(self.sampler), leave=False
+            batches, f"epoch {self.sampler.epoch + 1}", len(self.sampler), leave=False, disable=None
         ):
             self.optimizer.zero_grad()
             with torch.autocast(self.device.type, dtype, enabled=self.options.amp is not None):
@@ -135,7 +135,7 @@ class Run:
 
     @torch.no_grad()
     def evaluate(self) -> float:
-        """Put the result in the model, and return its test accuracy."""
+        """Put the averaged weights in the model, and return its test accuracy."""
         self.optimizer.eval()
         size = min(self.options.max_batch_size, len(self.training))
         shuffled = DataLoader(self.training, size, shuffle=True, drop_last=True)

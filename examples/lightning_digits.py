@@ -1,4 +1,4 @@
-"""AutoSSTM in Lightning: validation and checkpoints see the result, with nothing to add."""
+"""AutoSSTM in Lightning: validation and checkpoints see the averaged weights by themselves."""
 
 import argparse
 

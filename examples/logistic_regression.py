@@ -135,13 +135,19 @@ def compare(options: argparse.Namespace) -> None:
         with SummaryWriter(options.out / name, purge_step=0) as writer:
             TensorBoardMonitor(optimizer, writer, batch_size=tuning.batch_size)
             for step in tqdm(
-                problems.train(optimizer, oracle, steps, reports), name, reports, False
+                problems.train(optimizer, oracle, steps, reports),
+                name,
+                reports,
+                False,
+                disable=None,
             ):
                 losses[name][step] = problem.loss(x)
                 writer.add_scalar("f - f*", losses[name][step] - problem.optimal_value, step)
         ends[name] = f"{judge.accuracy(x):16.2%}{optimizer.stats.clipped_steps / steps:15.1%}"
     # A method may get below the f* that the solver found.
-    least = min(problem.optimal_value, *(it for own in losses.values() for it in own.values()))
+    least = min(
+        problem.optimal_value, *(loss for curves in losses.values() for loss in curves.values())
+    )
     accuracy = "test accuracy" if tests else "train accuracy"
     print(f"\n{'method':20}{'f - f*':>10}{accuracy:>16}{'clipped steps':>15}")
     for name, own in losses.items():
@@ -163,9 +169,9 @@ def plot(losses: dict[str, dict[int, float]], least: float, path: Path) -> None:
     """Draw each curve thinner than the last, since two coincide if no step is clipped."""
     figure = Figure(layout="constrained")
     axes, styles = figure.subplots(), cycle(["-", "--"])
-    for at, (name, own) in enumerate(losses.items()):
-        gaps = [max(loss - least, LOWEST_GAP) for loss in own.values()]
-        axes.semilogy(list(own), gaps, next(styles), linewidth=3 * 0.75**at, label=name)
+    for i, (name, curves) in enumerate(losses.items()):
+        gaps = [max(loss - least, LOWEST_GAP) for loss in curves.values()]
+        axes.semilogy(list(curves), gaps, next(styles), linewidth=3 * 0.75**i, label=name)
     axes.set(xlabel="step", ylabel="f − f*")
     figure.legend(loc="outside upper center", ncols=3)
     figure.savefig(path)

@@ -7,8 +7,7 @@ import torch
 from torch.utils.data import random_split
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments, set_seed
 
-from clipopt import AutoSSTM
-from clipopt.integrations.transformers import prepare_trainer
+from clipopt.integrations.transformers import use_auto_sstm
 
 
 def main() -> None:
@@ -22,22 +21,16 @@ def main() -> None:
     arguments = TrainingArguments(
         "runs/trainer",
         max_steps=200,
-        max_grad_norm=0,  # the optimizer clips
-        lr_scheduler_type="constant",  # and needs no decay
+        weight_decay=0.01,
+        logging_steps=50,
         eval_strategy="steps",
         eval_steps=100,
         save_steps=100,
         load_best_model_at_end=True,
         report_to="none",
     )
-    trainer = Trainer(
-        model,
-        arguments,
-        train_dataset=training,
-        eval_dataset=test,
-        optimizers=(AutoSSTM(model.parameters()), None),
-    )
-    prepare_trainer(trainer).train()
+    trainer = Trainer(model, arguments, train_dataset=training, eval_dataset=test)
+    use_auto_sstm(trainer).train()
     print(f"test loss {trainer.evaluate()['eval_loss']:.2f}")
 
 

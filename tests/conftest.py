@@ -8,7 +8,7 @@ from tests.optim.example_rule import ClippedTensorRMS
 from tests.support import AUTOMATIC, CONFIGURATIONS, FIXED, INTERPRETED, PLACES, Maker
 
 collect_ignore = ["triton/compile_kernels.py"]  # a script, which needs Triton
-pytest_plugins = ["tests.sampling", "tests.triton.interpreter"]
+pytest_plugins = ["tests.tiers", "tests.triton.interpreter"]
 
 settings.register_profile(
     "seeded",
@@ -44,8 +44,7 @@ EVERY_MAKER = {
     "-".join((*place, name)): maker.on(*place)
     for name, maker in (CONFIGURATIONS | {"example-rule": Maker(ClippedTensorRMS)}).items()
     for place in PLACES + INTERPRETED
-    if (maker.cls._rule.kernel or place[1] == "torch")
-    and not (maker.is_whitened and place[1] == "triton")
+    if maker.cls._rule.kernel or place[1] == "torch"
 }
 
 
@@ -68,6 +67,4 @@ def make_fixed(request, any_place):
 
 @pytest.fixture(params=AUTOMATIC)
 def make_automatic(request, any_place):
-    if AUTOMATIC[request.param].is_whitened and any_place[1] == "triton":
-        pytest.skip("the Triton backend does not whiten")
     return AUTOMATIC[request.param].on(*any_place)

@@ -1,4 +1,4 @@
-"""The matrix preconditioner as docs/matrix.md describes it, in NumPy, for two short sides."""
+"""The matrix preconditioner as docs/algorithms.md describes it, in NumPy, for two sides."""
 
 import zlib
 
@@ -9,8 +9,9 @@ from clipopt import reference
 
 
 class PlainWhitening:
-    def __init__(self, shape):
+    def __init__(self, shape, block_lengths=None):
         self.shape, self.steps, self.amplification = shape, 0, 1.0
+        self.block_lengths = block_lengths or shape
         self.covariances = [np.zeros((n, n)) for n in shape]
         self.roots = [np.eye(n) for n in shape]
 
@@ -26,15 +27,20 @@ class PlainWhitening:
         whitened /= self.amplification
         whitened *= min(1, 1.5 * threshold / np.linalg.norm(whitened))
         self.amplification += 0.2 * (ratio - self.amplification)
-        for at, (side, sample) in enumerate([("left", grad @ right), ("right", grad.T @ left)]):
-            covariance = self.covariances[at]
-            covariance += (sample @ sample.T - covariance) / min(count, 20)
+        for i, (side, sample) in enumerate([("left", grad @ right), ("right", grad.T @ left)]):
+            covariance, length = self.covariances[i], self.block_lengths[i]
+            block = np.arange(self.shape[i]) // length
+            within_blocks = (sample @ sample.T) * (block[:, None] == block)
+            if self.steps < 20:
+                covariance += (within_blocks - covariance) / min(count, 20)
+            elif self.steps % 2 == i:
+                covariance += (within_blocks - covariance) / min(count, 10)
             turn = zlib.crc32(f"{side}{self.shape}".encode()) % 20
             if self.steps in (1, 2, 4, 8, 16) or (self.steps >= 20 and self.steps % 20 == turn):
                 values, vectors = np.linalg.eigh(covariance)
-                damping = max(1 / count, min(self.shape[at] / (20 * self.shape[1 - at]), 1))
+                damping = max(1 / count, min(length / (20 * self.shape[1 - i]), 1))
                 powers = (values / values.mean() + damping) ** -0.5
-                self.roots[at] = vectors @ np.diag(powers) @ vectors.T
+                self.roots[i] = vectors @ np.diag(powers) @ vectors.T
         return whitened.ravel()
 
 
@@ -43,26 +49,27 @@ class WhitenedReference(reference.AutoSSTM):
 
     fading_power = 1.0
 
-    def whitening(self, it):
-        shape = len(it.y), it.y[0].numel()
-        return vars(it).setdefault("whitening", PlainWhitening(shape))
+    def whitening(self, track):
+        shape = len(track.y), track.y[0].numel()
+        return vars(track).setdefault("whitening", PlainWhitening(shape))
 
-    def precondition(self, it, grad, threshold, is_outlier):
-        whitened = self.whitening(it)(grad.numpy(), threshold, it.clipper.count)
-        return super().precondition(it, torch.tensor(whitened).view_as(grad), threshold, is_outlier)
+    def precondition(self, track, grad, threshold, is_corrupt):
+        whitened = self.whitening(track)(grad.numpy(), threshold, track.clipper.count)
+        return super().precondition(
+            track, torch.tensor(whitened).view_as(grad), threshold, is_corrupt
+        )
 
-    def memory(self, it):
-        return min(it.clipper.count, max(50, self.k / 20))
+    def memory(self, track):
+        return min(track.clipper.count, max(50, self.k / 20))
 
-    def averages_briefly(self, it):
+    def averages_briefly(self, track):
         return True
 
-    def travel_sq(self, it):
-        return self.whitening(it).mean_square((it.z - it.y).numpy())
+    def travel_sq(self, track):
+        return self.whitening(track).mean_square((track.z - track.y).numpy())
 
-    def rise(self, it, ratio, target):
-        slow = min(super().rise(it, ratio, 1.05), 0.4)
-        return max(super().rise(it, ratio, 1.8 * target), slow)
+    def target_and_margin(self, track):
+        return 1.05, 1.25 * min(track.level, 1) ** -self.agreed.lookahead_scale
 
-    def pull(self, it, excess):
+    def pull(self, track, excess):
         return 0

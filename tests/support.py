@@ -92,6 +92,7 @@ FIXED = {
         {"lr": 0.02, "clip": 2.0, "momentum": 0.9, "nesterov": True, "average": True},
     ),
     "sstm": Maker(clipopt.ClippedSSTM, {"lr": 0.05, "clip": 0.5}),
+    "holder": Maker(clipopt.HolderSSTM, {"lr": 0.1, "nu": 0.5, "clip": 0.5, "max_history": 0.8}),
     "restarted-sgd": Maker(
         clipopt.RestartedClippedSGD, {"lr": 0.1, "clip": 2.0, "restart_every": 4, "stages": 5}
     ),

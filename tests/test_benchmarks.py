@@ -19,10 +19,10 @@ from clipopt.datasets import NAMES, DownloadError
 from tests.support import SHARED, needs_shared
 
 ENCODERS = ("lora", "fine-tuning", "few-samples")
-PRETRAINED = (*ENCODERS, "pretrained-resnet", "t5", "decoder")
+PRETRAINED = (*ENCODERS, "pretrained-resnet", "t5", "decoder", "sentiment")
 
 
-@pytest.mark.parametrize("contender", [it for it in CONTENDERS if it not in MATRIX_PEERS])
+@pytest.mark.parametrize("contender", [name for name in CONTENDERS if name not in MATRIX_PEERS])
 def test_every_contender_makes_progress(contender):
     assert run_once("toy-weibull", contender, None, None, 0, 1500) < 8  # from 16.4
 
@@ -32,8 +32,8 @@ def test_the_matrix_peers_make_progress(peer):
     assert run_once("lstm", peer, 0.03, 1.0, 0, 15) < 3.5  # from 4.85
 
 
-def test_a_race_ends_where_adamw_does():
-    late, soon = (matrix.race("regression", lr, None, 0, 100)[0] for lr in (1.0, 1e-6))
+def test_the_target_is_where_adamw_ends():
+    late, soon = (matrix.time_to_target("regression", lr, None, 0, 100)[0] for lr in (1.0, 1e-6))
     assert late > soon == 1 / matrix.REPORTS
 
 
@@ -42,12 +42,16 @@ def test_the_matrix_state_is_counted_whole():
     assert sizes == [4 * 24, 4 * (3 * 24 + 3 * (16 + 36) + 1)]
 
 
-@pytest.mark.parametrize("task", [it for it in TASKS if it not in (*NAMES, *PRETRAINED)])
-@pytest.mark.one_in(2)
+@pytest.mark.parametrize("task", [name for name in TASKS if name not in (*NAMES, *PRETRAINED)])
 def test_every_offline_task_can_be_learnt(task):
     steps = 40 if TASKS[task].matrix_guess or task == "resnet" else 300
     steps = TASKS[task].steps if task == "spiral" else steps  # it begins on a long plateau
-    before, after = (run_once(task, "AutoSSTM", None, None, 0, it) for it in (1, steps))
+    before = run_once(task, "AutoSSTM", None, None, 0, 1)
+    # A failure on a held-out task would steer AutoSSTM's constants. The other two need a whole run.
+    if TASKS[task].held_out or task in ("sac", "visits"):
+        after = run_once(task, "AdamW", TASKS[task].adam_guess, 1.0, 0, TASKS[task].steps)
+    else:
+        after = run_once(task, "AutoSSTM", None, None, 0, steps)
     assert after < 0.85 * before
 
 
@@ -91,7 +95,8 @@ def test_each_removal_replaces_something_that_exists(mechanism):
 
 def test_a_removal_acts_and_is_undone():
     removed, kept = (
-        ablation.score_without(it, "late start", "AutoSSTM", 0) for it in ("the rise", None)
+        ablation.score_without(removal, "late start", "AutoSSTM", 0)
+        for removal in ("the rise", None)
     )
     assert removed > 2 * kept
 
@@ -110,7 +115,7 @@ def test_the_summary_counts_wins_and_near_misses():
         means = dict.fromkeys(CONTENDERS, 10.0) | {"AutoSSTM": ours}
         return {tuning.Setting(name): [score] for name, score in means.items()}
 
-    table = report.summary({"sac": scores(9), "visits": scores(10.4), "decoder": scores(10.6)})
+    table = report.summary({"dqn": scores(9), "wages": scores(10.4), "ode": scores(10.6)})
     assert "| 3 held out | AutoSSTM | 0.997 | 1.040 | 2 | 1 |  |" in table
     assert "| 3 held out | Prodigy | 1.000 | 1.000 | 3 | 0 | 1 |" in table
 

@@ -1,9 +1,13 @@
 """``python -m clipopt``, on files as users have them."""
 
+import gzip
+import io
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,13 +17,14 @@ from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
 
 from clipopt.command import main
+from clipopt.datasets import load_libsvm_files
 from clipopt.linear import Fit, LogisticModel, read_rows
 from clipopt.problems import choose_batches
 from tests.support import ROOT, SHARED, needs_shared
 from tests.test_monitor import read_events
 
 QUICK = "--epochs=300"
-OVERLAPPING = "".join(f"{'+1' if at % 10 > 4 - at % 3 else '-1'} 3:{at % 10}\n" for at in range(30))
+OVERLAPPING = "".join(f"{'+1' if i % 10 > 4 - i % 3 else '-1'} 3:{i % 10}\n" for i in range(30))
 
 
 @pytest.fixture
@@ -53,9 +58,9 @@ def test_training_saves_a_model_a_plot_and_logs(command):
 
 @pytest.mark.parametrize("labels", [["-1", "+1"], ["2.0", "4.0"], ["0", "07", "1e1"]], ids=str)
 def test_predictions_are_spelt_as_in_the_file(command, labels):
-    rows = [f"{label} {at}:5 9:1" for at, label in enumerate(labels)] * 3
+    rows = [f"{label} {i}:5 9:1" for i, label in enumerate(labels)] * 3
     command("train", "data", QUICK, data="\n".join(rows))
-    new = "\n".join(f"{at}:5 9:1 2000000000:1" for at in range(len(labels)))
+    new = "\n".join(f"{i}:5 9:1 2000000000:1" for i in range(len(labels)))
     assert command("predict", "runs/data", "new", new=new).split() == labels
     command("predict", "runs/data/model.npz", "new", "--probabilities", "--out=chances")
     header, *table = (line.split() for line in Path("chances").read_text().splitlines())
@@ -83,7 +88,6 @@ def test_predictions_are_spelt_as_in_the_file(command, labels):
     ],
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.one_in(2)
 def test_the_defaults_are_within_a_point_of_scikit_learn(name, tmp_path):
     path = SHARED / "data" / name
     if hasattr(datasets, f"load_{name}"):
@@ -115,12 +119,12 @@ def test_it_minimises_the_stated_objective_in_the_files_units(classes, tmp_path)
     "row", ["{} 1:{}e-9", "{} 1:{}e30", "{} 1:170000000{}", "{} 1:{} 2:7 3:0", "{} 2000000000:{}"]
 )
 def test_the_units_of_a_feature_do_not_matter(command, row):
-    rows = [row.format(int(at > 5), at) for at in range(1, 10)] * 4
+    rows = [row.format(int(i > 5), i) for i in range(1, 10)] * 4
     assert percent("train", command("train", "data", QUICK, data="\n".join(rows))) == 100
 
 
 def test_one_wild_value_does_not_hide_a_feature(command):
-    rows = [f"{int(at > 5)} 1:{at}" for at in range(1, 10)] * 4
+    rows = [f"{int(i > 5)} 1:{i}" for i in range(1, 10)] * 4
     output = command("train", "data", "--epochs=1000", data="\n".join([*rows, "1 1:1e12"]))
     assert percent("train", output) == 100
 
@@ -182,22 +186,31 @@ def test_the_noise_is_that_of_autograd(outputs, tmp_path):
         ("1\n2", ["train", "data"], "no row has"),
         ("1.5 1:1\n2 1:1\n3 1:1", ["train", "data"], "not classes"),
         ("0 1:1\n1 1:2", ["train", "data", "--test=other"], r"labelled 0/1, but other .* -1/\+1.*"),
-        ("".join(f"{it} 1:1\n" for it in range(1001)), ["train", "data"], "limit of 1,000.*"),
+        ("".join(f"{label} 1:1\n" for label in range(1001)), ["train", "data"], "limit of 1,000.*"),
         ("", ["train", "data", "--l2=-1"], "--l2: must be a number of at least 0"),
         ("", ["train", "data", "--epochs=nan"], "--epochs: must be"),
         ("", ["train", "data", "--out=data"], "a file, not a folder"),
         ("1 1:1", ["predict", "data", "data"], "not a model"),
         ("1 1:1", ["predict", "other", "data", "--out=data"], "overwrite an input"),
         ("", [], "required"),
+        ("", ["train", "-c", "4", "data"], r"no option -c: .*--l2 .*1/\(C\*rows\).*"),
+        ("", ["train", "data", "-w1", "3"], "no option -w1: .*no class weights"),
+        ("", ["train", "-v", "5", "data"], "no cross-validation"),
+        ("", ["train", "-s", "2", "data"], "one solver"),
+        ("", ["predict", "-b", "1", "data", "data"], "--probabilities"),
+        ("", ["diagnose", "--lr", "0.1", "data"], "no option --lr"),
+        ("", ["train", "data", "data.model"], "use --out; to name a test file, --test"),
+        ("", ["train", "-", "--test", "-"], "only one"),
+        ("0 1:1\n1 1:2", ["train", "data", "--out=data/inside"], "cannot write to data/inside"),
     ],
-    ids=lambda it: str(it)[:30],
+    ids=lambda argument: str(argument)[:30],
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(command, capsys, data, arguments, message):
     with pytest.raises(SystemExit) as caught:
         command(*arguments, data=data, other="-1 1:1\n+1 1:2")
     said = caught.value.code if isinstance(caught.value.code, str) else capsys.readouterr().err
     assert re.fullmatch(f"error: .*{message}[^=]*\n?", said)
-    assert sorted(it.name for it in Path().iterdir()) == ["data", "other"]
+    assert sorted(path.name for path in Path().iterdir()) == ["data", "other"]
 
 
 @pytest.mark.parametrize(
@@ -230,6 +243,104 @@ def test_help_and_refusals_do_not_wait_for_torch(arguments):
 
 def test_a_rare_word_with_a_tiny_value_does_not_outweigh_the_rest(command):
     lines = OVERLAPPING.splitlines()
-    data = "".join(f"{line} {10 + at}:1e-6\n" for at, line in enumerate(lines))
+    data = "".join(f"{line} {10 + i}:1e-6\n" for i, line in enumerate(lines))
     output = command("train", "data", "--test=more", QUICK, data=data, more="+1 3:9 10:1\n")
     assert (percent("train", output), percent("test", output)) == (93.3, 100)
+
+
+def numbered_from(first):
+    return "".join(
+        f"{i % 2} {first}:{i % 2} {first + 1}:{i % 3} {first + 2}:1\n" for i in range(12)
+    )
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "said"), [(1, 0, 0), (0, 1, 1), (7, 6, 0), (1, 1, None), (0, 0, None)]
+)
+def test_a_file_that_is_numbered_otherwise_gets_a_warning(command, capsys, own, other, said):
+    files = {"data": numbered_from(own), "more": numbered_from(other)}
+    expected = [] if said is None else [str(said)]
+    pattern = r"more seems to count its features from (\d)"
+    assert re.findall(pattern, command("train", "data", "--test=more", QUICK, **files)) == expected
+    main(["predict", "runs/data", "more"])
+    assert re.findall(pattern, capsys.readouterr().err) == expected
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        load_libsvm_files(["data", "more"])
+        LogisticModel.load("runs/data/model.npz").predict(read_rows("more"))
+    assert re.findall(pattern, str([warning.message for warning in caught])) == 2 * expected
+
+
+@pytest.mark.parametrize(("epochs", "is_noted"), [(1, True), (20, True), (1000, False)])
+def test_a_fit_that_has_not_converged_says_so(command, epochs, is_noted):
+    output = command("train", "data", f"--epochs={epochs}", data=OVERLAPPING)
+    assert ("has not converged" in output) == is_noted
+
+
+def test_an_earlier_run_is_kept_apart_and_a_failed_one_changes_nothing(command, monkeypatch):
+    def contents(folder):
+        return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
+
+    command("train", "data", "--out=run", "--epochs=2", data=OVERLAPPING)
+    first = contents("run")
+    assert "moved to run/earlier-1" in command(
+        "train", "data", "--out=run", QUICK, data="0 1:1\n1 1:2"
+    )
+    assert contents("run/earlier-1") == first
+    assert len(second := contents("run")) == len(first) == 3
+    monkeypatch.setattr(LogisticModel, "save", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(SystemExit, match="interrupted"):
+        command("train", "data", "--out=run", "--epochs=2")
+    assert (contents("run"), Path("run/earlier-2").exists()) == (second, False)
+
+
+def test_a_file_that_cannot_be_written_is_found_before_the_training(command, capsys):
+    Path("runs/data/model.npz").mkdir(parents=True)
+    with pytest.raises(SystemExit, match="which is a folder"):
+        command("train", "data", data=OVERLAPPING)
+    assert capsys.readouterr().out == ""
+
+
+def test_a_dash_is_standard_input_and_redirected_output_has_no_bar(command, monkeypatch, capsys):
+    def piped(data, *arguments):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+        main(list(arguments))
+        return capsys.readouterr()
+
+    assert piped(gzip.compress(OVERLAPPING.encode()), "train", "-", QUICK).err == ""
+    assert piped(b"3:9\n3:0\n", "predict", "runs/stdin", "-").out.split() == ["+1", "-1"]
+    with pytest.raises(SystemExit, match=r"^error: stdin, line 1"):
+        piped(b"1 1:x", "diagnose", "-")
+
+
+@pytest.mark.parametrize(
+    ("labels", "is_noted"),
+    [
+        ([*range(18, 60)] * 4, True),
+        ([0, 1] * 30 + [*range(12)], True),
+        ([*range(1, 27)] * 4, False),
+    ],
+    ids=["ages", "counts", "letters"],
+)
+def test_labels_that_look_like_quantities_are_named(command, labels, is_noted):
+    data = "".join(f"{label} 1:{label}\n" for label in labels)
+    assert ("regression" in command("train", "data", "--epochs=1", data=data)) == is_noted
+
+
+def test_the_default_penalty_of_features_such_as_pixels_is_one_over_the_rows(tmp_path):
+    pixels, digits = datasets.load_digits(return_X_y=True)
+    pixels = pixels[:300, 26:30] / 20
+    datasets.dump_svmlight_file(pixels, digits[:300], str(tmp_path / "data"))
+    rows = read_rows(tmp_path / "data")
+    default, typed = (Fit(rows, l2=l2, epochs=50).finish().weights for l2 in (None, 1 / 300))
+    np.testing.assert_allclose(default, typed, rtol=1e-4)
+
+
+def test_predict_explains_swapped_arguments_and_a_missing_accuracy(command, capsys):
+    command("train", "data", "--epochs=1", data=OVERLAPPING, more="0 3:1\n1 3:9\n")
+    main(["predict", "runs/data", "more"])
+    assert "labels that the model lacks (0)" in capsys.readouterr().err
+    for model in "runs/data", "runs/data/model.npz":
+        with pytest.raises(SystemExit):
+            main(["predict", "more", model])
+        assert "the model comes first" in capsys.readouterr().err

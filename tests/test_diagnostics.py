@@ -27,8 +27,10 @@ from tests.support import SHARED, assert_identical, needs_shared
 def test_known_indices_lie_in_the_interval_nine_times_in_ten(draw, index):
     random = np.random.default_rng(0)
     reports = [summarize_noise(draw(random, 20_000)) for _ in range(60)]
-    assert sum(it.tail_interval[0] < index < it.tail_interval[1] for it in reports) >= 48
-    assert sum(it.verdict == "heavy-tailed" for it in reports) >= 54
+    assert (
+        sum(report.tail_interval[0] < index < report.tail_interval[1] for report in reports) >= 48
+    )
+    assert sum(report.verdict == "heavy-tailed" for report in reports) >= 54
 
 
 @pytest.mark.parametrize("dimension", [1, 50])
@@ -219,7 +221,9 @@ def test_the_labels_of_the_plots_do_not_overlap(centre, spread):
     FigureCanvasAgg(figure).draw()
     for axes in figure.axes:
         low, high = axes.get_xlim()
-        labels = [it for it in axes.get_xticklabels(which="both") if it.get_text()]
-        boxes = [it.get_window_extent() for it in labels if low <= it.get_position()[0] <= high]
+        labels = [label for label in axes.get_xticklabels(which="both") if label.get_text()]
+        boxes = [
+            label.get_window_extent() for label in labels if low <= label.get_position()[0] <= high
+        ]
         assert len(boxes) >= 2
         assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)

@@ -37,6 +37,43 @@ def number_after(label, output):
     return float(re.search(rf"^{label} +([-+.e\d]+)", output, re.MULTILINE)[1])
 
 
+def test_the_demo_shows_its_three_comparisons(example, tmp_path):
+    output = example("demo", "--quick")
+    assert number_after("  AutoSSTM, untuned", output) < 2.0  # from 2.3, in 50 steps
+    assert re.findall(r"^  (\w+)", output, re.MULTILINE) == [
+        *("SGD", "ClippedSGD", "ClippedSGD", "ClippedSSTM", "Adam", "Adam", "AutoSSTM")
+    ]
+    assert Image.open(tmp_path / "runs/demo.png").size == (1200, 480)
+
+
+@pytest.mark.parametrize("optimizer", ["matrix", "adamw"])
+def test_the_language_model_learns_and_resumes(example, tmp_path, optimizer):
+    (tmp_path / "text").write_text("naïve café " * 200, encoding="utf-8")
+
+    def train(out, steps, *more):
+        arguments = "text", f"--optimizer={optimizer}", f"--steps={steps}", f"--out={out}", *more
+        return number_after(f"step {steps}: validation loss", example("language_model", *arguments))
+
+    first, resumed = train("run", 6), train("run", 12, "--resume")
+    assert resumed < first < 5.5
+    if optimizer != "adamw":  # whose schedule depends on the length
+        assert resumed == train("whole", 12)
+    assert read_events(tmp_path / "run").Images("clipopt/layers")
+    with pytest.raises(SystemExit):
+        train("run", 12)
+    with pytest.raises(SystemExit, match="12 steps already"):
+        train("run", 10, "--resume")
+
+
+def test_the_language_model_resumes_adamw_at_its_own_rate(example, tmp_path):
+    (tmp_path / "text").write_text("naïve café " * 200, encoding="utf-8")
+    first = example("language_model", "text", "--optimizer=adamw", "--steps=1", "--lr=0")
+    resumed = example("language_model", "text", "--optimizer=adamw", "--steps=2", "--resume")
+    assert number_after("step 2: validation loss", resumed) == number_after(
+        "step 1: validation loss", first
+    )
+
+
 def test_the_main_job_runs_offline(example, tmp_path):
     output = example("logistic_regression")
     assert number_after("automatic-sstm", output) < 1e-3 < 0.1 < number_after("sstm", output)
@@ -47,7 +84,7 @@ def test_the_main_job_runs_offline(example, tmp_path):
 
 
 def test_methods_that_clip_no_step_end_as_their_plain_forms(example, tmp_path):
-    rows = (f"{at % 2} 1:{1e6 + at} 2:{at % 2 + at % 3}" for at in range(20))
+    rows = (f"{i % 2} 1:{1e6 + i} 2:{i % 2 + i % 3}" for i in range(20))
     (tmp_path / "data").write_text("\n".join(rows))
     output = example("logistic_regression", "data", "--epochs=50")
     lines = {line.split()[0]: line.split()[1:] for line in output.splitlines() if line}
@@ -64,7 +101,7 @@ def test_separable_data_is_named_and_no_gap_is_negative(example, tmp_path, l2):
     assert 0 <= number_after("automatic-sstm", output) < 1e-3
 
 
-@pytest.mark.parametrize("name", sorted(it.stem for it in (ROOT / "examples").glob("*.py")))
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
 def test_every_example_answers_help(example, capsys, tmp_path, name):
     with pytest.raises(SystemExit, match="0"):
         example(name, "--help")
@@ -174,7 +211,7 @@ def fine_tuning_arguments(tmp_path):
     from transformers import BertConfig, BertModel, BertTokenizer
 
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "plot"]
-    BertTokenizer({word: at for at, word in enumerate(words)}).save_pretrained(tmp_path / "bert")
+    BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained(tmp_path / "bert")
     sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 1}
     config = BertConfig(vocab_size=len(words), num_hidden_layers=1, initializer_range=0.2, **sizes)
     BertModel(config).save_pretrained(tmp_path / "bert")

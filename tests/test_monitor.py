@@ -1,4 +1,5 @@
 import math
+from unittest.mock import Mock, patch
 
 import pytest
 import torch
@@ -7,6 +8,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 import clipopt
+from clipopt.integrations._monitor import charts
 from clipopt.integrations.tensorboard import TensorBoardMonitor
 from tests.optim.test_device import Recorder
 
@@ -53,7 +55,9 @@ def test_one_spike_between_writes_shows_and_closing_loses_nothing(new_optimizer,
     assert scalars(tmp_path, "batch_size") == {4: 104, 8: 107, 9: 108}
     assert set(scalars(tmp_path, "lr").values()) == {0.25}
     events = read_events(tmp_path)
-    assert [it.histogram_value.num for it in events.Histograms("clipopt/log10_grad_norm")] == [
+    assert [
+        event.histogram_value.num for event in events.Histograms("clipopt/log10_grad_norm")
+    ] == [
         4,
         3,
         1,
@@ -94,7 +98,9 @@ def test_stages_are_logged_and_uncounted_steps_are_not(tmp_path):
         feed(optimizer, [1, 1, 1])
         optimizer.param_groups[0]["lr"] = 0.0
         feed(optimizer, [1])
-    assert [(it.step, it.value) for it in read_events(tmp_path).Scalars("clipopt/stage")] == [
+    assert [
+        (event.step, event.value) for event in read_events(tmp_path).Scalars("clipopt/stage")
+    ] == [
         (1, 0),
         (2, 1),
         (3, 1),
@@ -123,30 +129,144 @@ def test_the_tail_index_of_pareto_norms_is_found(tmp_path):
     assert scalars(tmp_path, "tail_index")[2000] == pytest.approx(1.5, abs=0.4)
 
 
-def test_a_spike_is_traced_to_its_tensor(place, tmp_path):
-    names = ["calm", "<b>wild_one_</b>"]
-    model = nn.ParameterDict({name: torch.zeros(3, device=place[0]) for name in names})
-    optimizer = clipopt.ClippedSGD(model.parameters(), backend=place[1])
+def spikes_in(folder):
+    events = read_events(folder)
+    tag = "clipopt/spike/text_summary"
+    found = events.Tensors(tag) if tag in events.Tags()["tensors"] else []
+    return {event.step: event.tensor_proto.string_val[0].decode().splitlines() for event in found}
+
+
+WITH_MODEL = {
+    "global": clipopt.ClippedSGD,
+    "own thresholds": clipopt.AutoSSTM,
+    "clipper": lambda params, **options: clipopt.GradientClipper(
+        torch.optim.SGD(params), **options
+    ),
+    "clipper of tensors": lambda params, **options: clipopt.GradientClipper(
+        torch.optim.SGD(params), clip_mode="tensor", **options
+    ),
+}
+
+
+def feed_tensors(model, optimizer, rows, monitor=None):
+    for index, sizes in enumerate(rows):
+        for param, size in zip(model.parameters(), sizes, strict=True):
+            param.grad = torch.full_like(param, size)
+        if monitor is not None:
+            monitor.label(f"batch {index}")
+        optimizer.step()
+
+
+@pytest.mark.parametrize("kind", WITH_MODEL)
+def test_spikes_name_the_batch_and_the_tensor_that_is_most_unusual(place, kind, tmp_path):
+    names = ["always_large", "<b>wild_one_</b>"]
+    model = nn.ParameterDict([(name, torch.zeros(1, device=place[0])) for name in names])
+    optimizer = WITH_MODEL[kind](model.parameters(), backend=place[1])
+    rows = [(100.0, 1.0)] * 60
+    rows[10], rows[30], rows[55] = (900.0, 300.0), (100.0, 50.0), (1.0, math.nan)
+    with SummaryWriter(tmp_path) as writer:
+        feed_tensors(model, optimizer, rows, TensorBoardMonitor(optimizer, writer, model=model))
+    spikes = spikes_in(tmp_path)
+    assert list(spikes) == [11, 31, 56]
+    assert [lines[2] for lines in spikes.values()] == [
+        f"    label: batch {i}" for i in (10, 30, 55)
+    ]
+    assert spikes[11][0] == "The gradient's norm was 949, which is 9.49 times the usual."
+    assert [line.split() for line in spikes[11][4:]] == [
+        ["300", "300", names[1]],
+        ["9", "900", names[0]],
+    ]
+    assert [lines[4].split()[-1] for lines in spikes.values()] == [names[1]] * 3
+
+
+def test_a_skipped_step_is_traced_where_the_host_cannot_see_the_skip(monkeypatch, tmp_path):
+    monkeypatch.setattr("clipopt._state.tensor_stats.can_read", lambda value: False)
+    model = nn.ParameterList([torch.zeros(1), torch.zeros(1)])
+    optimizer = WITH_MODEL["clipper of tensors"](model.parameters(), backend="torch")
     with SummaryWriter(tmp_path) as writer:
         TensorBoardMonitor(optimizer, writer, model=model)
-        for sizes in [(1, 1), (1, 1), (9, 1), (1, 1000), (50, 1)]:
-            for name, size in zip(names, sizes, strict=True):
-                model[name].grad = torch.full_like(model[name], size)
-            optimizer.step()
-    (event,) = read_events(tmp_path).Tensors("clipopt/spike/text_summary")
-    assert event.step == 4
-    assert (
-        event.tensor_proto.string_val[0].decode().splitlines()[2] == "        100.0%  " + names[1]
+        feed_tensors(model, optimizer, [*[(1, 1)] * 5, (64, 1), (1, math.inf)])
+    assert [lines[3].split() for lines in spikes_in(tmp_path).values()] == [
+        ["64", "64", "0"],
+        ["inf", "inf", "1"],
+    ]
+
+
+def test_an_ordinary_run_has_no_spike_and_a_threshold_above_its_norm(tmp_path):
+    model = nn.Sequential(
+        nn.Linear(10, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 1)
     )
+    optimizer = clipopt.AutoSSTM(model.parameters())
+    with SummaryWriter(tmp_path) as writer:
+        TensorBoardMonitor(optimizer, writer, model=model, interval=300)
+        for inputs in torch.randn(300, 32, 10):
+            optimizer.zero_grad()
+            nn.functional.mse_loss(model(inputs), inputs.sum(1, keepdim=True).sin()).backward()
+            optimizer.step()
+    tensors = optimizer.tensor_stats().values()
+    level, share = (scalars(tmp_path, name)[300] for name in ("clip_level", "clipped_share"))
+    assert level == pytest.approx(math.hypot(*(tensor.clip_level for tensor in tensors)))
+    assert share == pytest.approx(sum(tensor.clipped_share for tensor in tensors) / 6)
+    assert level > scalars(tmp_path, "grad_norm")[300]
+    assert not spikes_in(tmp_path)
+    assert [image.step for image in read_events(tmp_path).Images("clipopt/layers")] == [300]
 
 
-def test_between_writes_nothing_leaves_the_device(tmp_path):
+def test_a_lasting_rise_is_reported_only_as_it_begins(tmp_path):
+    optimizer = clipopt.ClippedSGD([torch.zeros(1)])
+    with SummaryWriter(tmp_path) as writer:
+        TensorBoardMonitor(optimizer, writer, interval=10)
+        feed(optimizer, [1] * 100 + [30] * 100)
+    assert list(spikes_in(tmp_path)) == [101, 102, 103]
+
+
+def test_the_clipped_share_is_the_mean_over_tensors_in_each_interval(place, tmp_path):
+    model = nn.ParameterList([torch.zeros(1, device=place[0]) for _ in range(4)])
+    optimizer = clipopt.ClippedSGD(model.parameters(), clip=2, clip_mode="tensor", backend=place[1])
+    feed_tensors(model, optimizer, [(9, 9, 9, 9)])
+    with SummaryWriter(tmp_path) as writer:
+        TensorBoardMonitor(optimizer, writer, interval=2)
+        feed_tensors(model, optimizer, [(9, 1, 1, 1), (1, 1, 1, 1), (9, 9, 1, 1), (9, 9, 1, 1)])
+    assert scalars(tmp_path, "clipped_share") == {3: 1 / 8, 5: 1 / 2}
+    assert scalars(tmp_path, "clip_level") == {3: 4, 5: 4}
+
+
+def test_the_heat_map_has_a_row_for_each_layer_and_keeps_a_spike_in_a_long_run(tmp_path):
+    model = nn.Sequential(nn.Linear(1, 1), nn.Linear(1, 1))
+    optimizer, rows = clipopt.AutoSSTM(model.named_parameters()), [(1, 1, 1, 1)] * 450
+    rows[100] = 1, 1, 1, 70
+    writer = Mock(wraps=SummaryWriter(tmp_path))
+    with (
+        TensorBoardMonitor(optimizer, writer, interval=1),
+        patch.object(charts, "FIRST_DRAWING", 999),
+    ):
+        feed_tensors(model, optimizer, rows)
+    ((_, figure, step),) = [call.args for call in writer.add_figure.call_args_list]
+    peaks = figure.axes[0].collections[0].get_array()
+    assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == ["0", "1"]
+    assert (step, peaks.max(1).tolist()) == (450, [1, 70])
+    assert peaks.shape[1] < 200
+
+
+def test_a_tensor_label_is_kept_as_it_was_and_cannot_leave_its_block(tmp_path):
+    optimizer, rows = clipopt.ClippedSGD([torch.zeros(1)]), torch.tensor([4, 2])
+    with SummaryWriter(tmp_path) as writer:
+        monitor = TensorBoardMonitor(optimizer, writer)
+        monitor.label(rows)
+        monitor.label("two\n# lines")
+        rows += 1
+        feed(optimizer, [math.nan])
+    assert spikes_in(tmp_path)[1][2:] == ["    label: [4, 2]", "    label: two # lines"]
+
+
+@pytest.mark.parametrize("kind", [clipopt.ClippedSSTM, clipopt.AutoSSTM])
+def test_between_writes_nothing_leaves_the_device(kind, tmp_path):
     model = nn.Linear(2, 2, device="meta")
-    optimizer = clipopt.ClippedSSTM(model.parameters())
+    optimizer = kind(model.parameters())
     monitor = TensorBoardMonitor(optimizer, SummaryWriter(tmp_path), model=model)
     with Recorder() as recorder:
         feed(optimizer, [1] * 3)
-    monitor._pending.clear()  # meta tensors have no values to write
+    monitor._recorder.pending.clear()  # meta tensors have no values to write
     monitor.remove()
     assert {device for device, _ in recorder.kinds} == {"meta"}
 
@@ -160,7 +280,7 @@ def test_any_norms_can_be_logged(tmp_path, norms):
         feed(optimizer, norms * 4)
     events = read_events(tmp_path)
     logged = events.Histograms("clipopt/log10_grad_norm") if norms[0] else []
-    assert sum(it.histogram_value.num for it in logged) == 4 * sum(map(bool, norms))
+    assert sum(event.histogram_value.num for event in logged) == 4 * sum(map(bool, norms))
     assert len(events.Scalars("clipopt/clipped_share")) == len(norms)
 
 

@@ -77,7 +77,7 @@ def test_an_install_trains_a_model(route, tmp_path):
     pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation"
     if route == "wheel":
         call(sys.executable, "-m", "build", "--no-isolation", cwd=source)  # by way of the sdist
-        (package,) = (source / "dist").glob("*.whl")
+        (package,) = (source / "dist").glob(f"clipopt-{clipopt.__version__}-*.whl")
     else:
         git = "git", "-c", "user.name=test", "-c", "user.email=test@example.com"
         for arguments in ("init", "add .", "commit --no-gpg-sign -m source"):
@@ -92,7 +92,10 @@ def test_an_install_trains_a_model(route, tmp_path):
     )
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
     output = call(sys.executable, "-c", script, **outside)
-    assert call(target / "bin" / "clipopt", "--version", **outside).startswith("clipopt 0.")
+    assert call(target / "bin" / "clipopt", "--version", **outside).split() == [
+        "clipopt",
+        clipopt.__version__,
+    ]
     backend = "fused" if "no compiler" not in route and clipopt.fused_available() else "torch"
     assert output.split() == [str(target / "clipopt" / "__init__.py"), backend]
 
@@ -122,7 +125,7 @@ def test_each_compiler_gets_its_own_flags(compiler, sign):
         ("x86_64-macos", b"\xcf\xfa\xed\xfe"),
         ("aarch64-linux-gnu", b"\x7fELF"),
     ],
-    ids=lambda it: it if isinstance(it, str) else "",
+    ids=lambda argument: argument if isinstance(argument, str) else "",
 )
 def test_the_kernels_cross_compile(target, magic, tmp_path):
     headers = shutil.copytree(sysconfig.get_path("include"), tmp_path / "include")
@@ -156,4 +159,6 @@ def test_missing_kernels_are_named_once_at_a_large_step(numel, backend, notices,
         warnings.simplefilter("always")
         optimizer.step()
         optimizer.step()
-    assert ["C kernels were not built" in str(it.message) for it in caught] == [True] * notices
+    assert ["C kernels were not built" in str(warning.message) for warning in caught] == [
+        True
+    ] * notices

@@ -141,6 +141,7 @@ def test_arguments_outside_the_theorems_are_refused(planner, change, message):
 
 
 @pytest.mark.parametrize(("planner", "arguments"), [EVERY_ROW[i] for i in (0, 3, 4, 5, 7)])
+@pytest.mark.slow
 def test_a_built_plan_runs_as_it_says_and_keeps_its_promise(planner, arguments):
     known = {
         "smoothness": 1,
@@ -149,7 +150,9 @@ def test_a_built_plan_runs_as_it_says_and_keeps_its_promise(planner, arguments):
         "strong_convexity": 1,
         "initial_gap": 0.5,
     }
-    plan = planner(**{name: known.get(name, it) for name, it in arguments.items()}, accuracy=0.2)
+    plan = planner(
+        **{name: known.get(name, value) for name, value in arguments.items()}, accuracy=0.2
+    )
     problem = NoisyQuadratic("burr", start=torch.ones(1), scale=0.002)
     optimizer, batches, _ = plan.build(problem.params)
     sizes = []

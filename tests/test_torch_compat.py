@@ -39,7 +39,9 @@ def test_tensors_are_flattened_and_unflattened(shape):
     tensors = [torch.arange(6.0).view(2, 3).t(), torch.ones(shape), torch.tensor(7.0)]
     vector = compat.flatten_tensors(tensors)
     compat.foreach_mul_([vector], torch.tensor(2.0))
-    torch.testing.assert_close(compat.unflatten(vector, tensors), [2 * it for it in tensors])
+    torch.testing.assert_close(
+        compat.unflatten(vector, tensors), [2 * tensor for tensor in tensors]
+    )
 
 
 def test_a_write_raises_the_version_unless_it_goes_through_data():
@@ -83,7 +85,7 @@ def test_fused_adam_unscales_by_itself_and_obeys_the_skip_flag():
 def test_the_peak_of_a_cyclic_schedule_is_found_for_its_own_optimizer():
     ours, other = (torch.optim.SGD([torch.ones(1)], momentum=0.9) for _ in range(2))
     scheduler = torch.optim.lr_scheduler.CyclicLR(ours, 0.1, 0.7)
-    assert [compat.cyclic_peak_rates(it) for it in (scheduler.optimizer, other)] == [[0.7], []]
+    assert [compat.cyclic_peak_rates(own) for own in (scheduler.optimizer, other)] == [[0.7], []]
 
 
 def test_wrappers_are_told_from_optimizers():
@@ -113,7 +115,9 @@ def test_an_entry_that_unflattening_leaves_out_is_found():
     optimizer = torch.optim.Adam(model.parameters())
     saved = get_optimizer_state_dict(model, optimizer, options=options)
     optimizer.register_load_state_dict_pre_hook(
-        lambda _, it: found.append(compat.flattened_group_entry(it["param_groups"][0], "extra"))
+        lambda _, hooked: found.append(
+            compat.flattened_group_entry(hooked["param_groups"][0], "extra")
+        )
     )
     saved["param_groups.weight.extra"] = 5
     set_optimizer_state_dict(model, optimizer, saved, options=options)
@@ -145,6 +149,8 @@ def test_sharded_models_are_recognised():
     params = [next(model.parameters()) for model in (first, second, nn.Linear(2, 2))]
     assert list(map(sharding.is_fsdp1_flattened, params)) == [True, False, False]
     assert list(map(compat.is_dtensor, params)) == [False, True, False]
+    assert compat.placements_of(params[1]) == params[1].placements
+    assert compat.local_tensor_of(params[1]).is_set_to(params[1].to_local())
     assert sharding.fsdp2_modules_of(set(params)) == [second]
     assert sharding.fsdp1_modules_of(set(params)) == [first]
 

@@ -1,4 +1,4 @@
-"""Compare AutoSSTM's defaults with tuned and untuned peers, for docs/convergence.md."""
+"""Compare AutoSSTM's defaults with tuned and untuned peers, for docs/benchmarks.md."""
 
 from benchmarks.convergence import ablation, bias, long_run, matrix, paper_settings, report
 from benchmarks.convergence.contenders import MATRIX, MATRIX_PEERS, OURS, PAPERS, TUNED, UNTUNED
@@ -10,6 +10,7 @@ STUDIES = {
     "paper-starts": paper_settings.against_paper,
     "tails": paper_settings.toy_tails,
     "ablation": ablation.report,
+    "wide": matrix.wide_report,
     "bias": bias.report,
     "long-run": long_run.report,
 }
@@ -24,7 +25,9 @@ def main() -> None:
     """Run what is missing, and report."""
     options = make_parser(__doc__, "convergence", [*TASKS, *STUDIES]).parse_args()
     shortening, seeds = (50, 2) if options.quick else (1, 3)
-    lengths = {name: it.steps // shortening for name, it in TASKS.items() if name in options.only}
+    lengths = {
+        name: task.steps // shortening for name, task in TASKS.items() if name in options.only
+    }
     with Runner(options) as runner:
         results = {}
         for task, steps in lengths.items():
@@ -33,8 +36,8 @@ def main() -> None:
             for peer in MATRIX_PEERS if TASKS[task].matrix_guess else ():
                 results[task] |= tune(runner, task, peer, steps, seeds)
         if results:
-            races = matrix.races_table(runner, results, lengths, seeds)
-            runner.publish("matrix", f"{matrix.scores_table(results)}\n{races}")
+            times = matrix.time_to_target_table(runner, results, lengths, seeds)
+            runner.publish("matrix", f"{matrix.scores_table(results)}\n{times}")
             runner.publish("summary", report.summary(results))
             report.plot(results, runner.out / "convergence.png")
         runs = []

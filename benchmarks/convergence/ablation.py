@@ -1,8 +1,9 @@
-"""What removing each of AutoSSTM's mechanisms costs, for docs/autosstm.md."""
+"""What removing each of AutoSSTM's mechanisms costs, for docs/benchmarks.md."""
 
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from statistics import mean
 from typing import Any, NamedTuple
 from unittest import mock
@@ -13,8 +14,10 @@ from benchmarks.convergence.contenders import MATRIX, OURS, run_once
 from benchmarks.convergence.probes import PROBES
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.harness import Runner, markdown_table
-from clipopt._formulas import consensus, step_control
+from clipopt._controllers import consensus, travel
+from clipopt._matrix import rule as whitened
 from clipopt._rules import auto_sstm
+from clipopt._step.tracing import trace
 
 
 class Removal(NamedTuple):
@@ -27,47 +30,72 @@ class Removal(NamedTuple):
     contender: str = OURS
 
 
-def _unpooled(next_step_size: Callable[..., Any]) -> Callable[..., Any]:
-    def alone(ops: Any, step_size: Any, seen: Any, agreed: Any) -> Any:
-        return next_step_size(ops, step_size, seen, agreed._replace(mean_log_ratio=seen.log_ratio))
+def _unpooled(rate: Callable[..., Any]) -> Callable[..., Any]:
+    def alone(self: Any, ops: Any, state: Any, seen: Any, num_updates: Any) -> Any:
+        unit = replace(
+            seen.unit, consensus=seen.unit.consensus._replace(mean_log_ratio=state.log_ratio)
+        )
+        return rate(self, ops, state, replace(seen, unit=unit), num_updates)
 
     return alone
 
 
-UNPOOLED = _unpooled(step_control.next_step_size)
+def _wide_weights(measure: Callable[..., Any]) -> Callable[..., Any]:
+    def as_if_wide(ops: Any, state: Any, seen: Any, num_updates: Any) -> Any:
+        unit = replace(seen.unit, history=seen.unit.history._replace(result_norm=1e15))
+        return measure(ops, state, replace(seen, unit=unit), num_updates)
+
+    return as_if_wide
+
+
+Travel = travel.TravelController
 REMOVALS = {
     "the rising momentum": Removal(consensus, "MOMENTUM_RATE", 0.0, ("pde", "field")),
-    "the rise": Removal(step_control, "RISE", 0.0, ("field", "regression")),
-    "the fall": Removal(step_control, "FALL", 0.0, ("huge start", "toy-weibull")),
-    "the limit on the rate": Removal(step_control, "MAX_RATE", 1e3, ("multiplier", "regression")),
+    "the harder bounce that a high momentum needs": Removal(
+        consensus, "COSINE_PER_LOG_SCALE", 0.0, ("sac", "field")
+    ),
+    "the rise": Removal(travel, "RISE", 0.0, ("field", "regression")),
+    "the fall": Removal(travel, "_fall", lambda *_: 0.0, ("huge start", "toy-weibull")),
+    "the limit on the rate": Removal(travel, "MAX_RATE", 1e3, ("multiplier", "regression")),
     "its growth with the size": Removal(
-        step_control, "MAX_RATE_PER_LOG_SIZE", 0.0, ("tiny start", "regression")
+        travel, "MAX_RATE_PER_LOG_SIZE", 0.0, ("huge start", "regression")
     ),
-    "the limit on ρ": Removal(step_control, "MAX_RATIO_PER_UPDATE", 1e9, ("gpt2",), MATRIX),
-    "the model's ρ": Removal(step_control, "next_step_size", UNPOOLED, ("spiral", "policy")),
+    "the limit on ρ": Removal(travel, "MAX_RATIO_PER_UPDATE", 1e9, ("gpt2", "llama"), MATRIX),
+    "the noise's share in ρ": Removal(
+        travel, "_log_travel_ratio", _wide_weights(travel._log_travel_ratio), ("field", "lstm")
+    ),
+    "the model's ρ": Removal(Travel, "_rate", _unpooled(Travel._rate), ("lstm", "spiral")),
     "the falling target": Removal(consensus, "LEAST_TARGET", 1.05, ("spiral", "field")),
-    "the pull": Removal(step_control, "_pull", lambda *_: 0.0, ("spiral", "vit")),
-    "the pull downwards": Removal(step_control, "PULL_DOWN", 0.0, ("lstm",)),
-    "the gradients' level": Removal(
-        step_control, "GRADIENT_MEMORY", math.inf, ("few samples", "policy")
+    "the pull": Removal(Travel, "is_pulled", lambda *_: False, ("spiral", "vit")),
+    "the pull downwards": Removal(travel, "PULL_DOWN_FROM", math.inf, ("lstm",)),
+    "the gradients' level": Removal(travel, "vanishing", lambda *_: 1.0, ("few samples", "policy")),
+    "its exemption in the first 30 updates": Removal(travel, "FIRST_UPDATES", 0.0, ("gpt2",)),
+    "the fading": Removal(Travel, "fading_power", 0.0, ("few samples", "policy")),
+    "sparse tensors' own rule": Removal(auto_sstm, "SPARSE_BELOW", 0.0, ("rare rows", "zipf")),
+    "their extra fall": Removal(travel, "SPARSE_FALL", 0.0, ("ratings",)),
+    "whitened tensors' margin": Removal(whitened, "MARGIN", 1.0, ("lstm",), MATRIX),
+    "its width for trained weights": Removal(
+        whitened, "TRAINED_MARGIN", whitened.MARGIN, ("fine-tuning", "pretrained-resnet"), MATRIX
     ),
-    "the fading": Removal(step_control, "FADING_POWER", 0.0, ("few samples", "policy")),
-    "sparse tensors' own rule": Removal(step_control, "SPARSE_BELOW", 0.0, ("zipf", "ratings")),
-    "their extra fall": Removal(step_control, "SPARSE_FALL", 0.0, ("ratings",)),
-    "whitened tensors' margin": Removal(step_control, "WHITENED_MARGIN", 1.0, ("lora",), MATRIX),
     "forgetting after travel": Removal(
         consensus, "STALE_RATIO", math.inf, ("small move", "relabelled")
     ),
     "forgetting after clipping": Removal(
         auto_sstm, "NEW_DATA_KEPT", 1.0, ("large move", "relabelled")
     ),
-    "the widening": Removal(auto_sstm.AutoSSTM, "widening_factor", 1.0, ("skewed mean",)),
+    "the widening": Removal(
+        auto_sstm, "THRESHOLD", replace(auto_sstm.THRESHOLD, factor=1.0), ("skewed mean",)
+    ),
+    "its exemption for an early run of clipped steps": Removal(
+        auto_sstm, "EARLY_STEPS", 0, ("regression",)
+    ),
 }
 
 
 def score_without(mechanism: str | None, problem: str, contender: str, seed: int) -> float:
     """Return the score on a task or a probe, with one mechanism removed, or with none."""
     removal = None if mechanism is None else REMOVALS[mechanism]
+    trace.cache_clear()  # it has the formulas as the last job ran them
     with nullcontext() if removal is None else mock.patch.object(*removal[:3]):
         if problem in TASKS:
             return run_once(problem, contender, None, None, seed, TASKS[problem].steps)
@@ -83,7 +111,9 @@ def report(runner: Runner, quick: bool) -> str:
         for problem in removal.problems[: 1 if quick else None]:
             scores = []
             for without in (None, mechanism):
-                jobs = [(without, problem, removal.contender, it) for it in range(3 - 2 * quick)]
+                jobs = [
+                    (without, problem, removal.contender, seed) for seed in range(3 - 2 * quick)
+                ]
                 scores.append(mean(runner.map(mechanism, score_without, jobs).values()))
             name = problem + ", matrix" * (removal.contender == MATRIX)
             cells.append(f"{name}: {scores[0]:.4g} → {scores[1]:.4g}")

@@ -60,10 +60,10 @@ class MuonWithAdamW(Optimizer):
 
     def __init__(self, params: Params, lr: float, outer: Sequence[Tensor]) -> None:
         super().__init__(params, {"lr": lr})
-        hidden = {it: None for it in params if it.dim() == 2 and it not in set(outer)}
+        hidden = {param: None for param in params if param.dim() == 2 and param not in set(outer)}
         self.parts = (
             torch.optim.Muon(list(hidden), weight_decay=0.0, adjust_lr_fn="match_rms_adamw"),
-            _adamw([it for it in params if it not in hidden]),
+            _adamw([param for param in params if param not in hidden]),
         )
 
     def step(self, closure: Any = None) -> Any:

@@ -26,6 +26,8 @@ def run_long(method: str, dtype: str, steps: int) -> float:
 def report(runner: Runner, quick: bool) -> str:
     """Return the table."""
     steps = 10**4 if quick else 10**6
-    found = runner.map("long run", run_long, [(m, it, steps) for m in METHODS for it in DTYPES])
+    found = runner.map(
+        "long run", run_long, [(m, dtype, steps) for m in METHODS for dtype in DTYPES]
+    )
     rows = [[m, *(short(found[m, dtype, steps]) for dtype in DTYPES)] for m in METHODS]
     return markdown_table([f"error after {steps:,} steps", *DTYPES], rows)

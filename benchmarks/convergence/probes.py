@@ -89,6 +89,16 @@ def skewed_mean(**options: Any) -> float:
     return 100 * abs((model(inputs).exp().mean() / costs.mean()).item() - 1)
 
 
+def rare_rows(**options: Any) -> float:
+    """Fit a table whose rows are used by Zipf's law. Return the mean squared error in use."""
+    truth, model = torch.randn(5000, 4), nn.Embedding(5000, 4)
+    nn.init.zeros_(model.weight)
+    used = torch.multinomial(1 / torch.arange(1.0, 5001), 1000 * 64, True)
+    errors = (model(rows) - truth[rows] + 0.3 * torch.randn(64, 4) for rows in used.split(64))
+    _fit(model, (error.square().sum() for error in errors), **options)
+    return (model.weight - truth)[used].square().mean().item()
+
+
 PROBES: dict[str, Callable[..., float]] = {
     "tiny start": lambda **options: bad_start(1e-6, **options),
     "huge start": lambda **options: bad_start(1e3, **options),
@@ -98,4 +108,5 @@ PROBES: dict[str, Callable[..., float]] = {
     "large move": lambda **options: moved_target(10.0, **options),
     "multiplier": multiplier,
     "skewed mean": skewed_mean,
+    "rare rows": rare_rows,
 }

@@ -24,11 +24,13 @@ Results = dict[str, Scores]
 
 def score_of(scores: Scores, contender: str) -> float:
     """Return a contender's mean over the seeds."""
-    return next(mean(own) for setting, own in scores.items() if setting.contender == contender)
+    return next(mean(seeds) for setting, seeds in scores.items() if setting.contender == contender)
 
 
 def _tasks_of(results: Results, contender: str) -> list[str]:
-    return [task for task in results if any(it.contender == contender for it in results[task])]
+    return [
+        task for task in results if any(setting.contender == contender for setting in results[task])
+    ]
 
 
 def _ratio(scores: Scores, contender: str) -> float:
@@ -46,14 +48,16 @@ def summary(results: Results) -> str:
     rows = []
     for held_out in (True, False):
         for name in (OURS, PAPERS, *UNTUNED):
-            part = {it: results[it] for it in _tasks_of(results, name)}
-            part = {task: it for task, it in part.items() if TASKS[task].held_out == held_out}
+            part = {task: results[task] for task in _tasks_of(results, name)}
+            part = {
+                task: scores for task, scores in part.items() if TASKS[task].held_out == held_out
+            }
             if not part:
                 continue
             counts = (
                 sum(_keeps_up(task, scores, name) for task, scores in part.items()),
                 sum(_ratio(scores, name) < 1 for scores in part.values()),
-                sum(score_of(it, OURS) < score_of(it, name) for it in part.values()),
+                sum(score_of(scores, OURS) < score_of(scores, name) for scores in part.values()),
             )
             ratios = [min(_ratio(scores, name), 10) for scores in part.values()]
             averages = [f"{average(ratios):.3f}" for average in (geometric_mean, median)]

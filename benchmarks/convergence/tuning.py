@@ -27,9 +27,11 @@ def run_settings(
     runner: Runner, task: str, settings: Iterable[Setting], steps: int, seeds: int
 ) -> Scores:
     """Return each setting's score on each seed."""
-    jobs = {it: [(task, *it, seed, steps) for seed in range(seeds)] for it in settings}
-    found = runner.map(task, run_once, [job for own in jobs.values() for job in own])
-    return {setting: [found[job] for job in own] for setting, own in jobs.items()}
+    jobs = {
+        setting: [(task, *setting, seed, steps) for seed in range(seeds)] for setting in settings
+    }
+    found = runner.map(task, run_once, [job for of_setting in jobs.values() for job in of_setting])
+    return {setting: [found[job] for job in of_setting] for setting, of_setting in jobs.items()}
 
 
 def tune(runner: Runner, task: str, contender: str, steps: int, seeds: int) -> Scores:
@@ -37,7 +39,7 @@ def tune(runner: Runner, task: str, contender: str, steps: int, seeds: int) -> S
     tried: Scores = {}
     guess = TASKS[task].adam_guess if contender == TUNED else TASKS[task].matrix_guess
     best = Setting(contender, guess, MAX_NORM)
-    while untried := [it for it in _neighbours(best) if it not in tried]:
+    while untried := [setting for setting in _neighbours(best) if setting not in tried]:
         tried |= run_settings(runner, task, untried, steps, 1)
         best = _ranked(tried)[0]
     finalists = run_settings(runner, task, _ranked(tried)[:2], steps, seeds)

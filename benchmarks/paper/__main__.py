@@ -1,9 +1,15 @@
-"""Redraw the paper, and print the tables of docs/paper.md."""
+"""Redraw the paper, and print the tables of docs/benchmarks.md."""
 
 from benchmarks.harness import Runner, make_parser
-from benchmarks.paper import guarantees, logistic, restarts, toy
+from benchmarks.paper import guarantees, logistic, nonsmooth, restarts, toy
 
-PARTS = {"toy": toy, "logistic": logistic, "guarantees": guarantees, "restarts": restarts}
+PARTS = {
+    "toy": toy,
+    "logistic": logistic,
+    "guarantees": guarantees,
+    "restarts": restarts,
+    "nonsmooth": nonsmooth,
+}
 
 
 def main() -> None:

@@ -33,8 +33,8 @@ def run_logistic(experiment: str, method: str, seeds: int, quick: bool) -> list[
     gaps = {step: list(map(problem.gap, points)) for step in chain([0], run)}
     epochs = [step * tuning.batch_size / problem.rows for step in gaps]
     return [
-        {"epochs": epochs, "gaps": own, "x": x.tolist()}
-        for own, x in zip(zip(*gaps.values(), strict=True), points, strict=True)
+        {"epochs": epochs, "gaps": gaps_here, "x": x.tolist()}
+        for gaps_here, x in zip(zip(*gaps.values(), strict=True), points, strict=True)
     ]
 
 

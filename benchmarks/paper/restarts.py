@@ -56,8 +56,8 @@ def report(runner: Runner, quick: bool) -> str:
     figure, axes = plots.panels(1, len(settings["noise_scales"]))
     for panel, scale in zip(axes, settings["noise_scales"], strict=True):
         for index, method in enumerate(METHODS):
-            own = [job for job in jobs if job[:2] == (scale, method)]
-            best = min(own, key=lambda job: results[job]["band"][1][-1])
+            of_method = [job for job in jobs if job[:2] == (scale, method)]
+            best = min(of_method, key=lambda job: results[job]["band"][1][-1])
             steps, band = results[best]["steps"], results[best]["band"]
             plots.draw_band(panel, steps, band, method, f"C{index}")
             rows.append(

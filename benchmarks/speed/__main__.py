@@ -1,4 +1,4 @@
-"""Time the steps, and print the tables of docs/speed.md."""
+"""Time the steps, and print the tables of docs/benchmarks.md."""
 
 import argparse
 import random
@@ -16,7 +16,9 @@ import clipopt
 from benchmarks.harness import markdown_table
 from benchmarks.speed.contenders import FAMILIES, MODELS, make_params, past_the_start
 from benchmarks.speed.counting import cost_of
-from benchmarks.speed.matrices import matrix_costs
+from benchmarks.speed.host import compile_times, host_times
+from benchmarks.speed.matrices import matrix_costs, small_gpt_times
+from benchmarks.speed.matrix_sizes import matrix_sizes
 from benchmarks.speed.timing import interleaved
 from clipopt.datasets import load_libsvm
 from clipopt.integrations.tensorboard import TensorBoardMonitor
@@ -27,7 +29,7 @@ A9A_ROWS = 32_561
 def step_times(options: argparse.Namespace) -> str:
     """Return each step's time over its family's baseline."""
     cells: dict[str, list[str]] = {name: [] for family in FAMILIES for name in family}
-    for model in tqdm(options.models, "steps"):
+    for model in tqdm(options.models, "steps", disable=None):
         shapes, repeats = MODELS[model]
         for family in FAMILIES:
             params = partial(make_params, shapes(), options.device, getattr(torch, options.dtype))
@@ -57,11 +59,12 @@ def state_bytes(options: argparse.Namespace) -> str:
         optimizer = build(params)
         optimizer.step()
         held = optimizer.state[params[0]].values()
-        return round(sum(it.nbytes for it in held if torch.is_tensor(it)) / 10_000)
+        return round(sum(value.nbytes for value in held if torch.is_tensor(value)) / 10_000)
 
     dtypes = torch.float32, torch.bfloat16
     rows = [
-        [name, *(measure(it, dtype) for dtype in dtypes)] for name, it in configurations.items()
+        [name, *(measure(build, dtype) for dtype in dtypes)]
+        for name, build in configurations.items()
     ]
     return markdown_table(["bytes of state for each parameter", "float32", "bfloat16"], rows)
 
@@ -138,11 +141,15 @@ def reading_cost(options: argparse.Namespace) -> str:
 
 PARTS = {
     "steps": step_times,
+    "host": host_times,
+    "compiling": compile_times,
     "state": state_bytes,
     "counts": device_costs,
     "monitor": monitor_cost,
     "reading": reading_cost,
     "matrix": matrix_costs,
+    "matrix-sizes": matrix_sizes,
+    "matrix-loop": small_gpt_times,
 }
 
 

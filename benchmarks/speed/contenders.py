@@ -13,14 +13,15 @@ Params = list[Tensor]
 Step = Callable[[], Any]
 
 
-def _resnet50() -> list[tuple[int, ...]]:
+def torchvision_shapes(name: str) -> list[tuple[int, ...]]:
+    """Return the shapes of a model's parameters."""
     import torchvision
 
-    with torch.device("meta"):
-        return [tuple(param.shape) for param in torchvision.models.resnet50().parameters()]
+    return [tuple(param.shape) for param in torchvision.models.get_model(name).parameters()]
 
 
-def _gpt2_small(width: int = 768) -> list[tuple[int, ...]]:
+def gpt2_small_shapes(width: int = 768) -> list[tuple[int, ...]]:
+    """Return the shapes of its parameters."""
     layers = [(width, 3 * width), (width, width), (width, 4 * width), (4 * width, width)]
     block = [*layers, *((outputs,) for _, outputs in layers), *[(width,)] * 4]
     return [(50257, width), (1024, width), *block * 12, (width,), (width,)]
@@ -30,8 +31,12 @@ def _gpt2_small(width: int = 768) -> list[tuple[int, ...]]:
 MODELS: dict[str, tuple[Callable[[], list[Any]], int]] = {
     "one tensor": (lambda: [(123,)], 512),
     "400 small": (lambda: [(32, 32), (32,)] * 200, 32),
-    "ResNet-50": (_resnet50, 16),
-    "GPT-2 small": (_gpt2_small, 16),
+    "300 LoRA": (lambda: [(8, 768), (768, 8)] * 150, 32),
+    "MobileNetV3": (partial(torchvision_shapes, "mobilenet_v3_small"), 32),
+    "ResNet-50": (partial(torchvision_shapes, "resnet50"), 16),
+    "ConvNeXt-T": (partial(torchvision_shapes, "convnext_tiny"), 16),
+    "Swin-T": (partial(torchvision_shapes, "swin_t"), 16),
+    "GPT-2 small": (gpt2_small_shapes, 16),
 }
 
 
@@ -46,7 +51,8 @@ def _ours(cls: type, params: Params, **options: Any) -> Step:
     return past_the_start(cls(params, **options)).step
 
 
-def _clipped(build: Callable[[Params], Any], params: Params) -> Step:
+def clipped(build: Callable[[Params], Any], params: Params) -> Step:
+    """Return the step of ``clip_grad_norm_`` and another optimizer."""
     optimizer = build(params)
     getattr(optimizer, "train", lambda: None)()
 
@@ -79,34 +85,34 @@ def _streaming(updated: int, params: Params) -> Step:
 
 
 _SGD = partial(torch.optim.SGD, fused=True)
-_ADAMW = partial(torch.optim.AdamW, fused=True)
+ADAMW = partial(torch.optim.AdamW, fused=True)
 
 # Each family is timed together, and must fit in memory. Its first member is the baseline.
 FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
     {
-        "clip + fused SGD": partial(_clipped, _SGD),
+        "clip + fused SGD": partial(clipped, _SGD),
         "ClippedSGD, fixed": partial(_ours, ClippedSGD, clip=1.0),
         "ClippedSGD, auto": partial(_ours, ClippedSGD),
         "ClippedSGD, auto, torch backend": partial(_ours, ClippedSGD, backend="torch"),
         "streaming SGD's bytes": partial(_streaming, 1),
     },
     {
-        "clip + fused Nesterov SGD": partial(_clipped, partial(_SGD, momentum=0.9, nesterov=True)),
+        "clip + fused Nesterov SGD": partial(clipped, partial(_SGD, momentum=0.9, nesterov=True)),
         "ClippedSSTM, fixed": partial(_ours, ClippedSSTM, clip=1.0),
         "ClippedSSTM, auto": partial(_ours, ClippedSSTM),
         "streaming SSTM's bytes": partial(_streaming, 3),
         "ClippedSSTM, fixed, torch backend": partial(_ours, ClippedSSTM, clip=1.0, backend="torch"),
     },
     {
-        "clip + fused AdamW": partial(_clipped, _ADAMW),
+        "clip + fused AdamW": partial(clipped, ADAMW),
         "ClippedSSTM, precondition": partial(_ours, ClippedSSTM, precondition=True),
         "AutoSSTM": partial(_ours, AutoSSTM),
         "streaming its bytes": partial(_streaming, 4),
-        "GradientClipper + fused AdamW": lambda params: GradientClipper(_ADAMW(params)).step,
-        "clip + schedulefree AdamW": partial(_clipped, _schedule_free),
+        "GradientClipper + fused AdamW": lambda params: GradientClipper(ADAMW(params)).step,
+        "clip + schedulefree AdamW": partial(clipped, _schedule_free),
     },
     {
-        "clip + fused AdamW, again": partial(_clipped, _ADAMW),
+        "clip + fused AdamW, again": partial(clipped, ADAMW),
         "ClippedSSTM, precondition, tensor, torch backend": partial(
             _ours, ClippedSSTM, precondition=True, clip_mode="tensor", backend="torch"
         ),

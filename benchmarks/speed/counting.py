@@ -31,12 +31,12 @@ class Counter(TorchDispatchMode):
         if func.is_view or func.namespace != "aten":
             return result
         # An ``out`` is counted once, as the result.
-        operands = _tensors((args, {k: it for k, it in (kwargs or {}).items() if k != "out"}))
+        operands = _tensors((args, {k: value for k, value in (kwargs or {}).items() if k != "out"}))
         if func.__name__.startswith("new_"):  # which reads nothing of its operand
             operands = []
         self.operations += 1
         self.moved += sum(map(_distinct_bytes, operands + _tensors(result)))
-        given = {id(it.untyped_storage()) for it in _tensors((args, kwargs))}
+        given = {id(tensor.untyped_storage()) for tensor in _tensors((args, kwargs))}
         for storage in map(Tensor.untyped_storage, _tensors(result)):
             if id(storage) not in given and id(storage) not in self._live:
                 self._live[id(storage)] = storage.nbytes()
@@ -55,7 +55,7 @@ def cost_of(step: Callable[[], Any], params: list[Tensor], steps: int) -> Cost:
 
 
 def _tensors(tree: Any) -> list[Tensor]:
-    return [it for it in tree_leaves(tree) if isinstance(it, Tensor)]
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
 def _distinct_bytes(tensor: Tensor) -> int:

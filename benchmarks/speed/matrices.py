@@ -3,6 +3,8 @@
 import argparse
 import time
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,9 +14,11 @@ from tqdm import tqdm
 
 from benchmarks.convergence.contenders import muon_in_float32, soap
 from benchmarks.harness import markdown_table
-from benchmarks.speed.contenders import MODELS, Params, make_params, past_the_start
+from benchmarks.speed.contenders import MODELS, Params, Step, make_params, past_the_start
+from benchmarks.speed.timing import interleaved
 from clipopt import AutoSSTM
-from clipopt._rules import whitening
+from clipopt._matrix import whitening
+from clipopt._matrix.state import STEPS
 
 LARGE_MODELS = ("GPT-2 small", "ResNet-50")
 OUTER = {(50257, 768), (1024, 768), (1000, 2048)}  # embeddings and the output layer
@@ -23,8 +27,8 @@ OUTER = {(50257, 768), (1024, 768), (1000, 2048)}  # embeddings and the output l
 def _matrix(params: Params) -> Optimizer:
     optimizer = past_the_start(AutoSSTM(params, precondition="matrix"))
     for state in optimizer.state.values():
-        if whitening.STEPS in state:
-            state[whitening.STEPS] = 1000
+        if STEPS in state:
+            state[STEPS] = 1000
     return optimizer
 
 
@@ -32,7 +36,7 @@ def _muon(params: Params) -> Optimizer:
     (param,) = params
     if param.dim() < 2 or param.shape in OUTER:
         return torch.optim.AdamW(params, fused=True)
-    return torch.optim.Muon(make_params([whitening.matrix_shape(param.shape)], str(param.device)))
+    return torch.optim.Muon(make_params([param.flatten(1).shape], str(param.device)))
 
 
 # Each with the steps that hold one decomposition of every side.
@@ -55,7 +59,7 @@ def costs_of(contender: str, shape: tuple[int, ...], device: str) -> tuple[float
         for _ in range(steps):
             optimizer.step()
     held = tree_leaves(list(optimizer.state.values()))
-    return (clock() - began) / steps, sum(it.nbytes for it in held if torch.is_tensor(it))
+    return (clock() - began) / steps, sum(value.nbytes for value in held if torch.is_tensor(value))
 
 
 def _synchronized_clock() -> float:
@@ -70,10 +74,51 @@ def matrix_costs(options: argparse.Namespace) -> str:
         counts = Counter(MODELS[model][0]())
         numel = sum(torch.Size(shape).numel() * count for shape, count in counts.items())
         totals = {name: torch.zeros(2, dtype=torch.float64) for name in CONTENDERS}
-        for shape, count in tqdm(counts.items(), model):
+        for shape, count in tqdm(counts.items(), model, disable=None):
             for name, total in totals.items():
                 total += count * total.new_tensor(costs_of(name, shape, options.device))
         for name, (seconds, size) in totals.items():
             ratio = seconds / totals["Muon"][0]
             rows.append([model, name, f"{seconds:.1f}", f"{ratio:.2f}", f"{size / numel:.1f}"])
     return markdown_table(["", "", "seconds", "over Muon", "bytes for each parameter"], rows)
+
+
+def small_gpt_times(options: argparse.Namespace) -> str:
+    """Return the time of a whole training step over AdamW's, at nanoGPT's CPU settings."""
+    steps = {
+        "AdamW": _small_gpt_step(partial(torch.optim.AdamW, fused=True), clips=True),
+        "matrix": _small_gpt_step(_matrix, clips=False),
+    }
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    found = interleaved(steps, whitening.INTERVAL, options.rounds)
+    torch.set_num_threads(threads)
+    return f"A small GPT's training step takes {found['matrix'][1]:.2f} of AdamW's time.\n"
+
+
+def _small_gpt_step(build: Callable[[Params], Optimizer], clips: bool) -> Step:
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    sizes = {"vocab_size": 65, "n_positions": 64, "n_embd": 128, "n_layer": 4, "n_head": 4}
+    others = dict.fromkeys(["attn_pdrop", "resid_pdrop", "embd_pdrop"], 0.0)
+    others |= {"bos_token_id": 0, "eos_token_id": 0}
+    model = GPT2LMHeadModel(
+        GPT2Config.from_dict({**sizes, **others, "activation_function": "gelu"})
+    )
+    params: Params = list(model.parameters())
+
+    def backward() -> None:
+        model.zero_grad()
+        text = torch.randint(65, (12, 64))
+        model(text, labels=text, use_cache=False).loss.backward()
+
+    backward()
+    optimizer = build(params)
+
+    def step() -> None:
+        backward()
+        if clips:
+            torch.nn.utils.clip_grad_norm_(params, 1.0)
+        optimizer.step()
+
+    return step

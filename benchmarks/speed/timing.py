@@ -26,8 +26,8 @@ def interleaved(
             seconds[name].append((_now(device) - began) / count)
     first = next(iter(seconds.values()))
     return {
-        name: (median(own), median(a / b for a, b in zip(own, first, strict=True)))
-        for name, own in seconds.items()
+        name: (median(times), median(a / b for a, b in zip(times, first, strict=True)))
+        for name, times in seconds.items()
     }
 
 

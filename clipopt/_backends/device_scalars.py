@@ -1,6 +1,6 @@
 """Arithmetic on scalars that stay on the device."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -37,6 +37,9 @@ def arithmetic_like(like: Tensor) -> Arithmetic:
     def maximum(first: Scalar, second: Scalar) -> Tensor:
         return real(first).clamp(min=second)
 
+    def reduction(reduce: Callable[[Tensor], Tensor]) -> Callable[[Scalar], Scalar]:
+        return lambda value: reduce(value) if isinstance(value, Tensor) and value.dim() else value
+
     return Arithmetic(
         where=where,
         choose=choose,
@@ -46,17 +49,17 @@ def arithmetic_like(like: Tensor) -> Arithmetic:
         isfinite=torch.isfinite,
         real=real,
         not_=torch.logical_not,
-        any=torch.any,
-        least=torch.min,
-        greatest=torch.max,
-        total=torch.sum,
+        any=reduction(torch.any),
+        least=reduction(torch.min),
+        greatest=reduction(torch.max),
+        total=reduction(torch.sum),
         log=torch.log,
         exp=torch.exp,
     )
 
 
 def place(value: Scalar, like: Tensor) -> Tensor:
-    """Return a scalar on the device of ``like``. Filling does not wait for it as a copy would."""
+    """Return a scalar on the device of ``like``. Unlike a copy, a fill is no host sync."""
     if isinstance(value, Tensor):
         dtype = like.dtype if value.is_floating_point() else value.dtype
         return value.to(like.device, dtype, non_blocking=value.is_cpu)

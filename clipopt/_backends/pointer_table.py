@@ -3,17 +3,19 @@
 import weakref
 from collections.abc import Collection
 from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._rules.rule import state_dtype
-from .backend import Bucket, Cache, Unsupported
+from .._interfaces.backend import Cache, Unsupported
+from .._interfaces.tensors import Bucket, memory_order, state_dtype
 
 PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
 
 # Mapped over a list, these run no Python code for each tensor.
 _dtype_of, _device_of, _is_cpu = attrgetter("dtype"), attrgetter("device"), attrgetter("is_cpu")
+_shape_of = attrgetter("shape")
 
 
 class PointerTable:
@@ -28,18 +30,23 @@ class PointerTable:
         self.dtype, self.device = bucket.tensors[0].dtype, bucket.tensors[0].device
         self.lengths = list(map(Tensor.numel, bucket.tensors))
         self.addresses: dict[str, list[int]] = {}
+        self._shapes = list(map(_shape_of, bucket.tensors))
+        self._strides = list(map(Tensor.stride, bucket.tensors))
+        self._grad_strides = list(self._strides)  # or others that have proved equivalent
         self._freed: list[object] = []
         self._watches: list[object] = []
+        if not all(map(_has_no_gaps, bucket.tensors)):
+            raise Unsupported("a tensor has gaps in memory")
         for name, column in bucket.columns.items():
             if name != "grad":
                 dtype = self.dtype if name == "param" else state_dtype(self.dtype)
                 self.addresses[name] = self._check(name, column, dtype)
-                if not all(map(Tensor.is_contiguous, column)):
+                if not all(map(_lie_alike, column, bucket.tensors)):
                     raise Unsupported(
                         f"a {name} has gaps in memory, or another layout than its parameter"
                     )
                 storages = map(Tensor.untyped_storage, column)
-                self._watches += [weakref.ref(it, self._freed.append) for it in storages]
+                self._watches += [weakref.ref(storage, self._freed.append) for storage in storages]
 
     def describes(self, bucket: Bucket) -> bool:
         """Say whether the bucket holds just the tensors that were checked."""
@@ -49,22 +56,32 @@ class PointerTable:
                 return False
         return (
             not self._freed
-            and len(columns) == len(self.addresses) + ("grad" in columns)
+            and len(columns) == len(self.addresses) + 1
             and (tensors[0].dtype, tensors[0].device) == (self.dtype, self.device)
-            and list(map(Tensor.numel, tensors)) == self.lengths
-            and all(map(Tensor.is_contiguous, tensors))
+            and list(map(_shape_of, tensors)) == self._shapes
+            and list(map(Tensor.stride, tensors)) == self._strides
         )
 
-    def with_gradients(self, bucket: Bucket) -> tuple[dict[str, list[int]], list[Tensor]]:
-        """Return all addresses, and the gradients that they point to, which may be copies."""
-        grads = bucket.columns.get("grad", [])
-        if any(map(Tensor.is_neg, grads)) or not all(map(Tensor.is_contiguous, grads)):
-            if "param" not in bucket.columns:
-                raise Unsupported("a gradient that is clipped in place has gaps in memory")
-            grads = [grad.resolve_neg().contiguous() for grad in grads]
-        if not grads:
-            return self.addresses, grads
-        return {"grad": self._check("gradient", grads, self.dtype), **self.addresses}, grads
+    def gradients(self, bucket: Bucket, grads: list[Any]) -> tuple[list[int], list[Tensor]]:
+        """Return each gradient's address or 0, and the tensors there, which may be copies."""
+        missing = [i for i in bucket.roles if grads[i] is None]
+        grads = list(grads)
+        for i in missing:
+            grads[i] = bucket.tensors[i]  # a stand-in that passes the checks
+        addresses = self._check("gradient", grads, self.dtype)
+        strides = list(map(Tensor.stride, grads))
+        if strides != self._grad_strides or any(map(Tensor.is_neg, grads)):
+            for i, (grad, leader) in enumerate(zip(grads, bucket.tensors, strict=True)):
+                if strides[i] == self._grad_strides[i] and not grad.is_neg():
+                    continue
+                if _lie_alike(grad, leader) and not grad.is_neg():
+                    self._grad_strides[i] = strides[i]
+                else:
+                    grads[i] = torch.empty_like(leader).copy_(grad.detach())
+                    addresses[i] = grads[i].data_ptr()
+        for i in missing:
+            addresses[i] = 0
+        return addresses, grads
 
     def _check(self, name: str, tensors: list[Tensor], dtype: torch.dtype) -> list[int]:
         if self.device.type == "cpu":
@@ -75,14 +92,24 @@ class PointerTable:
             raise Unsupported(f"a {name} is not a plain tensor on {self.device}")
         if set(map(_dtype_of, tensors)) != {dtype}:
             raise Unsupported(f"a {name} is not {dtype}")
-        if list(map(Tensor.numel, tensors)) != self.lengths:
+        if list(map(_shape_of, tensors)) != self._shapes:
             raise Unsupported(f"a {name} has another size than its parameter")
         addresses = list(map(Tensor.data_ptr, tensors))
         if 0 in addresses and any(
-            n and not at for n, at in zip(self.lengths, addresses, strict=True)
+            n and not i for n, i in zip(self.lengths, addresses, strict=True)
         ):
             raise ValueError(f"a {name} has no storage")
         return addresses
+
+
+def _has_no_gaps(tensor: Tensor) -> bool:
+    return tensor.is_contiguous() or tensor.permute(memory_order(tensor)).is_contiguous()
+
+
+def _lie_alike(tensor: Tensor, leader: Tensor) -> bool:
+    """Say whether tensors of one shape have each element at the same offset."""
+    dims = zip(leader.shape, tensor.stride(), leader.stride(), strict=True)
+    return not leader.numel() or all(size == 1 or one == other for size, one, other in dims)
 
 
 def pointer_tables(
@@ -104,7 +131,6 @@ def pointer_tables(
 
 def note_writes(bucket: Bucket) -> None:
     """Tell autograd of an update, since it cannot see writes through an address."""
-    written = [] if "param" in bucket.columns else bucket.columns["grad"]
-    for name, column in bucket.columns.items():
-        written = written if name == "grad" else written + column
-    torch.autograd.graph.increment_version(written)
+    names = bucket.columns.keys() - {"grad"} or {"grad"}
+    for name in names:
+        torch.autograd.graph.increment_version(bucket.updated(bucket.columns[name]))

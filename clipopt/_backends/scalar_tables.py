@@ -1,4 +1,4 @@
-"""The scalars of a step, between the dicts that own them and the formulas that use them."""
+"""The scalars of a step, on a device, behind the dicts that own them."""
 
 from collections.abc import Hashable
 from functools import cache
@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .backend import Cache, State, to_number
+from .._interfaces.backend import Cache
+from .._interfaces.tensors import State
 from .device_scalars import place, place_vector
-
-_first = itemgetter(0)
 
 
 @cache
@@ -22,41 +21,12 @@ def _getter(record_type: Any) -> Any:
     return get if len(record_type._fields) > 1 else lambda found: (get(found),)
 
 
-class HostTable:
-    """Python numbers, read from the dicts and written back to them."""
-
-    def __init__(self, record_type: Any, dicts: list[State], per_tensor: bool) -> None:
-        rows = list(map(_getter(record_type), dicts))
-        if Tensor in map(type, map(_first, rows)):  # the torch backend had them last
-            rows = [tuple(map(to_number, row)) for row in rows]
-            for found, row in zip(dicts, rows, strict=True):
-                found.update(zip(record_type._fields, row, strict=True))
-        if not per_tensor and rows.count(rows[0]) == len(rows):
-            del rows[1:]
-        self._dicts, self._records = dicts, list(map(record_type._make, rows))
-
-    def read(self) -> list[Any]:
-        """Return the records."""
-        return self._records
-
-    def write(self, records: list[Any]) -> None:
-        """Store new records: as many as were read."""
-        if records == self._records:
-            return
-        if len(records) == len(self._dicts):
-            for found, record in zip(self._dicts, records, strict=True):
-                found.update(zip(record._fields, record))  # noqa: B905
-            return
-        for name, value, before in zip(records[0]._fields, *records, *self._records, strict=True):
-            for found in self._dicts if value != before else ():
-                found[name] = value
-
-
 class DeviceTable:
     """One tensor for each dtype, a field to a row, which every step updates in place.
 
     The dicts hold views of its cells, so they are always current. If a user or a load puts
-    anything else in them, `describes` notices and the backend builds a new table.
+    anything else in them, `describes` notices and the backend builds a new table. `record` holds
+    views of the rows.
     """
 
     def __init__(
@@ -78,15 +48,10 @@ class DeviceTable:
             and all(map(is_, chain(*map(_getter(self._type), dicts)), self._cells))
         )
 
-    def read(self) -> list[Any]:
-        """Return one record of views, which the next `write` changes."""
-        return [self._record]
-
-    def write(self, records: list[Any]) -> None:
+    def write(self, record: Any) -> None:
         """Store a new record."""
-        (record,) = records
         values = [place(value, self._like) for value in record]
-        if max(value.dim() for value in values) > self._record[0].dim():
+        if max(value.dim() for value in values) > self.record[0].dim():
             self._allocate(values)  # tensors that shared their scalars have come to differ
             return
         for block, fields in self._blocks:
@@ -96,7 +61,10 @@ class DeviceTable:
         shape = (len(self._dicts),) if any(value.dim() for value in values) else ()
         # The type of a field's default decides, so a count that was loaded as 0 stays real.
         kinds = {bool: torch.bool, int: torch.int64, float: self._like.dtype}
-        values = [it.to(kinds[type(own)]) for it, own in zip(values, self._type(), strict=True)]
+        values = [
+            value.to(kinds[type(default)])
+            for value, default in zip(values, self._type(), strict=True)
+        ]
         self._blocks = []
         columns: dict[int, Tensor] = {}
         for dtype in dict.fromkeys(value.dtype for value in values):
@@ -104,8 +72,8 @@ class DeviceTable:
             block = torch.stack([values[field].expand(shape) for field in fields])
             self._blocks.append((block, fields))
             columns.update(zip(fields, block.unbind(), strict=True))
-        self._record = self._type._make(columns[field] for field in range(len(values)))
-        cells = [it.unbind() if shape else [it] * len(self._dicts) for it in self._record]
+        self.record = self._type._make(columns[field] for field in range(len(values)))
+        cells = [field.unbind() if shape else [field] * len(self._dicts) for field in self.record]
         rows = list(zip(*cells, strict=True))
         for found, row in zip(self._dicts, rows, strict=True):
             found.update(zip(self._type._fields, row, strict=True))
@@ -118,12 +86,11 @@ class DeviceTables:
     def __init__(self, cache: Cache, like: Tensor) -> None:
         self._like, self._known = like, cache.get("scalar tables", {})
         self._used = cache["scalar tables"] = dict[Any, DeviceTable]()
-        self.any_is_new = False
 
     def get(self, key: tuple[Hashable, Any, bool], dicts: list[State]) -> DeviceTable:
         """Return the table of an owner, a record type and whether each dict has its own row."""
         table, (_, record_type, per_tensor) = self._known.get(key), key
         if table is None or not table.describes(dicts, self._like):
-            table, self.any_is_new = DeviceTable(record_type, dicts, per_tensor, self._like), True
+            table = DeviceTable(record_type, dicts, per_tensor, self._like)
         self._used[key] = table
         return table

@@ -1,12 +1,10 @@
-"""Copies between the host and a device that do not wait for it."""
+"""Copies between the host and a device that need no host sync."""
 
 from array import array
 from typing import Any
 
 import torch
 from torch import Tensor
-
-from .backend import is_readable_at_once
 
 # A graph holds addresses alone, and nothing says when it is gone. This is some KiB a capture.
 _USED_BY_GRAPHS: list[Any] = []
@@ -20,11 +18,6 @@ CAPTURED_TOO_SOON = (
 def is_capturing(device: torch.device) -> bool:
     """Say whether work for this device is being recorded into a CUDA graph."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-
-
-def can_read(value: Any) -> bool:
-    """Say whether a step may branch on a value: it is on the host, and nothing is tracing."""
-    return not torch.compiler.is_compiling() and is_readable_at_once(value)
 
 
 def can_download(values: Tensor) -> bool:
@@ -60,7 +53,7 @@ def upload(words: list[int], device: torch.device) -> Tensor:
     return _pinned(array("q", words), device).to(device, non_blocking=True)
 
 
-class Mailbox:
+class StagingBuffer:
     """An int64 vector at a fixed address, which the host fills at each step or graph replay."""
 
     def __init__(self, length: int, device: torch.device) -> None:

@@ -1,10 +1,11 @@
 """The few operations that let one formula run on Python numbers and on device scalars.
 
-Formulas never branch on a value, only on a setting, so on a GPU they never wait for one.
+Formulas never branch on a value, only on a setting, so on a GPU they need no host sync.
 """
 
 import math
 import operator
+from collections import namedtuple
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -43,6 +44,13 @@ def replaced(record: Any, **fields: Scalar) -> Any:
     for name, value in fields.items():
         values[type(record)._fields.index(name)] = value
     return type(record)(*values)
+
+
+def join_records(name: str, *record_types: Any) -> Any:
+    """Return a named tuple type with the fields and the defaults of several, in their order."""
+    fields = [field for record_type in record_types for field in record_type._fields]
+    defaults = [value for part in record_types for value in part._field_defaults.values()]
+    return namedtuple(name, fields, defaults=defaults)
 
 
 def _where(condition: bool, chosen: Any, otherwise: Any) -> Any:

@@ -8,16 +8,16 @@ from .arithmetic import LARGEST, Arithmetic, Scalar
 
 
 class Norms(NamedTuple):
-    """What one pass measures of a row: the whole model, or one tensor.
+    """What one pass measures of a clip unit: the whole model, or one tensor.
 
     The gradient's norm is ``max_abs·√scaled_sum_sq``, which may be too large for one float. Over
-    several rows, every other field is a plain sum.
+    several units, every other field is a plain sum.
     """
 
     max_abs: Scalar = 0.0  # max |g|
     scaled_sum_sq: Scalar = 0.0  # Σ (g/max_abs)²
     numel: Scalar = 0.0
-    distance_sq: Scalar = 0.0  # Σ d·(y − Rule.distance_from)²; d is the RMS of g, or 1
+    distance_sq: Scalar = 0.0  # Σ d·(y − distance_from)²; d is the RMS of g, or 1
     weight_sum: Scalar = 0.0  # Σ d
     busy_distance_sq: Scalar = 0.0  # the same with d² for d, so that often used elements count most
     y_sum: Scalar = 0.0
@@ -28,6 +28,7 @@ class Norms(NamedTuple):
     sketch_2: Scalar = 0.0
     sketch_3: Scalar = 0.0
     late_tensors: Scalar = 0.0  # how many join the run in this step
+    measured: Scalar = 0.0  # a number of a `Preconditioner`'s own
 
 
 @dataclass(slots=True)
@@ -42,20 +43,6 @@ class Clip:
     bound: Scalar
     divisor: Scalar
     factor: Scalar
-
-
-def merge_norms(rows: list[Norms]) -> Norms:
-    """Return the norms of several rows taken together, given as Python numbers."""
-    if len(rows) == 1:
-        return rows[0]
-    max_abs = scaled_sum_sq = 0.0
-    for row in rows:
-        scale = max(max_abs, row.max_abs) or 1.0
-        scaled_sum_sq *= (max_abs / scale) ** 2
-        scaled_sum_sq += row.scaled_sum_sq * (row.max_abs / scale) ** 2
-        max_abs = max(max_abs, row.max_abs)
-    sums = Norms._make(map(sum, zip(*rows, strict=True)))
-    return sums._replace(max_abs=max_abs, scaled_sum_sq=scaled_sum_sq)
 
 
 def bounded_norm(ops: Arithmetic, norms: Norms) -> Scalar:
@@ -76,3 +63,12 @@ def decide_clip(ops: Arithmetic, norms: Norms, threshold: Scalar, mode: str) -> 
         divisor=ops.where(active, norms.max_abs, 1.0),
         factor=ops.where(active, allowed_max_abs, 1.0),
     )
+
+
+def recent_element_rms(
+    ops: Arithmetic, norms: Norms, past_norm: Scalar, clip: Clip, mode: str
+) -> Scalar:
+    """Return an element's RMS in the larger of this gradient and a past one, once clipped."""
+    root = ops.sqrt(ops.maximum(norms.numel, 1.0))
+    allowed = clip.threshold if mode == "value" else clip.threshold / root
+    return ops.minimum(ops.maximum(bounded_norm(ops, norms), past_norm) / root, allowed)

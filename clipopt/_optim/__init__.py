@@ -1,1 +1,1 @@
-"""The optimizers, and all state. step.py is the order of a step; docs/architecture.md the map."""
+"""What users construct: the optimizers and the clipper. docs/architecture.md has the map."""

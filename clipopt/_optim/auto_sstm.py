@@ -6,19 +6,16 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .. import _checks
-from .._backends.backend import is_readable_at_once
+from .._backends.host import can_read
+from .._header import StateDict
+from .._interfaces.rule import Group
+from .._matrix.preconditioner import MatrixPreconditioner
 from .._rules import auto_sstm
-from .._rules.rule import Group
+from .._state.options import BackendName, NonFinite
+from .._warnings.rates import ADAM_RATES_UP_TO, LEFT_OVER_RATE
 from .optimizer import ClippedOptimizer
-from .options import BackendName, NonFinite
 
-ADAM_RATES_UP_TO = 0.02
 FIXED_OPTIONS = {"clip": "auto", "clip_mode": "tensor"}
-
-LEFT_OVER_RATE = (
-    "every learning rate given to AutoSSTM is as small as AdamW's, so the model will hardly move. "
-    "Its lr multiplies the step size that it finds: leave lr at 1, or give a share such as 0.5"
-)
 
 
 class AutoSSTM(ClippedOptimizer):
@@ -28,10 +25,10 @@ class AutoSSTM(ClippedOptimizer):
     threshold and step size ``s``. With ``g`` the clipped gradient and ``v`` its second moment::
 
         z ← z − lr·s·(g/√v + weight_decay·z)
-        y ← y + w_k·(z − y)                     the result, an average of z
+        y ← y + w_k·(z − y)                     the averaged weights
         x ← momentum·y + (1 − momentum)·z       the training weights
 
-    Validate and save inside `evaluating`, where the parameters hold the result.
+    Validate and save inside `evaluating`, where the parameters hold the averaged weights.
 
     Args:
         params: Tensors, or groups of them with their own options.
@@ -42,7 +39,10 @@ class AutoSSTM(ClippedOptimizer):
             while successive gradients point in opposite directions; `Stats.momentum` shows it.
         precondition: ``"diagonal"``: a second moment for each element. ``"matrix"`` first whitens
             the gradients of matrices and convolutions, which takes more time and memory for each
-            step, and fewer steps; see docs/matrix.md.
+            step, and fewer steps; see docs/algorithms.md.
+        replicas: Under DDP, its process group. With ``"matrix"`` each rank then keeps and whitens
+            only its share of the matrices, so all must call `step` together; save
+            `full_state_dict`. FSDP2 shares them without this.
 
     The other arguments are those of `ClippedSGD`.
 
@@ -60,7 +60,7 @@ class AutoSSTM(ClippedOptimizer):
     """
 
     _name = "AutoSSTM"
-    _rule = auto_sstm.AutoSSTM()
+    _rule = auto_sstm.AutoSSTM({"matrix": MatrixPreconditioner()})
 
     def __init__(
         self,
@@ -74,9 +74,14 @@ class AutoSSTM(ClippedOptimizer):
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
         process_group: Any = None,
+        replicas: Any = None,
     ) -> None:
-        super().__init__(params, {**locals(), **FIXED_OPTIONS}, process_group)
+        super().__init__(params, {**locals(), **FIXED_OPTIONS}, process_group, replicas)
         self._warn_if_left_over([group["lr"] for group in self.param_groups])
+
+    def full_state_dict(self) -> StateDict:
+        """Return `state_dict` with the matrices of all ``replicas``, each of which must call it."""
+        return self._state_dict(whole=True)
 
     def _check_group(self, options: Group) -> None:
         for name, fixed in FIXED_OPTIONS.items():
@@ -88,5 +93,5 @@ class AutoSSTM(ClippedOptimizer):
             self._warn_if_left_over([group["max_lr"] for group in self.param_groups])
 
     def _warn_if_left_over(self, rates: list[Any]) -> None:
-        if all(map(is_readable_at_once, rates)) and 0 < max(map(float, rates)) <= ADAM_RATES_UP_TO:
+        if all(map(can_read, rates)) and 0 < max(map(float, rates)) <= ADAM_RATES_UP_TO:
             self._run.warn_once(LEFT_OVER_RATE)

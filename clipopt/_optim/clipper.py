@@ -1,6 +1,7 @@
 """This library's clipping, for any other optimizer."""
 
 from collections.abc import Callable
+from itertools import filterfalse
 from operator import attrgetter
 from typing import Any
 
@@ -9,25 +10,18 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from .._backends.backend import Bucket, State, to_number
+from .._backends.host import to_number
+from .._backends.pointer_table import PLAIN_TYPES
+from .._checkpoint import format1_pickles
 from .._formulas.arithmetic import Scalar
-from .._rules.rule import Group, Settings
-from .._torch_compat import (
-    SKIP_FLAG,
-    UNSCALES_BY_ITSELF,
-    never_compiled,
-    once_a_step,
-    runs_hooks,
-    wrapped_optimizer,
-)
-from .._versions import StateDict
-from . import clipper_groups, format1_pickles, triton_step
-from .buckets import Member, aligned_grad, are_dense, are_ordinary, sort_into_buckets
-from .clipper_groups import KEY, RULE
-from .distributed import Ranks, any_parameter
-from .idle import IdleLog, without_gradients
-from .optimizer import ClippedOptimizer
-from .options import (
+from .._header import StateDict
+from .._interfaces.rule import Group
+from .._interfaces.scalars import Settings
+from .._interfaces.tensors import Bucket, State
+from .._state import records
+from .._state.buckets import Traits, aligned_grad, are_dense, plan_buckets
+from .._state.idle import IdleLog, without_gradients
+from .._state.options import (
     BackendName,
     ClipLevel,
     ClipMode,
@@ -36,12 +30,25 @@ from .options import (
     constructor_options,
     read_settings,
 )
-from .restarts import forget_history
-from .run_state import Run, copy_sharing_ranks
-from .stats import Stats, make_stats
-from .step import Request, choose_backend, compute, has_work, prepare, store
+from .._state.ranks import Ranks, any_parameter, shard_of
+from .._state.run import Run, copy_sharing_ranks
+from .._state.stats import Stats, make_stats
+from .._state.tensor_stats import Names, TensorStats, Tracked, name_parameters, read_tensor_stats
+from .._step import driver
+from .._step.request import Request, has_work
+from .._torch_compat import (
+    SKIP_FLAG,
+    UNSCALES_BY_ITSELF,
+    never_compiled,
+    once_a_step,
+    runs_hooks,
+    wrapped_optimizer,
+)
+from . import clipper_groups
+from .clipper_groups import KEY, RULE
+from .optimizer import ClippedOptimizer
 
-_grad_of = attrgetter("grad")
+_grad_of, _place_of = attrgetter("grad"), attrgetter("dtype", "device")
 
 
 class GradientClipper(Optimizer):
@@ -51,7 +58,7 @@ class GradientClipper(Optimizer):
     the optimizer. Like ``clip_grad_norm_`` it scales ``.grad`` in place. Its options and history
     live in the optimizer's groups, so either object's state dict holds the state of both.
 
-    To skip a step it has to read one flag, which waits for a GPU, unless the optimizer is
+    To skip a step it has to read one flag, which is a host sync, unless the optimizer is
     ``Adam`` or ``AdamW`` with ``fused=True``.
 
     Args:
@@ -102,8 +109,8 @@ class GradientClipper(Optimizer):
         if was_clipped:
             # The options of an earlier clipper give way, except thresholds set for each group.
             clips = [clipper_groups.read_options(group)["clip"] for group in inner.param_groups]
-            for group, own in zip(inner.param_groups, clips, strict=True):
-                kept = {"clip": own} if len(set(map(repr, clips))) > 1 else {}
+            for group, group_clip in zip(inner.param_groups, clips, strict=True):
+                kept = {"clip": group_clip} if len(set(map(repr, clips))) > 1 else {}
                 clipper_groups.set_options(inner, group, self._options | kept)
 
     def __getattr__(self, name: str) -> Any:
@@ -144,8 +151,12 @@ class GradientClipper(Optimizer):
 
     @property
     def stats_nowait(self) -> Stats:
-        """`stats` without a wait. Except on the C backend, its fields are device tensors."""
+        """`stats` with no host sync. Except on the C backend, its fields are device tensors."""
         return make_stats(self._record, wait=False)
+
+    def tensor_stats(self, names: Names = None) -> dict[str, TensorStats]:
+        """Return each parameter's figures, as `ClippedOptimizer.tensor_stats` does."""
+        return read_tensor_stats(self._tracked(names), self.stats)
 
     @property
     def active_backend(self) -> str | None:
@@ -189,6 +200,16 @@ class GradientClipper(Optimizer):
     @property
     def _record(self) -> State:
         return self.param_groups[0][KEY]["progress"] if self._handles else self._last_record
+
+    def _tracked(self, names: Names) -> list[Tracked]:
+        name_of, tracked = name_parameters(self.param_groups, names), []
+        for group in self.param_groups:
+            mode = clipper_groups.holder_of(group, "clip_mode")["clip_mode"]
+            for param, history in zip(
+                group["params"], clipper_groups.histories(group), strict=True
+            ):
+                tracked.append(Tracked(name_of[param], param, history, mode, is_grad_clipped=True))
+        return tracked
 
     def _attach(self) -> None:
         self._inner = inner = innermost(self.optimizer)
@@ -267,39 +288,42 @@ class GradientClipper(Optimizer):
         """Clip the gradients, and return whether the optimizer should take its step."""
         groups, run, record = self.param_groups, self._run, self._record
         options = list(map(clipper_groups.read_options, groups))
-        settings = [read_settings(RULE, {**own, "lr": 1.0}) for own in options]
+        settings = [read_settings(RULE, {**group_options, "lr": 1.0}) for group_options in options]
         if not self._checked:
-            for group, own in zip(groups, settings, strict=True):
-                run.ranks.check(group["params"], own)
+            for group, setting in zip(groups, settings, strict=True):
+                run.ranks.check(group["params"], setting)
             self._checked = True
         idle: dict[Tensor, bool] = {}
-        buckets = [it for i, own in enumerate(settings) for it in _buckets(groups, i, own, idle)]
+        buckets = [
+            bucket
+            for i, group_settings in enumerate(settings)
+            for bucket in _buckets(groups, i, group_settings, idle)
+        ]
         if not has_work(run, settings, buckets):
             return True
         run.read_step_count(record)
-        returning = set(run.idle.returning(idle))
+        returning = set(run.idle.returning(idle, record))
         for bucket in buckets if returning else ():
             for param, history in zip(bucket.params, bucket.states, strict=True):
                 if param in returning:
-                    forget_history(history)
+                    records.reset(RULE, history)
         request = Request(
             RULE,
-            run,
             record,
             settings,
             buckets,
             example=buckets[0].tensors[0] if buckets else any_parameter(groups),
+            cache=run.cache,
+            late_tensors=len(returning),
+            run=run,
             backend_name=options[0]["backend"],
             nonfinite=options[0]["nonfinite"],
-            late_tensors=len(returning),
+            idle=idle,
         )
-        if triton_step.is_wanted(request) and (taken := triton_step.take(request)):
-            prepared, decision = taken
-        else:
-            prepared = prepare(request, choose_backend(request))
-            with torch.no_grad():
-                decision = compute(prepared)
-        store(request, prepared, decision, idle)
+        step = driver.prepare(request)
+        with torch.no_grad():
+            decision = driver.compute(step)
+        driver.finish(step, decision)
         return decision.step_taken
 
 
@@ -320,17 +344,35 @@ def _buckets(
     """Return the buckets of a group's gradients, and add its other parameters to ``idle``."""
     params, histories = groups[index]["params"], clipper_groups.histories(groups[index])
     grads, per_tensor = list(map(_grad_of, params)), settings.mode == "tensor"
-    is_plain = are_dense(grads) and are_ordinary(grads) and not any(map(Tensor.is_neg, grads))
-    if is_plain and len(set(map(id, grads))) == len(grads):
-        return [Bucket(index, {"grad": grads}, params, histories[: len(params)], per_tensor)]
     idle |= without_gradients(params, grads, groups)
     # A gradient that is listed twice is measured and scaled once.
-    places = {id(grad): at for at, grad in reversed(list(enumerate(grads))) if grad is not None}
-    members = [
-        Member(params[at], {"grad": _writable_grad(params[at])}, histories[at], per_tensor)
-        for at in sorted(places.values())
+    firsts = dict(zip(map(id, reversed(grads)), reversed(range(len(grads))), strict=True))
+    firsts.pop(id(None), None)
+    places = sorted(firsts.values())
+    params, grads = [params[i] for i in places], [grads[i] for i in places]
+    histories = [histories[i] for i in places]
+    for kind in records.of_tensor(RULE, settings, has_state=False, is_late=False):
+        for history in filterfalse(kind.is_in, histories):
+            kind.add_to(history)
+    if _are_ordinary(grads):
+        return [Bucket(index, {"grad": grads}, params, histories, per_tensor)]
+    grads = list(map(_writable_grad, params))
+    return [
+        plan.bucket(index, plan.pick(params), plan.pick(histories), {"grad": plan.pick(grads)})
+        for plan in plan_buckets(grads, [Traits(per_tensor=per_tensor)] * len(grads))
     ]
-    return sort_into_buckets(index, members)
+
+
+def _are_ordinary(grads: list[Tensor]) -> bool:
+    """Say whether gradients can form one bucket just as they are."""
+    return (
+        PLAIN_TYPES.issuperset(map(type, grads))
+        and len(set(map(_place_of, grads))) == 1
+        and not grads[0].is_complex()
+        and are_dense(grads)
+        and all(map(Tensor.is_contiguous, grads))
+        and not any(map(Tensor.is_neg, grads))
+    )
 
 
 def _writable_grad(param: Any) -> Tensor:
@@ -339,7 +381,7 @@ def _writable_grad(param: Any) -> Tensor:
         # Rows that repeat must be summed before the norm is taken.
         param.grad = grad.coalesce()
         return param.grad.values()
-    resolved = aligned_grad(param, grad).resolve_conj().resolve_neg()
+    resolved = aligned_grad(grad, shard_of(param)).resolve_conj().resolve_neg()
     if resolved is not grad:
         param.grad = resolved
     return resolved

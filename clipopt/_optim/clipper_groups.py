@@ -12,28 +12,30 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from .._backends.backend import State
-from .._formulas.automatic import History
-from .._rules.rule import Group
+from .._checkpoint import formats, state_dicts
+from .._formulas.auto_threshold import History
+from .._header import StateDict, header
+from .._interfaces.rule import Group
+from .._interfaces.tensors import State
 from .._rules.scale import Scale
+from .._state import records
+from .._state.idle import IdleLog
+from .._state.options import check_options, check_shared
+from .._state.run import Run
 from .._torch_compat import flattened_group_entry
-from .._versions import StateDict, marks
-from . import checkpoint, formats
-from .idle import IdleLog
-from .options import check_options, check_shared
-from .run_state import Run, add_report, new_record
 
 NAME = "GradientClipper"
 KEY = "clipopt"
 PUBLIC_OPTIONS = ("clip", "clip_mode", "nonfinite")
 SAVED_ENTRIES = ("format_version", "kind", "progress", "histories")
 RULE = Scale()
+_SCALARS = records.tensor_defaults(RULE)
 
 
 def holder_of(group: Group, option: str) -> State:
     """Return the dict that holds a clipping option, in the group of a clipper or an optimizer."""
-    own = group.get(KEY, ())
-    return own if option in own else group
+    entries = group.get(KEY, ())
+    return entries if option in entries else group
 
 
 def read_options(group: Group) -> Group:
@@ -69,16 +71,16 @@ def equip(optimizer: Optimizer, defaults: Group, run: Run) -> None:
             current, notes = _read_saved(group)
             group.clear()
             group.update(current)
-            run.idle.absences |= checkpoint.absences_in(notes, group["params"])
+            run.idle.absences |= state_dicts.absences_in(notes, group["params"])
     options = [options_for(optimizer, group, defaults) for group in groups]
-    record = groups[0].get(KEY, {}).get("progress") or new_record()
+    record = groups[0].get(KEY, {}).get("progress") or records.new_record()
     for group, checked in zip(groups, options, strict=True):
-        own = group.setdefault(KEY, {})
-        own.update(marks(NAME), progress=record)
+        entries = group.setdefault(KEY, {})
+        entries.update(header(NAME), progress=record)
         set_options(optimizer, group, checked)
         histories(group)
         if checked.get("debias"):
-            add_report(record)
+            records.REPORT.add_to(record)
     run.read_step_count(record)
     run.idle.add(new)
 
@@ -113,42 +115,46 @@ def export(optimizer: Optimizer, run: Run, packed: StateDict) -> None:
     groups = optimizer.param_groups
     is_taken = any(name in group for group in groups for name in SAVED_ENTRIES)
     is_taken = is_taken or any(name in optimizer.defaults for name in PUBLIC_OPTIONS)
-    record = checkpoint.with_numbers(groups[0][KEY]["progress"])
+    run.idle.settle(groups[0][KEY]["progress"])
+    record = state_dicts.with_numbers(groups[0][KEY]["progress"])
     for saved, group in zip(packed["param_groups"], groups, strict=True):
-        kind = formats.fold_notes(NAME, checkpoint.idle_notes(run.idle, group["params"]))
-        own = {**group[KEY], **marks(kind), "progress": dict(record)}
-        del own["backend"]  # loading keeps the live one
-        own.pop("debias", None)  # and this too
-        if "histories" in own:
-            own["histories"] = list(map(checkpoint.with_numbers, own["histories"]))
+        kind = formats.fold_notes(NAME, state_dicts.idle_notes(run.idle, group["params"]))
+        entries = {**group[KEY], **header(kind), "progress": dict(record)}
+        del entries["backend"]  # loading keeps the live one
+        entries.pop("debias", None)  # and this too
+        if "histories" in entries:
+            saved_histories = list(map(records.without_report, entries["histories"]))
+            entries["histories"] = state_dicts.all_with_numbers(saved_histories, _SCALARS)
         saved.update({name: value for name, value in group.items() if name not in saved})
         # set_state_dict looks up every live key. To a distributed checkpoint, {} is no key.
-        saved.update({KEY: own} if is_taken else {KEY: {}, **own})
+        saved.update({KEY: entries} if is_taken else {KEY: {}, **entries})
 
 
 def read_state_dict(optimizer: Optimizer, saved: StateDict) -> tuple[StateDict, IdleLog]:
     """Return a checked state dict in the live layout, and its idle parameters."""
     groups, lives, idle = saved.get("param_groups"), optimizer.param_groups, IdleLog()
-    checkpoint.check_group_sizes(groups, lives, NAME)
+    state_dicts.check_group_sizes(groups, lives, NAME)
     assert groups is not None
     loaded = []
     for group, live in zip(groups, lives, strict=True):
-        options = {it: value for it, value in read_options(live).items() if it not in SAVED_ENTRIES}
+        options = {
+            name: value for name, value in read_options(live).items() if name not in SAVED_ENTRIES
+        }
         if has_clipping(group) or "format_version" in group.keys() - live.keys():
             current, notes = _read_saved(group)
-            idle.absences |= checkpoint.absences_in(notes, live["params"])
+            idle.absences |= state_dicts.absences_in(notes, live["params"])
             # Format 1 overwrote the optimizer's own entries of these names.
-            lost = {it: live[it] for it in (*SAVED_ENTRIES, "backend") if it in live}
+            lost = {name: live[name] for name in (*SAVED_ENTRIES, "backend") if name in live}
             group, options = (
                 {**lost, **current},
-                {it: options[it] for it in ("backend", "debias") if it in options},
+                {name: options[name] for name in ("backend", "debias") if name in options},
             )
         else:
             group = {**group, KEY: {}}
         set_options(optimizer, group, options)
         loaded.append(group)
     for group in loaded:
-        checkpoint.check_saved_options(RULE, read_options(group), read_options(loaded[0]), _NAMES)
+        state_dicts.check_saved_options(RULE, read_options(group), read_options(loaded[0]), _NAMES)
     return {**saved, "param_groups": loaded}, idle
 
 
@@ -162,7 +168,9 @@ def _is_side_by_side(group: Group) -> bool:
 
 def _given(optimizer: Optimizer, group: Group, defaults: Group) -> Group:
     public = {
-        it: group[it] for it in PUBLIC_OPTIONS if it in group and it not in optimizer.defaults
+        name: group[name]
+        for name in PUBLIC_OPTIONS
+        if name in group and name not in optimizer.defaults
     }
     return {**defaults, **public, **group.get(KEY, {})}
 
@@ -170,15 +178,15 @@ def _given(optimizer: Optimizer, group: Group, defaults: Group) -> Group:
 def _read_saved(saved: Group) -> tuple[Group, dict[str, Any]]:
     """Return a copy of a saved group in the live layout and the current format, and its notes."""
     group = dict(saved)
-    own = {} if _is_side_by_side(group) else dict(group.get(KEY, {}))
-    if not own and "format_version" in group:
-        own = {name: group.pop(name) for name in SAVED_ENTRIES if name in group}
-        if own["format_version"] == 1:
+    entries = {} if _is_side_by_side(group) else dict(group.get(KEY, {}))
+    if not entries and "format_version" in group:
+        entries = {name: group.pop(name) for name in SAVED_ENTRIES if name in group}
+        if entries["format_version"] == 1:
             group.pop("backend", None)
-    elif not own:
+    elif not entries:
         found = {name: flattened_group_entry(group, name) for name in SAVED_ENTRIES}
-        own = {name: value for name, value in found.items() if value is not None}
+        entries = {name: value for name, value in found.items() if value is not None}
     public = {name: group[name] for name in PUBLIC_OPTIONS if name in group}
-    current, notes = formats.migrate({**public, **own}, [], NAME)
-    group[KEY] = {name: current[name] for name in own}
+    current, notes = formats.migrate({**public, **entries}, [], NAME)
+    group[KEY] = {name: current[name] for name in entries}
     return group, notes

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, overload
 
@@ -11,17 +10,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .._backends.backend import Bucket, State, is_readable_at_once, to_number
-from .._backends.torch_ops import TorchBackend
-from .._rules.rule import Group, Rule, Settings
-from .._torch_compat import is_asked_by_grad_scaler, never_compiled
-from .._versions import StateDict, marks
-from . import checkpoint, format1_pickles, modes, restarts, triton_step
-from .buckets import sort_into_buckets
-from .distributed import Ranks, any_parameter, drop_gathered_copies
-from .loss_scale import loss_scale_of
-from .matrices import refuse_capture
-from .options import (
+from .._backends.host import to_number
+from .._checkpoint import format1_pickles, state_dicts
+from .._header import StateDict, header
+from .._interfaces.backend import Decision
+from .._interfaces.rule import Group, Rule
+from .._interfaces.scalars import Settings
+from .._interfaces.tensors import FROZEN, IDLE, State
+from .._state import modes, records, restarts
+from .._state.options import (
     check_known,
     check_options,
     check_shared,
@@ -29,39 +26,47 @@ from .options import (
     read_settings,
     read_stages,
 )
-from .param_state import ParamStates, join_late
-from .rates import RateWatch
-from .run_state import Run, add_report, copy_sharing_ranks, new_record
-from .stats import Stats, make_stats
-from .step import Decision, Request, Step, choose_backend, compute, has_work, prepare, store
-from .trainers import warn_if_result_is_unused
-
-
-@dataclass(slots=True)
-class _Pending:
-    """A step that is prepared, but not yet computed."""
-
-    request: Request
-    idle: dict[Tensor, bool]
-    step: Step
+from .._state.param_state import ParamStates
+from .._state.peak_lr import PeakRates
+from .._state.ranks import Ranks, any_parameter, drop_gathered_copies
+from .._state.run import Run, copy_sharing_ranks
+from .._state.state_tensors import drop_saved_weights
+from .._state.stats import Stats, make_stats
+from .._state.tensor_stats import Names, TensorStats, Tracked, name_parameters, read_tensor_stats
+from .._step import driver
+from .._step.driver import Step
+from .._step.request import Request, has_work
+from .._torch_compat import (
+    LOSS_SCALE,
+    SKIP_FLAG,
+    is_asked_by_grad_scaler,
+    is_dtensor,
+    never_compiled,
+)
+from .._warnings import thresholds
+from .._warnings.projections import warn_of_projection
+from .._warnings.rates import RateWatch
+from .._warnings.trainers import warn_if_average_is_unused, warn_of_entropy_rate
 
 
 class ClippedOptimizer(Optimizer):
     """The base class of clipopt's optimizers, for type hints and ``isinstance``.
 
-    In train mode the parameters hold the training weights ``x``, where gradients are taken. The
-    result, which you validate and save, may be an average: `eval` puts it in the parameters, and
-    `train` puts ``x`` back.
+    In train mode the parameters hold the training weights ``x``, where gradients are taken. Most
+    methods also keep averaged weights, which are the ones to validate and save: `eval` puts them
+    in the parameters, and `train` puts ``x`` back.
     """
 
     _name: ClassVar[str]
     _rule: ClassVar[Rule]
 
-    def __init__(self, params: ParamsT, defaults: Group, process_group: Any) -> None:
-        self._start(Run(Ranks.find(process_group)))
+    def __init__(
+        self, params: ParamsT, defaults: Group, process_group: Any, replicas: Any = None
+    ) -> None:
+        self._start(Run(Ranks.find(process_group, replicas)))
         defaults = constructor_options(self._rule, defaults)
         super().__init__(params, check_options(self._rule, defaults, defaults))
-        restarts.warn_of_vanishing_threshold(self.param_groups)
+        thresholds.warn_of_vanishing_threshold(self.param_groups)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "run": self._run.to_builtins()}
@@ -73,6 +78,7 @@ class ClippedOptimizer(Optimizer):
             self._start(Run.from_builtins(state.pop("run")))
         super().__setstate__(state)
         self._rates.reset(self.param_groups)
+        self._peaks.forget()
         self._states.forget()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ClippedOptimizer":
@@ -91,24 +97,35 @@ class ClippedOptimizer(Optimizer):
         self._check_group(options)
         check_known(param_group, options, self._name)
         super().add_param_group(param_group)
-        record = first["progress"] if first else new_record()
-        param_group.update(options, progress=record, **marks(self._name))
-        if self._rule.widens(options):
-            add_report(record)
+        record = first["progress"] if first else records.new_record()
+        param_group.update(options, progress=record, **header(self._name))
+        if (threshold := self._rule.auto_threshold(options)) and threshold.can_widen:
+            records.REPORT.add_to(record)
         self._run.idle.add(param_group["params"])
         self._rates.add(param_group)
 
     @property
     def stats(self) -> Stats:
-        """The last step and the totals. Reading this waits for a GPU; a step does not."""
+        """The last step and the totals. Reading this is a host sync on a GPU; a step is not."""
         stats = self._run.stats(self._record)
-        restarts.warn_of_floor(self.param_groups, stats.stage, self._run)
+        thresholds.warn_of_floor(self.param_groups, stats.stage, self._run)
         return stats
 
     @property
     def stats_nowait(self) -> Stats:
-        """`stats` without a wait. Except on the C backend, its fields are device tensors."""
+        """`stats` with no host sync. Except on the C backend, its fields are device tensors."""
         return make_stats(self._record, wait=False)
+
+    def tensor_stats(self, names: Names = None) -> dict[str, TensorStats]:
+        """Return each parameter's step size, norm, threshold and share of clipped steps.
+
+        This is a host sync on a GPU.
+
+        Args:
+            names: The model, or its ``named_parameters()``. Without it, the names are those that
+                the optimizer was given, or else ``"param_0"`` and so on.
+        """
+        return read_tensor_stats(self._tracked(names), self.stats)
 
     @property
     def active_backend(self) -> str | None:
@@ -117,7 +134,7 @@ class ClippedOptimizer(Optimizer):
 
     @property
     def in_train_mode(self) -> bool:
-        """Whether the parameters hold the training weights, and not the result."""
+        """Whether the parameters hold the training weights, and not the averaged ones."""
         return self._record["training"]
 
     @overload
@@ -136,15 +153,15 @@ class ClippedOptimizer(Optimizer):
                 self._require_train_mode()
             with torch.enable_grad():
                 loss = closure()
-        pending = self._step_unless_traceable()
-        if pending is not None:
+        step = self._step_unless_traceable()
+        if step is not None:
             with torch.no_grad():
-                decision = compute(pending.step)
-            self._finish_pending(pending, decision)
+                decision = driver.compute(step)
+            self._finish_traced(step, decision)
         return loss
 
     def eval(self) -> None:
-        """Put the result in the parameters, to validate or save the model."""
+        """Put the averaged weights in the parameters, to validate or save the model."""
         self._switch(training=False)
 
     def train(self, mode: bool = True) -> None:
@@ -153,7 +170,7 @@ class ClippedOptimizer(Optimizer):
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Hold the result in the parameters for the length of a ``with`` block."""
+        """Hold the averaged weights in the parameters for the length of a ``with`` block."""
         was_training = self.in_train_mode
         self.eval()
         try:
@@ -162,45 +179,50 @@ class ClippedOptimizer(Optimizer):
             self.train(was_training)
 
     def restart(self) -> None:
-        """Start the method again from its result, as a new optimizer would. Totals go on."""
+        """Start the method again from its averaged weights. The totals in `stats` go on."""
         was_training, record = self.in_train_mode, self._record
         self.eval()
         with torch.inference_mode(False), torch.no_grad():
             for _, param, state in list(self._states.stateful(self)):
-                restarts.restart_bucket(self._rule, self._alone(param), "result", training=False)
-                modes.drop_saved_weights(self._rule, state)
+                alone = self._states.alone(param, state, IDLE)
+                restarts.restart_bucket(self._rule, alone, IDLE, training=False)
+                drop_saved_weights(self._rule, state)
                 state.pop("joined_at", None)
                 state.update(self._rule.Scalars()._asdict())
                 self._states.note_writes([param])
         for state in (record, *(self.state.get(param, {}) for param in self._all_params())):
-            restarts.forget_history(state)
+            records.reset(self._rule, state)
         record.update(training=True, stage=to_number(record["stage"]) + 1, stage_steps=0)
-        restarts.warn_of_floor(self.param_groups, record["stage"], self._run)
+        thresholds.warn_of_floor(self.param_groups, record["stage"], self._run)
         self._states.forget()
         self.train(was_training)
 
     def state_dict(self) -> StateDict:
         """Return the state, which ``torch.load(weights_only=True)`` can read back."""
-        self._run.stats(self._record)  # warns of a skip that only the GPU knew of
-        export = partial(checkpoint.export, self._name, self._rule, self._run)
-        with checkpoint.hooked(self.register_state_dict_post_hook(export, prepend=True)):
-            return super().state_dict()
+        return self._state_dict(whole=False)
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Load a copy of the state, or raise and change nothing. The backend stays as it is."""
         # torch casts state to the parameters' dtype, so ours goes around it, inside users' hooks.
-        loader = checkpoint.Loader(self._name, self._rule, self._run, self._states)
-        before = self.register_load_state_dict_pre_hook(loader.set_aside)
+        loader = state_dicts.Loader(self._name, self._rule, self._run, self._states)
+        before = self.register_load_state_dict_pre_hook(loader.take_state)
         after = self.register_load_state_dict_post_hook(loader.install, prepend=True)
-        with checkpoint.hooked(before, after):
+        with state_dicts.hooked(before, after):
             super().load_state_dict(state_dict)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
-        """Whether ``GradScaler`` should hand over its scale, and not wait for the device."""
+        """Whether ``GradScaler`` should hand over its scale, and call step() on an overflow too.
+
+        That spares the Triton backend a host sync. Where a step makes collectives, it is so on any
+        backend: ranks that fell back to another one must still make the same calls.
+        """
         # Lightning's wrapper is of our class too, but would keep the scale to itself.
-        is_wrapper = "_run" not in vars(self)
-        return not is_wrapper and self._run.last_backend == "triton" and is_asked_by_grad_scaler()
+        if "_run" not in vars(self) or not is_asked_by_grad_scaler():
+            return False
+        if self._run.last_backend == "triton" or self._run.ranks.process_group is not None:
+            return True
+        return any(map(is_dtensor, self._all_params()))
 
     @property
     def _record(self) -> State:
@@ -210,7 +232,22 @@ class ClippedOptimizer(Optimizer):
         # Lightning's wrapper forwards reads but not writes, so these are never assigned again.
         self._run = run
         self._states = ParamStates(self._rule, run)
+        self._peaks = PeakRates(self._rule)
         self._rates = RateWatch(self._rule, run)
+
+    def _tracked(self, names: Names) -> list[Tracked]:
+        name_of = name_parameters(self.param_groups, names)
+        return [
+            Tracked(name_of[param], param, self.state.get(param, {}), group["clip_mode"])
+            for group in self.param_groups
+            for param in self._states.distinct(group)
+        ]
+
+    def _state_dict(self, whole: bool) -> StateDict:
+        self._run.stats(self._record)  # warns of a skip that only the GPU knew of
+        writer = state_dicts.Writer(self._name, self._rule, self._run, self._states, whole)
+        with state_dicts.hooked(self.register_state_dict_post_hook(writer.finish, prepend=True)):
+            return super().state_dict()
 
     def _check_group(self, options: Group) -> None:
         """Refuse options that this class cannot have."""
@@ -224,7 +261,7 @@ class ClippedOptimizer(Optimizer):
             raise RuntimeError("step() was called in eval mode; call optimizer.train() first")
 
     @never_compiled
-    def _step_unless_traceable(self) -> _Pending | None:
+    def _step_unless_traceable(self) -> Step | None:
         """Take the step, or return it if a compiler should see it computed."""
         groups, record, run, rule = self.param_groups, self._record, self._run, self._rule
         if not record["training"]:
@@ -232,83 +269,67 @@ class ClippedOptimizer(Optimizer):
         run.read_step_count(record)
         if run.last_backend is None and not run.idle.steps:
             self._before_first_step()
-        if run.last_backend is None and any(map(rule.averages, groups)):
-            warn_if_result_is_unused(run)
+        if run.last_backend is None and any(map(rule.averaging.is_on, groups)):
+            warn_if_average_is_unused(run)
+            warn_of_entropy_rate(run)
         settings = [
-            read_settings(rule, group, self._rates.peak_lr(self, index, group))
+            read_settings(rule, group, self._peaks.of_group(self, index, group))
             for index, group in enumerate(groups)
         ]
         buckets, idle = self._states.buckets(self, settings)
         if not has_work(run, settings, buckets):
             return None
-        returning = run.idle.returning(idle)
+        returning = run.idle.returning(idle, record)
         if returning:
             self._start_afresh(returning, settings)
             buckets, idle = self._states.buckets(self, settings)
         request = Request(
             rule,
-            run,
             record,
             settings,
             buckets,
             example=buckets[0].tensors[0] if buckets else any_parameter(groups),
+            cache=run.cache,
+            late_tensors=len(returning),
+            loss_scale=vars(self).get(LOSS_SCALE),
+            overflow=vars(self).get(SKIP_FLAG, 0.0),
+            run=run,
             backend_name=groups[0]["backend"],
             nonfinite=groups[0]["nonfinite"],
+            idle=idle,
             stages=read_stages(groups[0]),
-            late_tensors=len(returning),
         )
-        refuse_capture(buckets)
-        loss_scale = loss_scale_of(self)
-        if triton_step.is_wanted(request) and (taken := triton_step.take(request, loss_scale)):
-            self._finish(request, idle, *taken)
-            return None
-        if loss_scale is not None and not loss_scale.unscale(buckets):
-            return None
-        prepared = prepare(request, choose_backend(request))
-        if prepared.backend.traceable and not any(bucket.matrices for bucket in buckets):
-            return _Pending(request, idle, prepared)
+        step = driver.prepare(request)
+        if step.is_traceable:
+            return step
         with torch.no_grad():
-            decision = compute(prepared)
-        self._finish(request, idle, prepared, decision)
+            decision = driver.compute(step)
+        self._finish(step, decision)
         return None
 
-    @never_compiled
-    def _finish_pending(self, pending: _Pending, decision: Decision) -> None:
-        self._finish(pending.request, pending.idle, pending.step, decision)
-
-    def _finish(
-        self, request: Request, idle: dict[Tensor, bool], prepared: Step, decision: Decision
-    ) -> None:
-        groups, buckets = self.param_groups, request.buckets
-        store(request, prepared, decision, idle)
-        due = decision.restart_due
-        due = to_number(due) if is_readable_at_once(due) else due
-        if due is not False and request.outlook.restart:
-            restarts.restart_after_step(self._rule, buckets, due)
-        if due is True:
-            restarts.warn_of_floor(groups, to_number(self._record["stage"]), self._run)
-        for bucket in buckets:
+    def _finish(self, step: Step, decision: Decision) -> None:
+        groups = self.param_groups
+        if driver.finish(step, decision):
+            thresholds.warn_of_floor(groups, to_number(self._record["stage"]), self._run)
+        for bucket in step.request.buckets:
             if bucket.shard is not None or self._states.shares_memory:
-                self._states.note_writes(bucket.params)
-        if isinstance(prepared.backend, TorchBackend):
-            self._run.foresight.note(request.record, buckets, prepared.backend.largest_edit())
-        self._rates.review(groups, request, decision)
+                self._states.note_writes(bucket.updated(bucket.params))
+        self._rates.review(groups, step.request, decision)
+
+    _finish_traced = never_compiled(_finish)
 
     def _start_afresh(self, returning: list[Tensor], settings: list[Settings]) -> None:
         """Let parameters that were long idle learn as they would at the start of a run."""
         chosen = set(returning)
-        for group, own in zip(self.param_groups, settings, strict=True):
+        for group, group_settings in zip(self.param_groups, settings, strict=True):
             for param in filter(chosen.__contains__, self._states.distinct(group)):
-                restarts.forget_history(self.state[param])
-                if own.averages:
-                    restarts.restart_bucket(self._rule, self._alone(param), "iterate")
+                records.reset(self._rule, self.state[param])
+                if group_settings.averages:
+                    alone = self._states.alone(param, self.state[param], FROZEN)
+                    restarts.restart_bucket(self._rule, alone, FROZEN)
                     self.state[param].update(self._rule.Scalars()._asdict())
-                    join_late(self.state[param], self._record)
+                    records.join_late(self.state[param], self._record)
         self._states.forget()
-
-    def _alone(self, param: Tensor) -> Bucket:
-        member = self._states.member(param, self.state[param], None, per_tensor=True, idle=True)
-        return sort_into_buckets(0, [member])[0]
 
     def _all_params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -318,13 +339,15 @@ class ClippedOptimizer(Optimizer):
         self._run.mode_was_set = True
         if training == self._record["training"]:
             return
+        self._run.idle.settle(self._record)
         # Lightning validates in inference mode, whose tensors training could not use later.
         with torch.inference_mode(False), torch.no_grad():
-            if any(map(self._rule.averages, self.param_groups)):
+            if any(map(self._rule.averaging.is_on, self.param_groups)):
                 drop_gathered_copies(self._all_params(), self._run.cache)
             if training:
                 modes.show_training_weights(self._rule, self, self._states)
             else:
-                modes.show_result(self._rule, self, self._states, self._run)
+                warn = partial(warn_of_projection, self._rule, self._run)
+                modes.show_averaged(self._rule, self, self._states, self._run, warn)
         self._record["training"] = bool(training)
         self._run.ranks.share_parameters()

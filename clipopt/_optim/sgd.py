@@ -6,10 +6,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .. import _checks
-from .._rules.rule import Group
+from .._interfaces.rule import Group
 from .._rules.sgd import SGD
+from .._state.options import BackendName, ClipLevel, ClipMode, NonFinite
 from .optimizer import ClippedOptimizer
-from .options import BackendName, ClipLevel, ClipMode, NonFinite
 
 
 class ClippedSGD(ClippedOptimizer):
@@ -25,8 +25,8 @@ class ClippedSGD(ClippedOptimizer):
             ``"auto"`` for three times the typical norm; ``None`` for no threshold.
         momentum: As in ``torch.optim.SGD``, applied to the clipped gradient.
         nesterov: Use Nesterov's form of momentum.
-        average: Make the result the mean of the points at which gradients were taken, as the
-            paper's guarantee needs. Otherwise the result is the last point.
+        average: Make eval mode show the mean of the points at which gradients were taken, as the
+            paper's guarantee needs. Otherwise it shows the last point.
         weight_decay: Adds ``weight_decay·x`` to the gradient after clipping.
         maximize: Climb instead of descending.
         clip_mode: ``"global"`` takes one norm over all groups, ``"tensor"`` one for each tensor,

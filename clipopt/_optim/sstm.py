@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._rules.sstm import SSTM
+from .._state.options import BackendName, ClipLevel, ClipMode, NonFinite
+from .._warnings.pretrained import looks_pretrained
 from .optimizer import ClippedOptimizer
-from .options import BackendName, ClipLevel, ClipMode, NonFinite
-from .pretrained import looks_pretrained
 
 PRETRAINED = (
     'this model looks pretrained, and with clip="auto" this optimizer takes steps that are sized '
@@ -36,7 +36,7 @@ class ClippedSSTM(_PaperSSTM):
         y ← y + w_k·(z − y)
         x ← y + w_{k+1}·(z − y)
 
-    The result is the averaged weights ``y``: validate and save inside `evaluating`. For neural
+    Validate and save inside `evaluating`, which shows the averaged weights ``y``. For neural
     networks, and above all to fine-tune, use `AutoSSTM`.
 
     Args:

@@ -1,1 +1,1 @@
-"""Update rules. One file says all that a method is; rule.py says what such a file provides."""
+"""Update rules, one in each file. _interfaces/rule.py says what such a file provides."""

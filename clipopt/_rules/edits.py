@@ -1,6 +1,6 @@
 """Telling what a user did to the weights between two steps.
 
-A clamp, a projection or a decay by hand moves an element by about one step, or towards the result.
+A clamp, a projection or a decay by hand moves an element by about one step, or towards its average.
 It is a *correction* of the last step, and the run goes on as if that step had ended there. Any
 other edit, such as a load, is a *jump*: the element starts again from its new value.
 
@@ -15,16 +15,16 @@ from .._formulas.arithmetic import Scalar
 TOLERANCE_IN_STEPS = 4.0
 
 
-def is_edited(param: Tensor, iterate: Tensor, result: Tensor, dtype: torch.dtype) -> Tensor:
+def is_edited(param: Tensor, iterate: Tensor, averaged: Tensor, dtype: torch.dtype) -> Tensor:
     """Return where a parameter of this dtype is off the iterate by more than rounding."""
-    slack = iterate.abs().mul_(3.0).add_(result.abs()).mul_(torch.finfo(iterate.dtype).eps / 2)
+    slack = iterate.abs().mul_(3.0).add_(averaged.abs()).mul_(torch.finfo(iterate.dtype).eps / 2)
     return (param < (iterate - slack).to(dtype)) | (param > (iterate + slack).to(dtype))
 
 
-def is_jump(param: Tensor, iterate: Tensor, result: Tensor, tolerance: Scalar) -> Tensor:
+def is_jump(param: Tensor, iterate: Tensor, averaged: Tensor, tolerance: Scalar) -> Tensor:
     """Return where an edit, if there is one, is no correction of the last step."""
-    below = param < torch.minimum(iterate, result) - tolerance
-    above = param > torch.maximum(iterate, result) + tolerance
+    below = param < torch.minimum(iterate, averaged) - tolerance
+    above = param > torch.maximum(iterate, averaged) + tolerance
     # A clamp at zero lands between the two points. A zero outside them was pruned.
-    pruned = (param == 0.0) & (iterate.sign() == result.sign())
+    pruned = (param == 0.0) & (iterate.sign() == averaged.sign())
     return below | above | pruned

@@ -1,12 +1,15 @@
 """The rule of `GradientClipper`: clip the gradients in place, and leave the step to another."""
 
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .. import _checks
 from .._formulas.arithmetic import Arithmetic, Scalar
-from .rule import Columns, Row, Rule, Settings, clipped
+from .._interfaces.rule import Check, Rule, clipped
+from .._interfaces.scalars import ClipUnit, Settings
+from .._interfaces.tensors import Columns
 
 
 class Coefficients(NamedTuple):
@@ -20,12 +23,12 @@ class Coefficients(NamedTuple):
 class Scale(Rule):
     """``g ← clip(g, λ)``."""
 
-    options: ClassVar = {"debias": _checks.flag}
+    options: Mapping[str, Check] = {"debias": _checks.flag}
     kernel = "scale"
     first_move = 1.0  # at the clipper's lr of 1, this is the customary max_norm
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, row: Row) -> Coefficients:
-        return Coefficients(row.clip.bound, row.clip.divisor, row.clip.factor)
+    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
+        return Coefficients(unit.clip.bound, unit.clip.divisor, unit.clip.factor), None
 
     def update(
         self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns

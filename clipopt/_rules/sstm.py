@@ -1,22 +1,26 @@
 """clipped-SSTM: Algorithm 1 of Gorbunov, Danilova and Gasnikov (2020).
 
-Gradients move ``z``. The result ``y`` is a weighted mean of ``z``, and the training weights ``x``
-lie between the two.
+Gradients move ``z``. The averaged weights ``y`` are a weighted mean of ``z``, and the training
+weights ``x`` lie between the two.
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._formulas import automatic
+from .._controllers.distance import DistanceController
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
+from .._formulas.auto_threshold import HEADROOM, PLAIN_THRESHOLD, AutoThreshold
 from .._formulas.clipping import bounded_norm
-from . import edits, preconditioner
-from .preconditioner import SECOND_MOMENT
-from .rule import Check, Columns, Group, Row, Rule, Settings, StateSpec, clipped
+from .._interfaces.controller import Controller, Observation
+from .._interfaces.rule import Averaging, Check, Group, Rule, clipped
+from .._interfaces.scalars import ClipUnit, Settings
+from .._interfaces.tensors import Columns, StateSpec
+from . import edits, second_moments
+from .second_moments import SECOND_MOMENT
 
 Y, Z = StateSpec("y", "weights"), StateSpec("z", "weights")
 ORIGIN = StateSpec("origin", "weights")  # distance is measured from here
@@ -70,111 +74,21 @@ def paper_weight(k: Scalar, missed: Scalar = 0.0) -> Scalar:
     return (missed + 1.0) * (2.0 * k + 4.0 - missed) / ((k + 1.0) * (k + 4.0))
 
 
-def last_weight(ops: Arithmetic, row: Row) -> Scalar:
+def last_weight(ops: Arithmetic, unit: ClipUnit) -> Scalar:
     """Return the ``w`` of a tensor's last update. Before its first, the lookahead is 0."""
-    last_k = ops.maximum(row.k - row.scalars.missed - 1.0, 0.0)
-    return paper_weight(last_k * (row.scalars.lookahead > 0.0))
+    last_k = ops.maximum(unit.k - unit.scalars.missed - 1.0, 0.0)
+    return paper_weight(last_k * (unit.scalars.lookahead > 0.0))
 
 
-class SSTM(Rule):
-    """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
+class SimilarTriangles(Averaging):
+    """The averaged weights are ``y``, and the training weights are ``y + lookahead·(z − y)``."""
 
-    options: ClassVar[Mapping[str, Check]] = {
-        "precondition": _checks.flag,
-        "weight_decay": _checks.nonnegative,
-        "maximize": _checks.flag,
-    }
-    state: ClassVar[tuple[StateSpec, ...]] = (Y, Z, ORIGIN, SECOND_MOMENT)
-    Scalars: ClassVar[Any] = Scalars
-    result_terms = ("y",)
+    averaged_terms = ("y",)
     saved_iterate = "x"
     saves_iterate_always = True
-    kernel = "sstm"
-    lr_is_upper_limit: ClassVar[bool] = True
-    distance_from: ClassVar[str | None] = "origin"
 
-    def read_options(self, group: Group) -> Any:
-        weight_decay = float(group["weight_decay"])
-        return Options(
-            weight_decay=weight_decay,
-            decays=weight_decay != 0.0,
-            maximize=group["maximize"],
-            precondition=group["precondition"],
-        )
-
-    def needs_history(self, group: Group) -> bool:
-        return group["precondition"]
-
-    def averages(self, group: Group) -> bool:
+    def is_on(self, group: Group) -> bool:
         return True
-
-    def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
-        if group["precondition"]:
-            return self.state
-        return (Y, Z, ORIGIN) if isinstance(group["clip"], str) else (Y, Z)
-
-    def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
-        return settings.clip / ops.maximum(paper_step_size(settings.lr, k), SMALLEST)
-
-    def coefficients(self, ops: Arithmetic, settings: Settings, row: Row) -> Any:
-        own, clip, k, missed = settings.own, row.clip, row.k, row.scalars.missed
-        step_size, lookahead = paper_step_size(settings.lr, k), paper_weight(k + 1.0)
-        typical, lr_has_effect = 1.0, True
-        if settings.keeps_history:
-            typical = _typical_grad_norm(ops, settings, row)
-        if settings.auto:
-            # Decay moves z even when the gradient is zero.
-            moves = k + 1.0 if own.decays else ops.maximum(row.history.strides, 1.0)
-            found = automatic.target_step_norm(row.history.radius, moves) / typical
-            lr_has_effect, step_size = step_size < found, ops.minimum(step_size, found)
-            lookahead = ops.maximum(lookahead, MIN_LOOKAHEAD)
-        weight = paper_weight(k, ops.minimum(missed, k))
-        move = (weight + lookahead) * step_size * row.recent_rms
-        one_minus_beta2 = element_limit = 0.0
-        if own.precondition:
-            # Each second moment is about 1/numel, so this keeps the step's typical length.
-            step_size = step_size / ops.sqrt(ops.maximum(row.norms.numel, 1.0))
-            one_minus_beta2 = preconditioner.one_minus_beta2(ops, row)
-            element_limit = preconditioner.element_limit(ops, row)
-        return Coefficients(
-            bound=clip.bound,
-            divisor=clip.divisor,
-            factor=-clip.factor if own.maximize else clip.factor,
-            weight_decay=-own.weight_decay if own.maximize else own.weight_decay,
-            shrinkage=0.0,
-            step_size=step_size,
-            weight=weight,
-            lookahead=lookahead,
-            typical_grad_norm=typical,
-            one_minus_beta2=one_minus_beta2,
-            element_limit=element_limit,
-            last_weight=last_weight(ops, row),
-            last_lookahead=row.scalars.lookahead,
-            edit_tolerance=edits.TOLERANCE_IN_STEPS * move,
-            lr_has_effect=lr_has_effect,
-        )
-
-    def update(
-        self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns
-    ) -> dict[str, Tensor]:
-        new, grad = {}, old["grad"]
-        if settings.own.decays:
-            # The threshold B/α falls to 0, so decay that did not shrink with g would win.
-            grad = torch.addcmul(grad, old["param"], coefficients.weight_decay)
-        if "second_moment" in old:
-            typical = coefficients.typical_grad_norm
-            direction = clipped(grad, coefficients, settings, unit=typical)
-            new["second_moment"] = preconditioner.precondition(direction, old, coefficients, out)
-            step_size = coefficients.step_size * typical
-        else:
-            direction, step_size = clipped(grad, coefficients, settings), coefficients.step_size
-        z = old["z"]
-        if settings.own.shrinks:
-            z = torch.addcmul(z, z, coefficients.shrinkage, value=-1, out=out.get("z"))
-        new["z"] = torch.addcmul(z, direction, step_size, value=-1, out=out.get("z"))
-        new["y"] = torch.lerp(old["y"], new["z"], coefficients.weight, out=out.get("y"))
-        new["param"] = torch.lerp(new["y"], new["z"], coefficients.lookahead, out=out.get("param"))
-        return new
 
     def iterate(self, state: Columns, scalars: Any) -> Tensor:
         return torch.lerp(state["y"], state["z"], scalars.lookahead)
@@ -206,12 +120,112 @@ class SSTM(Rule):
         return new
 
 
-def _typical_grad_norm(ops: Arithmetic, settings: Settings, row: Row) -> Scalar:
+class SSTM(Rule):
+    """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
+
+    options: Mapping[str, Check] = {
+        "precondition": _checks.flag,
+        "weight_decay": _checks.nonnegative,
+        "maximize": _checks.flag,
+    }
+    state: tuple[StateSpec, ...] = (Y, Z, ORIGIN, SECOND_MOMENT)
+    Scalars: Any = Scalars
+    kernel = "sstm"
+    averaging = SimilarTriangles()
+    controller: Controller = DistanceController()
+
+    def read_options(self, group: Group) -> Any:
+        weight_decay = float(group["weight_decay"])
+        return Options(
+            weight_decay=weight_decay,
+            decays=weight_decay != 0.0,
+            maximize=bool(group["maximize"]),
+            precondition=bool(group["precondition"]),
+        )
+
+    def auto_threshold(self, group: Group) -> AutoThreshold | None:
+        # The second moments are kept in units of the typical norm, even at a fixed threshold.
+        return PLAIN_THRESHOLD if group["precondition"] else super().auto_threshold(group)
+
+    def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
+        if group["precondition"]:
+            return self.state
+        return (Y, Z, ORIGIN) if isinstance(group["clip"], str) else (Y, Z)
+
+    def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
+        return settings.clip / ops.maximum(paper_step_size(settings.lr, k), SMALLEST)
+
+    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
+        options, clip, k, missed = settings.options, unit.clip, unit.k, unit.scalars.missed
+        step_size, lookahead = paper_step_size(settings.lr, k), paper_weight(k + 1.0)
+        typical, lr_has_effect, controller_state = 1.0, True, self.controller.State()
+        if settings.auto_threshold is not None:
+            typical = _typical_grad_norm(ops, settings, unit)
+        if settings.auto:
+            # Decay moves z even when the gradient is zero.
+            num_updates = ops.where(options.decays, k + 1.0, ops.maximum(unit.history.strides, 1.0))
+            seen = Observation(unit, step_size, num_updates, typical)
+            step_size, controller_state = self.controller.step_size(ops, unit.scalars, seen)
+            lr_has_effect = step_size >= seen.lr
+            lookahead = ops.maximum(lookahead, MIN_LOOKAHEAD)
+        weight = paper_weight(k, ops.minimum(missed, k))
+        move = (weight + lookahead) * step_size * unit.recent_rms
+        one_minus_beta2 = element_limit = 0.0
+        if settings.auto_threshold is not None:  # as it is with second moments
+            # Each second moment is about 1/numel, so this keeps the step's typical length.
+            root = ops.sqrt(ops.maximum(unit.norms.numel, 1.0))
+            step_size = ops.where(options.precondition, step_size / root, step_size)
+            one_minus_beta2 = second_moments.one_minus_beta2(ops, unit)
+            element_limit = second_moments.element_limit(ops, unit)
+        sign = ops.where(options.maximize, -1.0, 1.0)
+        coefficients = Coefficients(
+            bound=clip.bound,
+            divisor=clip.divisor,
+            factor=sign * clip.factor,
+            weight_decay=sign * options.weight_decay,
+            shrinkage=0.0,
+            step_size=step_size,
+            weight=weight,
+            lookahead=lookahead,
+            typical_grad_norm=typical,
+            one_minus_beta2=one_minus_beta2,
+            element_limit=element_limit,
+            last_weight=last_weight(ops, unit),
+            last_lookahead=unit.scalars.lookahead,
+            edit_tolerance=edits.TOLERANCE_IN_STEPS * move,
+            lr_has_effect=lr_has_effect,
+        )
+        return coefficients, self.Scalars(0.0, lookahead, *controller_state)
+
+    def update(
+        self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns
+    ) -> dict[str, Tensor]:
+        new, grad = {}, old["grad"]
+        if settings.options.decays:
+            # The threshold B/α falls to 0, so decay that did not shrink with g would win.
+            grad = torch.addcmul(grad, old["param"], coefficients.weight_decay)
+        if "second_moment" in old:
+            typical = coefficients.typical_grad_norm
+            direction = clipped(grad, coefficients, settings, scale=typical)
+            new["second_moment"] = second_moments.precondition(direction, old, coefficients, out)
+            step_size = coefficients.step_size * typical
+        else:
+            direction, step_size = clipped(grad, coefficients, settings), coefficients.step_size
+        z = old["z"]
+        if settings.options.shrinks:
+            z = torch.addcmul(z, z, coefficients.shrinkage, value=-1, out=out.get("z"))
+        new["z"] = torch.addcmul(z, direction, step_size, value=-1, out=out.get("z"))
+        new["y"] = torch.lerp(old["y"], new["z"], coefficients.weight, out=out.get("y"))
+        new["param"] = torch.lerp(new["y"], new["z"], coefficients.lookahead, out=out.get("param"))
+        return new
+
+
+def _typical_grad_norm(ops: Arithmetic, settings: Settings, unit: ClipUnit) -> Scalar:
     """Return the typical norm of a clipped, decayed gradient; this one is at most 3 times it."""
-    norm, largest = ops.maximum(bounded_norm(ops, row.norms), SMALLEST), row.clip.threshold
+    norm, largest = ops.maximum(bounded_norm(ops, unit.norms), SMALLEST), unit.clip.threshold
     if settings.mode == "value":
-        largest = largest * ops.sqrt(row.norms.numel)
-    typical = ops.maximum(row.history.typical_norm, norm / automatic.HEADROOM)
-    if settings.own.decays:
-        typical = typical + settings.own.weight_decay * row.history.result_norm
+        largest = largest * ops.sqrt(unit.norms.numel)
+    typical = ops.maximum(unit.history.typical_norm, norm / HEADROOM)
+    decayed = typical + settings.options.weight_decay * unit.history.result_norm
+    typical = ops.where(settings.options.decays, decayed, typical)
     return ops.maximum(ops.where(norm > largest, largest * (typical / norm), typical), SMALLEST)

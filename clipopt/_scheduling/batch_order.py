@@ -46,11 +46,13 @@ class BatchOrder(NamedTuple):
 
     def start_of(self, epoch: int) -> Place:
         """Return the place of an epoch's first batch."""
-        return next(it for it in self.walk() if it.epoch == epoch)
+        return next(later for later in self.walk() if later.epoch == epoch)
 
     def batches_left(self, place: Place) -> int:
         """Return the number of batches from here to the end of the epoch."""
-        return next(it for it in self.walk(place) if it.epoch > place.epoch).step - place.step
+        return (
+            next(later for later in self.walk(place) if later.epoch > place.epoch).step - place.step
+        )
 
     def batch(self, place: Place) -> Tensor:
         """Return the rows of all ranks. Rank ``r`` takes every ``world_size``-th, from ``r``."""

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .. import _checks
-from .._optim.finding import find_clipping, unwrap
+from .._header import StateDict, check_header, header
+from .._optim.unwrap import find_clipping, unwrap
 from .._torch_compat import once_a_step
-from .._versions import StateDict, check_marks, marks
 from ..schedules import PerStage, Schedule
 
 
@@ -25,7 +25,7 @@ class BatchSizeScheduler:
     """Says how many samples the optimizer's coming step should get.
 
     It follows the steps that the optimizer applies, so a skipped step is tried again at the same
-    size. There is nothing to call. Reading `batch_size` waits for a GPU.
+    size. There is nothing to call. Reading `batch_size` is a host sync on a GPU.
 
     Args:
         optimizer: Any optimizer.
@@ -76,11 +76,11 @@ class BatchSizeScheduler:
 
     def state_dict(self) -> StateDict:
         """Return the position in the schedule. The schedule itself is not saved."""
-        return {**marks("BatchSizeScheduler"), **self._position()._asdict()}
+        return {**header("BatchSizeScheduler"), **self._position()._asdict()}
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Go to the saved position. Load the optimizer as well, before or after this."""
-        check_marks(state_dict, "BatchSizeScheduler", _Position._fields)
+        check_header(state_dict, "BatchSizeScheduler", _Position._fields)
         counts = (_checks.integer(name, state_dict[name], least=0) for name in _Position._fields)
         self._loaded = _Position(*counts)
         self._calls = self._loaded.steps

@@ -6,9 +6,9 @@ from typing import Any
 from torch.optim import Optimizer
 
 from .. import _checks
+from .._header import StateDict, check_header, header
 from .._optim.clipper_groups import holder_of
-from .._optim.finding import find_clipping
-from .._versions import StateDict, check_marks, marks
+from .._optim.unwrap import find_clipping
 
 LOWEST_THRESHOLD = 1e-30  # a threshold must stay above 0, in float32 too
 
@@ -22,7 +22,7 @@ class ClipScheduler:
     Args:
         optimizer: One of clipopt's, or one with a `GradientClipper`.
         follow_steps: Advance after each step that the optimizer applies, with no call to `step`.
-            Steps skipped here or by a ``GradScaler`` then do not count. This waits for a GPU.
+            Steps skipped here or by a ``GradScaler`` then do not count. It costs a host sync.
     """
 
     def __init__(self, optimizer: Optimizer, *, follow_steps: bool = False) -> None:
@@ -58,7 +58,7 @@ class ClipScheduler:
     def state_dict(self) -> StateDict:
         """Return the position and the thresholds. Functions are not saved."""
         return {
-            **marks(type(self).__name__),
+            **header(type(self).__name__),
             "last_epoch": self.last_epoch,
             "base_clips": list(self.base_clips),
             "clips": self.get_last_clip(),
@@ -66,7 +66,7 @@ class ClipScheduler:
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Go to the saved position, and set the saved thresholds."""
-        check_marks(state_dict, type(self).__name__, ("last_epoch", "base_clips", "clips"))
+        check_header(state_dict, type(self).__name__, ("last_epoch", "base_clips", "clips"))
         groups, clips = self._holders(), state_dict["clips"]
         _checks.require(len(clips) == len(groups), "clips", clips, f"{len(groups)} thresholds")
         self.last_epoch = _checks.integer("last_epoch", state_dict["last_epoch"], least=0)

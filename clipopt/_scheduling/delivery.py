@@ -89,10 +89,10 @@ class _ItemCounter:
 
 def accelerate_optimizers() -> list[Any]:
     """Return the optimizers of the ``Accelerator`` whose loader is calling."""
-    loaders = [it.f_locals.get("self") for it in callers("accelerate.data_loader")]
+    loaders = [frame.f_locals.get("self") for frame in callers("accelerate.data_loader")]
     return [
         optimizer
         for accelerator in instances_of("accelerate.accelerator", "Accelerator")
-        if any(it in loaders for it in getattr(accelerator, "_dataloaders", ()))
+        if any(loader in loaders for loader in getattr(accelerator, "_dataloaders", ()))
         for optimizer in accelerator._optimizers
     ]

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from .._optim.finding import find_clipping
-from .._versions import StateDict
+from .._header import StateDict
+from .._optim.unwrap import find_clipping
 from .batch_order import BatchOrder, Place
 from .delivery import Reader, accelerate_optimizers
 
@@ -28,8 +28,8 @@ class Cursor:
     """All that changes in a sampler."""
 
     place: Place
-    began: Place | None = None  # where the running iteration did
-    tracked: Place | None = None  # behind `place`, while a user's wrapper reads ahead
+    began: Place | None = None  # where the running iteration began
+    tracked: Place | None = None  # the loop's own place, while a user's wrapper reads ahead of it
 
     def go_to(self, place: Place) -> None:
         """Move to a place, and forget any iteration."""
@@ -90,7 +90,7 @@ class Iteration(Iterator[list[int]]):
             self._reader = reader
             reader.watch(self._deliver)
         if reader is not None and reader.turn_length > 1 and cursor.place.offset:
-            # An unbroken epoch's last turn is filled from its start, so a resumed one's must be.
+            # The last round of an epoch is filled up with its first batches, after a resume too.
             missing = -self._order.batches_left(cursor.place) % reader.turn_length
             self._filling = islice(self._order.walk(self._order.start_of(self._epoch)), missing)
 
@@ -116,5 +116,5 @@ class Iteration(Iterator[list[int]]):
 
 def _warn_unless_run_is_new() -> None:
     clippings = filter(None, map(find_clipping, accelerate_optimizers()))
-    if any(it.active_backend is None and it.stats.steps for it in clippings):
+    if any(clipping.active_backend is None and clipping.stats.steps for clipping in clippings):
         warnings.warn(NOT_RESUMED, RuntimeWarning, stacklevel=2)

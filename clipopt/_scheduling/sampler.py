@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from torch.utils.data import DataLoader, Sampler
 
 from .. import _checks
-from .._versions import StateDict, check_marks, marks
+from .._header import StateDict, check_header, header
 from ..schedules import Schedule
 from .batch_order import BatchOrder, Place
 from .iteration import Cursor, Iteration
@@ -124,11 +124,11 @@ class ScheduledBatchSampler(Sampler[list[int]]):
     def state_dict(self) -> StateDict:
         """Return the place of the next batch."""
         place = self._place._asdict()
-        return {**marks("ScheduledBatchSampler"), **place, "rows": self.rows, "seed": self.seed}
+        return {**header("ScheduledBatchSampler"), **place, "rows": self.rows, "seed": self.seed}
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Go to the saved place, with the saved seed. The number of ranks may differ."""
-        check_marks(state_dict, "ScheduledBatchSampler", (*Place._fields, "rows", "seed"))
+        check_header(state_dict, "ScheduledBatchSampler", (*Place._fields, "rows", "seed"))
         if state_dict["rows"] != self.rows:
             raise ValueError(f"the state dict is for {state_dict['rows']} samples, not {self.rows}")
         *place, self.seed = (

@@ -1,76 +1,84 @@
 """What ``train``, ``predict`` and ``diagnose`` do."""
 
+import shutil
 import sys
+import tempfile
+import warnings
 from argparse import Namespace
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from .. import _checks
+from ..datasets import LibsvmError
+from ..datasets._indices import NumberingWarning, numbering_mismatch
 from ..diagnostics import summarize_noise
 from ..linear import Fit, LogisticModel, Rows, read_rows
 from ..linear._files import replacing
+from ._folders import earlier_run_set_aside, make_writable
+from ._options import STANDARD_INPUT
 
+np = _checks.import_extra("numpy", "examples")
 tqdm = _checks.import_extra("tqdm", "examples").tqdm
 
-MODEL_NAME = "model.npz"
+MODEL_NAME, LOSS_PLOT, NOISE_PLOT = "model.npz", "loss.png", "noise.png"
+FEW_CLASSES = 10  # or fewer are not suspected of being quantities
+Losses = dict[str, dict[int, float]]
 
 
 def train(options: Namespace) -> None:
     """Fit, report and save."""
-    from ..integrations.tensorboard import TensorBoardMonitor
-
-    tensorboard = _checks.import_extra("torch.utils.tensorboard", "examples")
-    figures = _checks.import_extra("matplotlib.figure", "examples")
-    rows = read_rows(options.file)
+    _checks.import_extra("torch.utils.tensorboard", "examples")
+    _checks.import_extra("matplotlib.figure", "examples")
+    if options.file == options.test == STANDARD_INPUT:
+        raise ValueError("only one of the two files can be standard input")
+    rows = _read(options.file)
     settings = {name: getattr(options, name) for name in ("l2", "epochs", "batch_size", "seed")}
     fit, sets = Fit(rows, **settings), {"train": rows}
     if options.test:
-        sets["test"] = read_rows(options.test, like=rows)
-    out = _make_folder(options)
+        sets["test"] = _read(options.test, like=rows)
+    out = make_writable(options.out or Path("runs", rows.path.name), MODEL_NAME, LOSS_PLOT)
     print(f"{_describe(rows, fit)}; {fit.steps:,} steps of {fit.batch_size:,} rows", flush=True)
-    losses: dict[str, dict[int, float]] = {name: {} for name in sets}
-    with tensorboard.SummaryWriter(out, purge_step=0) as writer:
-        TensorBoardMonitor(fit.optimizer, writer, batch_size=fit.batch_size)
-        for step in chain([0], _with_progress(fit)):
-            model = fit.model()
-            for name, own in sets.items():
-                losses[name][step] = model.loss(own)
-                writer.add_scalar(f"loss/{name}", losses[name][step], step)
-    model.save(out / MODEL_NAME)
-    for name, own in sets.items():
-        print(f"{name} accuracy: {model.accuracy(own):.1%}")
+    _note_quantities(rows)
+    if options.test:
+        _note_numbering(rows.indices, sets["test"], sys.stdout)
+    with earlier_run_set_aside(out, MODEL_NAME, LOSS_PLOT) as aside:
+        losses = _run(fit, sets, out)
+        _plot(losses, out / LOSS_PLOT)
+        (model := fit.model()).save(out / MODEL_NAME)
+    for name, samples in sets.items():
+        print(f"{name} accuracy: {model.accuracy(samples):.1%}")
         print(f"{name} loss: {losses[name][fit.steps]:.4g}")
-        _note_unknown_labels(model, own)
+        _note_unknown_labels(model, samples)
+    if not fit.has_converged():
+        epochs = 10 * fit.steps * fit.batch_size / len(rows)
+        print(f"The fit has not converged. Train for longer, such as --epochs {epochs:.0f}.")
     if not options.l2 and fit.is_separable():
         print(
             "The training data is separable: some weights classify every row rightly, so the "
             "training accuracy says little. Against overfitting, set --l2, such as "
             f"--l2 {10 / len(rows):.1g}, and compare with --test."
         )
-    figure = figures.Figure(layout="constrained")
-    axes = figure.subplots()
-    for (name, curve), style in zip(losses.items(), ("-", "--"), strict=False):
-        axes.plot(list(curve), list(curve.values()), style, label=name)
-    axes.set(xlabel="step", ylabel="mean loss", ylim=(0, None))
-    axes.legend()
-    figure.savefig(out / "loss.png")
-    print(f"Model: {out / MODEL_NAME}\nPlot: {out / 'loss.png'}\nLogs: tensorboard --logdir {out}")
+    kept = f" (the earlier run in this folder has moved to {aside})" if aside else ""
+    print(f"Model: {out / MODEL_NAME}{kept}")
+    print(f"Plot: {out / LOSS_PLOT}\nLogs: tensorboard --logdir {out}")
 
 
 def predict(options: Namespace) -> None:
     """Write a line for each row."""
     path = options.model / MODEL_NAME if options.model.is_dir() else options.model
-    if (
-        options.out
-        and options.out.exists()
-        and any(map(options.out.samefile, (path, options.file)))
-    ):
+    inputs = [file for file in (path, options.file) if file.exists()]
+    if options.out and options.out.exists() and any(map(options.out.samefile, inputs)):
         raise ValueError(f"--out {options.out} would overwrite an input")
-    model, rows = LogisticModel.load(path), read_rows(options.file, needs_labels=False)
+    model, rows = LogisticModel.load(path), _read(options.file, needs_labels=False)
+    _note_numbering(model.indices, rows, sys.stderr)
     if options.probabilities:
         table = model.probabilities(rows).tolist()
-        lines = [" ".join(model.labels), *(" ".join(f"{it:.6g}" for it in row) for row in table)]
+        lines = [
+            " ".join(model.labels),
+            *(" ".join(f"{score:.6g}" for score in row) for row in table),
+        ]
     else:
         lines = model.predict(rows)
     text = "\n".join(lines) + "\n"
@@ -79,29 +87,68 @@ def predict(options: Namespace) -> None:
             file.write(text.encode())
     else:
         sys.stdout.write(text)
-    if not model.unknown_labels(rows):
+    if not (unknown := model.unknown_labels(rows)):
         print(f"accuracy: {model.accuracy(rows):.1%}", file=sys.stderr)
+    elif not np.isnan(rows.labels).any():
+        lacked = f"{rows.path} has labels that the model lacks ({', '.join(unknown[:5])})"
+        print(f"No accuracy, since {lacked}.", file=sys.stderr)
 
 
 def diagnose(options: Namespace) -> None:
     """Fit, and describe how far single rows' gradients lie from their mean."""
     _checks.import_extra("matplotlib.figure", "examples")
-    rows = read_rows(options.file)
-    fit, out = Fit(rows), _make_folder(options)
+    rows = _read(options.file)
+    fit, out = Fit(rows), make_writable(options.out or Path("runs", rows.path.name), NOISE_PLOT)
     print(f"{_describe(rows, fit)}; measured at the fitted model", flush=True)
+    _note_quantities(rows)
     for _ in _with_progress(fit):
         pass
     report = summarize_noise(fit.model().noise_norms(rows))
-    report.plot(out / "noise.png")
-    # The advice of the report's own text is for Python code.
+    report.plot(out / NOISE_PLOT)
+    # The report's own text ends with advice on Python arguments, so it is not printed.
     advice = "Give more rows." if report.verdict.startswith("too few") else None
-    print(report.summary(advice), f"Plot: {out / 'noise.png'}", sep="\n")
+    print(report.summary(advice), f"Plot: {out / NOISE_PLOT}", sep="\n")
 
 
-def _make_folder(options: Namespace) -> Path:
-    out = options.out or Path("runs", options.file.name)
-    out.mkdir(parents=True, exist_ok=True)
-    return out
+def _read(path: Path, **options: Any) -> Rows:
+    if path != STANDARD_INPUT:
+        return read_rows(path, **options)
+    with tempfile.TemporaryDirectory() as folder:
+        with (copy := Path(folder, "stdin")).open("wb") as file:
+            shutil.copyfileobj(sys.stdin.buffer, file)
+        try:
+            return replace(read_rows(copy, **options), path=Path(copy.name))
+        except LibsvmError as error:
+            raise LibsvmError(error.cause.replace(str(copy), copy.name)) from None
+
+
+def _run(fit: Fit, sets: dict[str, Rows], out: Path) -> Losses:
+    """Train, and return each set's loss at the steps that were logged."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    from ..integrations.tensorboard import TensorBoardMonitor
+
+    losses: Losses = {name: {} for name in sets}
+    with SummaryWriter(out) as writer:
+        TensorBoardMonitor(fit.optimizer, writer, batch_size=fit.batch_size)
+        for step in chain([0], _with_progress(fit)):
+            model = fit.model()
+            for name, samples in sets.items():
+                losses[name][step] = model.loss(samples)
+                writer.add_scalar(f"loss/{name}", losses[name][step], step)
+    return losses
+
+
+def _plot(losses: Losses, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    axes = figure.subplots()
+    for (name, curve), style in zip(losses.items(), ("-", "--"), strict=False):
+        axes.plot(list(curve), list(curve.values()), style, label=name)
+    axes.set(xlabel="step", ylabel="mean loss", ylim=(0, None))
+    axes.legend()
+    figure.savefig(path)
 
 
 def _describe(rows: Rows, fit: Fit) -> str:
@@ -109,7 +156,7 @@ def _describe(rows: Rows, fit: Fit) -> str:
 
 
 def _with_progress(fit: Fit) -> Any:
-    with tqdm(total=fit.steps, desc="training", unit="step", leave=False) as bar:
+    with tqdm(total=fit.steps, desc="training", unit="step", leave=False, disable=None) as bar:
         for step in fit.run():
             bar.update(step - bar.n)
             yield step
@@ -120,4 +167,22 @@ def _note_unknown_labels(model: LogisticModel, rows: Rows) -> None:
         print(
             f"{rows.path} has labels that the training file lacks ({', '.join(unknown[:5])}). "
             "Their rows count as wrong, and are left out of the loss."
+        )
+
+
+def _note_numbering(indices: Any, rows: Rows, stream: Any) -> None:
+    if message := numbering_mismatch(indices, rows.indices, rows.path):
+        print(f"Warning: {message}.", file=stream, flush=True)
+        warnings.filterwarnings("ignore", category=NumberingWarning)  # the model would repeat it
+
+
+def _note_quantities(rows: Rows) -> None:
+    """Many classes are usually numbered from 0 or 1 with no gap, and each has several rows."""
+    values, counts = np.unique(rows.labels, return_counts=True)
+    is_numbered = values[0] in (0, 1) and values[-1] - values[0] == len(values) - 1
+    if len(values) > FEW_CLASSES and (not is_numbered or (counts < 3).mean() > 0.2):
+        print(
+            f"The labels run from {values[0]:g} to {values[-1]:g}, and look like a regression "
+            "target. This command only classifies, so it takes each value as a class of its own.",
+            flush=True,
         )

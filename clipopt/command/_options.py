@@ -8,15 +8,31 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ._manners import Parser, run_command
+from ._errors import Parser, run_command
 
-FILE_HELP = "rows of 'label index:value ...' (the LIBSVM format), compressed or not"
+FILE_HELP = "rows of 'label index:value ...' (the LIBSVM format), compressed or not; - for stdin"
 OUT_HELP = "the folder to write to; default: runs/ and the file's name"
+MODEL_FIRST = "the model comes first: clipopt predict MODEL FILE"
+STANDARD_INPUT = Path("-")
+LIBLINEAR_HINTS = {
+    "-c": "for LIBLINEAR's -c C, give train --l2 with the value of 1/(C*rows)",
+    "-v": "there is no cross-validation; give train --test with held-out rows",
+    "-s": "there is one solver, for L2-regularised logistic regression, as LIBLINEAR's -s 0",
+    "-w": "there are no class weights; repeat a class's rows to weight it",
+    "-b": "for probabilities, use predict --probabilities",
+    "-B": "an intercept is always fitted",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run ``clipopt train``, ``predict`` or ``diagnose``."""
-    options = _parser().parse_args(arguments)
+    parser = _parser()
+    options, extra = parser.parse_known_args(arguments)
+    if extra:  # LIBLINEAR takes its output as a last argument
+        test = "; to name a test file, --test" if options.action == "train" else ""
+        parser.error(f"unexpected argument {extra[0]!r}; to name the output, use --out{test}")
+    if options.action == "predict" and options.file.suffix == ".npz":
+        parser.error(MODEL_FIRST)
     run_command(lambda: getattr(import_module("._actions", __package__), options.action)(options))
 
 
@@ -26,7 +42,8 @@ def _parser() -> Parser:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
 
     def action(name: str, summary: str) -> Callable[..., Any]:
-        return actions.add_parser(name, help=summary, description=summary).add_argument
+        own = actions.add_parser(name, help=summary, description=summary, hints=LIBLINEAR_HINTS)
+        return own.add_argument
 
     add = action("train", "fit a classifier, and save it with a plot and TensorBoard logs")
     add("file", type=_file, metavar="FILE", help=FILE_HELP)
@@ -34,7 +51,8 @@ def _parser() -> Parser:
     add(
         "--l2",
         type=_number(float, "a number of at least 0", 0),
-        help="the penalty on large weights, against overfitting; default: 1/rows",
+        help="the penalty on large weights, against overfitting; by default 1/rows, but less for "
+        "a feature that varies by less than 0.1",
     )
     add(
         "--epochs",
@@ -70,12 +88,15 @@ def _existing(text: str) -> Path:
     path = Path(text).expanduser()
     if not path.exists():
         raise argparse.ArgumentTypeError(f"there is no file {text!r}")
-    return path
+    return path.absolute() if path == STANDARD_INPUT else path
 
 
 def _file(text: str) -> Path:
+    if text == "-":
+        return STANDARD_INPUT
     if _existing(text).is_dir():
-        raise argparse.ArgumentTypeError(f"{text!r} is a folder, not a file")
+        hint = f"; {MODEL_FIRST}" if (_existing(text) / "model.npz").exists() else ""
+        raise argparse.ArgumentTypeError(f"{text!r} is a folder, not a file{hint}")
     return _existing(text)
 
 

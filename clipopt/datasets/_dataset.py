@@ -66,12 +66,12 @@ class LibsvmDataset(Dataset[tuple[Tensor, Tensor]]):
 
     def __getitems__(self, indices: list[int]) -> list[tuple[Any, Tensor]]:
         row_of = self._sparse_row if self._dense is None else self._dense.__getitem__
-        return [(row_of(at), self.labels[at]) for at in indices]
+        return [(row_of(i), self.labels[i]) for i in indices]
 
-    def _sparse_row(self, at: int) -> _SparseRow:
-        at %= len(self)
-        own = slice(self._starts[at], self._starts[at + 1])
-        return _SparseRow(self._columns[own], self._values[own], self.width)
+    def _sparse_row(self, i: int) -> _SparseRow:
+        i %= len(self)
+        span = slice(self._starts[i], self._starts[i + 1])
+        return _SparseRow(self._columns[span], self._values[span], self.width)
 
 
 def coalesced_coo(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import _checks
 from ._dataset import coalesced_coo
+from ._indices import NumberingWarning, numbering_mismatch
 from ._labels import check_same_labels, classes_of
 from ._parsing import Parsed, parse
 from ._text import LibsvmError
@@ -83,8 +84,9 @@ def load_libsvm_files(
     )
     files = [Path(path).expanduser() for path in paths]
     parsed = list(map(parse, files))
-    matrices = [it.matrix for it in parsed]
+    matrices = [content.matrix for content in parsed]
     first = _first_index(matrices, files, zero_based)
+    _warn_of_numbering(matrices, files)
     width = max(matrix.shape[1] for matrix in matrices)
     for matrix in matrices:
         matrix.resize(matrix.shape[0], width)
@@ -98,10 +100,19 @@ def load_libsvm_files(
 
 
 def _first_index(matrices: list[Any], files: list[Path], zero_based: bool | str) -> int:
-    with_zero = [file for it, file in zip(matrices, files, strict=True) if 0 in it.indices]
+    with_zero = [file for matrix, file in zip(matrices, files, strict=True) if 0 in matrix.indices]
     if with_zero and not zero_based:
         raise LibsvmError(f"{with_zero[0]}: there is an index 0, although zero_based is False")
     return int(not with_zero if zero_based == "auto" else not zero_based)
+
+
+def _warn_of_numbering(matrices: list[Any], files: list[Path]) -> None:
+    used = (
+        [torch.from_numpy(matrix.indices).unique() for matrix in matrices] if len(files) > 1 else []
+    )
+    for indices, file in zip(used[1:], files[1:], strict=True):
+        if message := numbering_mismatch(used[0], indices, file):
+            warnings.warn(message, NumberingWarning, stacklevel=3)
 
 
 def _tensor(matrix: Any, first: int, dtype: torch.dtype, sparse: bool, path: Path) -> Tensor:
@@ -127,8 +138,8 @@ def _encoded(
     parsed: list[Parsed], task: str, dtype: torch.dtype, files: list[Path]
 ) -> list[Tensor]:
     labels, spellings = (
-        [torch.from_numpy(it.labels) for it in parsed],
-        [it.spellings for it in parsed],
+        [torch.from_numpy(content.labels) for content in parsed],
+        [content.spellings for content in parsed],
     )
     if task == "regression":
         return [_narrowed(column, dtype, file) for column, file in zip(labels, files, strict=True)]

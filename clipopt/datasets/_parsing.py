@@ -19,12 +19,14 @@ class Parsed(NamedTuple):
 
 def parse(path: Path, needs_labels: bool = True) -> Parsed:
     """Read a file, or raise `LibsvmError`. A row with no label, if allowed, gets NaN."""
-    _checks.import_extra("scipy.sparse", "datasets")  # before a long read
+    _checks.import_extra(
+        "scipy.sparse", "datasets"
+    )  # so that a missing package is reported before a long read
     rows = list(clean_rows(path, needs_labels))
     if not rows:
         raise LibsvmError(f"{path}, line 1: the file is empty: it has no rows of data")
     counts = rows[0] if isinstance(rows[0], Counts) else None
-    parsed = _parse_clean([it for it in rows if isinstance(it, str)])
+    parsed = _parse_clean([row for row in rows if isinstance(row, str)])
     if counts is not None:
         _check_counts(path, counts, parsed)
         return parsed
@@ -33,7 +35,7 @@ def parse(path: Path, needs_labels: bool = True) -> Parsed:
 
 def _parse_clean(rows: list[str]) -> Parsed:
     """Convert rows that are known to be valid. scikit-learn's parser takes four times as long."""
-    np, sparse = (_checks.import_extra(it, "datasets") for it in ("numpy", "scipy.sparse"))
+    np, sparse = (_checks.import_extra(name, "datasets") for name in ("numpy", "scipy.sparse"))
     labels, starts, pairs = [], [0], [np.zeros(0)]
     spellings: dict[float, str] = {}
     for row in rows:
@@ -67,4 +69,6 @@ def _without_row_count(parsed: Parsed) -> Parsed:
     count = len(labels) - 1
     if count < 3 or labels[0] != count or matrix.indptr[1] or (labels[1:] == count).any():
         return parsed
-    return Parsed(matrix[1:], labels[1:], {it: spellings[it] for it in spellings if it != count})
+    return Parsed(
+        matrix[1:], labels[1:], {label: spellings[label] for label in spellings if label != count}
+    )

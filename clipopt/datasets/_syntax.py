@@ -19,7 +19,7 @@ _HAS_LARGE_EXPONENT = re.compile(r"e\+?[0-9]{2}").search
 _IS_COUNTS = re.compile(r"[0-9]{1,18}(?: [0-9]{1,18})+").fullmatch
 _IS_QUERY = re.compile(r"qid:[0-9]+").fullmatch
 _INDICES = re.compile(r" ([0-9]+):").findall
-# Marks left by joining files, DOS's end-of-file byte, and a word processor's minus sign.
+# Byte-order marks left by joining files, DOS's end-of-file byte, and a word processor's minus sign.
 _TIDY = str.maketrans({"\ufeff": None, "\x1a": None, "\u2212": "-"})
 
 

@@ -135,7 +135,7 @@ class _CpuLoader(DataLoader[Any]):
 def _as_batches(data: Data, batch_size: int) -> Iterable[Any]:
     if isinstance(data, Dataset):
         return _CpuLoader(data, batch_size, shuffle=not isinstance(data, IterableDataset))
-    if isinstance(data, tuple | list) and data and all(isinstance(it, Tensor) for it in data):
+    if isinstance(data, tuple | list) and data and all(isinstance(item, Tensor) for item in data):
         lengths = [len(tensor) for tensor in data]
         _checks.require(len(set(lengths)) == 1, "the lengths of data", lengths, "equal")
         order = torch.randperm(lengths[0], generator=cpu_generator(), device="cpu")

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._formulas.automatic import HEADROOM
+from .._formulas.auto_threshold import HEADROOM
 from .._tails import hill_estimate
 
 HEAVY_BELOW = 4.0  # the fourth moment is infinite, so even the variance cannot be estimated well
-FAR_OUT = 5.0  # typical gradient norms
+FAR_OUT = 5.0  # a norm over this many times the typical gradient's lies in the tail
 QUANTILES = (0.5, 0.9, 0.99, 0.999, 1.0)
 
 Verdict = Literal["heavy-tailed", "light-tailed", "too few samples to tell"]

@@ -41,9 +41,9 @@ class ScheduledEpochs:
         """Begin a fit. ``loaded`` has a checkpoint's places, or is ``None`` if it is no resume."""
         epochs = trainer.fit_loop.setup_data = cls.of(trainer) or cls(trainer)
         epochs._places, epochs._is_resuming = loaded or [], loaded is not None
-        samplers = [it for it in scheduled_samplers(trainer) if it is not None]
+        samplers = [sampler for sampler in scheduled_samplers(trainer) if sampler is not None]
         is_replicated = (trainer.distributed_sampler_kwargs or {}).get("num_replicas", 1) > 1
-        if is_replicated and any(it.world_size == 1 for it in samplers):
+        if is_replicated and any(sampler.world_size == 1 for sampler in samplers):
             warnings.warn(NOT_SHARDED, RuntimeWarning, stacklevel=2)
 
     def __call__(self) -> None:
@@ -52,12 +52,12 @@ class ScheduledEpochs:
         loop, self._is_new_epoch = self._trainer.fit_loop, True
         samplers = scheduled_samplers(self._trainer)
         done = loop.epoch_loop.batch_progress.current.processed if loop.restarting else 0
-        if all(it is None for it in samplers):
+        if all(sampler is None for sampler in samplers):
             return
         saved = self._places if self._is_resuming else []
-        for at, sampler in enumerate(samplers):
-            if sampler is not None and at < len(saved) and _fits(saved[at], sampler):
-                sampler.load_state_dict(saved[at])
+        for i, sampler in enumerate(samplers):
+            if sampler is not None and i < len(saved) and _fits(saved[i], sampler):
+                sampler.load_state_dict(saved[i])
             elif sampler is not None and not sampler.step:
                 sampler.set_epoch(loop.epoch_progress.current.processed)
                 if done < len(sampler):
@@ -69,7 +69,9 @@ class ScheduledEpochs:
 
     def on_batch_start(self) -> None:
         """At an epoch's first batch, correct the length that its iterator has read."""
-        if self._is_new_epoch and any(it is not None for it in scheduled_samplers(self._trainer)):
+        if self._is_new_epoch and any(
+            sampler is not None for sampler in scheduled_samplers(self._trainer)
+        ):
             self._is_new_epoch = self._is_resuming = False
             loop = self._trainer.fit_loop
             fetcher, progress = loop._data_fetcher, loop.epoch_loop.batch_progress
@@ -80,7 +82,7 @@ class ScheduledEpochs:
     def note_places(self) -> None:
         """Remember the places between two batches, since one that fails must come again."""
         samplers = scheduled_samplers(self._trainer)
-        self._places = [None if it is None else it.state_dict() for it in samplers]
+        self._places = [None if sampler is None else sampler.state_dict() for sampler in samplers]
 
     def places_to_save(self) -> list[Any]:
         """Return the places after the last batch that was trained on."""

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ._lightning_epochs import ScheduledEpochs, scheduled_samplers
-from ._shared import warn_if_stacked, with_modes
+from ._shared import figures_to_log, warn_if_stacked, with_modes
 
 SAMPLERS_KEY = "clipopt_samplers"
 
@@ -25,10 +25,12 @@ class LightningHooks:
         """Warn of Lightning's own clipping, and resume any batch-size schedule."""
         self.on_fit_start(trainer)  # some strategies make the optimizers late
         loaded, self._loaded_samplers = self._loaded_samplers, None
-        if self is next(it for it in trainer.callbacks if isinstance(it, LightningHooks)):
+        if self is next(
+            callback for callback in trainer.callbacks if isinstance(callback, LightningHooks)
+        ):
             max_norm = trainer.gradient_clip_val
             warn_if_stacked(trainer.optimizers, "gradient_clip_val", max_norm, "None")
-            if any(it is not None for it in scheduled_samplers(trainer)):
+            if any(sampler is not None for sampler in scheduled_samplers(trainer)):
                 ScheduledEpochs.attach(trainer, loaded)
 
     def on_train_batch_start(self, trainer: Any, *_: Any, **__: Any) -> None:
@@ -39,12 +41,15 @@ class LightningHooks:
             epochs.on_batch_start()
 
     def on_train_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
-        """Note that the batch is done."""
+        """Note that the batch is done, and log the optimizers' figures at Lightning's steps."""
         if epochs := ScheduledEpochs.of(trainer):
             epochs.note_places()
+        if trainer.loggers and trainer._logger_connector.should_update_logs:
+            figures = figures_to_log(trainer.optimizers)
+            trainer.lightning_module.log_dict({name: float(figures[name]) for name in figures})
 
     def on_validation_start(self, trainer: Any, *_: Any, **__: Any) -> None:
-        """Show the result. So do testing, prediction, and the end or failure of training."""
+        """Show the averaged weights, as testing, prediction and the end of training do too."""
         for optimizer in with_modes(trainer.optimizers):
             optimizer.eval()
 

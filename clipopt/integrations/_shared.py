@@ -4,14 +4,26 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from .. import ClippedOptimizer, find_clipping
+from .. import AutoSSTM, ClippedOptimizer, find_clipping
 from .._optim.clipper_groups import holder_of
 
 
 def with_modes(optimizers: Iterable[Any]) -> list[ClippedOptimizer]:
-    """Return those of the optimizers, unwrapped, that have a result apart from their iterate."""
+    """Return those of the optimizers, unwrapped, that keep averaged weights."""
     found = (find_clipping(optimizer) for optimizer in optimizers if optimizer is not None)
     return [optimizer for optimizer in found if isinstance(optimizer, ClippedOptimizer)]
+
+
+def figures_to_log(optimizers: Iterable[Any]) -> dict[str, float]:
+    """Return the step size in use and the skipped steps. This is a host sync on a GPU."""
+    figures: dict[str, float] = {}
+    for index, optimizer in enumerate(optimizers):
+        if optimizer is not None and (clipping := find_clipping(optimizer)) is not None:
+            stats, suffix = clipping.stats, f"_{index}" if index else ""
+            if isinstance(clipping, AutoSSTM):
+                figures[f"effective_lr{suffix}"] = stats.effective_lr
+            figures[f"skipped_steps{suffix}"] = stats.skipped_steps
+    return figures
 
 
 def warn_if_stacked(
@@ -19,7 +31,9 @@ def warn_if_stacked(
 ) -> None:
     """Warn if a framework clips the gradients before clipopt does."""
     clippings = filter(None, map(find_clipping, optimizers))
-    holders = [holder_of(group, "clip") for it in clippings for group in it.param_groups]
+    holders = [
+        holder_of(group, "clip") for clipping in clippings for group in clipping.param_groups
+    ]
     if max_norm and any(holder["clip"] is not None for holder in holders):
         warnings.warn(
             f"{setting}={max_norm} clips the gradients before clipopt sees them, which hides "

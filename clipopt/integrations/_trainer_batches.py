@@ -36,9 +36,9 @@ def follow_schedule(trainer: Any, schedule: Schedule) -> None:
     own_loader = trainer.get_train_dataloader
 
     def get_train_dataloader() -> Any:
-        own = own_loader()
-        options = {name: getattr(own, name) for name in LOADER_OPTIONS}
-        return trainer.accelerator.prepare(DataLoader(own.dataset, batch_sampler=run, **options))
+        ours = own_loader()
+        options = {name: getattr(ours, name) for name in LOADER_OPTIONS}
+        return trainer.accelerator.prepare(DataLoader(ours.dataset, batch_sampler=run, **options))
 
     trainer.get_train_dataloader = get_train_dataloader
     # First, so that the others see the true epoch.

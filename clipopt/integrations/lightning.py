@@ -14,7 +14,7 @@ __all__ = ["ClipoptCallback"]
 
 
 class ClipoptCallback(LightningHooks, Callback):
-    """Puts the method's result in the model for validation, testing, checkpoints and the end.
+    """Puts the averaged weights in the model for validation, testing, checkpoints and the end.
 
     It also keeps a `ScheduledBatchSampler`'s place in checkpoints, and tells Lightning the length
     of each epoch. Lightning adds it to every ``Trainer`` once clipopt is installed, and with other

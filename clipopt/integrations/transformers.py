@@ -1,28 +1,71 @@
 """Support for Hugging Face's ``Trainer``."""
 
+import copy
+import logging
 import math
+import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 
-from .. import ClippedOptimizer, _checks
-from .._backends.backend import Cache
-from .._optim.distributed import fsdp1_modules, gather
+from .. import AutoSSTM, ClippedOptimizer, _checks, find_clipping
+from .._interfaces.backend import Cache
 from .._sharding_compat import register_first_state_dict_hook
+from .._state.ranks import fsdp1_modules, gather
 from ..schedules import Schedule
-from ._shared import warn_if_stacked, with_modes
+from ._shared import figures_to_log, warn_if_stacked, with_modes
 
 if TYPE_CHECKING:
     from transformers import TrainerCallback
 else:
     TrainerCallback = _checks.import_extra("transformers", "transformers").TrainerCallback
 
-__all__ = ["ClipoptCallback", "prepare_trainer"]
+__all__ = ["ClipoptCallback", "prepare_trainer", "use_auto_sstm"]
+
+_logger = logging.getLogger(__name__)
+
+
+def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **options: Any) -> Any:
+    """Make a trainer train with `AutoSSTM`, and return it.
+
+    The optimizer gets the trainer's own groups and ``weight_decay``. The trainer's clipping and its
+    default linear decay are turned off; a warm-up, or any other schedule, is kept. All that
+    `prepare_trainer` does is done too. The caller's ``TrainingArguments`` stay as they are.
+
+    Args:
+        trainer: A ``transformers.Trainer``, or a subclass such as TRL's, with no optimizer yet.
+        batch_sizes: As for `prepare_trainer`.
+        **options: For `AutoSSTM`, such as ``precondition="matrix"``.
+    """
+    if trainer.optimizer is not None or trainer.lr_scheduler is not None:
+        raise ValueError(
+            "this trainer already has an optimizer or a scheduler; leave out its optimizers= "
+            "argument, and call use_auto_sstm before train()"
+        )
+    if "weight_decay" in options:
+        raise ValueError("set weight_decay in TrainingArguments, which spares biases and gains")
+    AutoSSTM([torch.zeros(1)], **options)  # a bad option must fail before anything is changed
+    prepare_trainer(trainer, batch_sizes=batch_sizes)
+    is_new = (trainer.optimizer_cls_and_kwargs or [None])[0] is not AutoSSTM
+    trainer.optimizer_cls_and_kwargs = AutoSSTM, options
+    trainer.args = args = copy.copy(trainer.args)
+    changes = [f"AutoSSTM replaces {args.optim.value} and learning_rate={args.learning_rate:g}"]
+    if args.max_grad_norm:
+        changes.append(f"max_grad_norm={args.max_grad_norm:g} is off, since AutoSSTM clips")
+        args.max_grad_norm = 0.0
+    if args.lr_scheduler_type == "linear":
+        changes.append("the linear decay is off, since AutoSSTM averages")
+        args.lr_scheduler_type = type(args.lr_scheduler_type)("constant_with_warmup")
+    if is_new and args.should_log:
+        _logger.warning("clipopt: %s. The step size is logged as effective_lr.", "; ".join(changes))
+    return trainer
 
 
 def prepare_trainer(trainer: Any, *, batch_sizes: Schedule | None = None) -> Any:
     """Add `ClipoptCallback` to a trainer, keep it from spoiling huge gradients, and return it.
+
+    Its logs then have ``skipped_steps``, and `AutoSSTM`'s step size as ``effective_lr``.
 
     To log the norm, ``Trainer`` clips at infinity even with ``max_grad_norm=0``. That turns a
     gradient whose squares overflow into NaN, and clipopt would have to skip what it could clip.
@@ -36,12 +79,40 @@ def prepare_trainer(trainer: Any, *, batch_sizes: Schedule | None = None) -> Any
         from ._trainer_batches import follow_schedule
 
         follow_schedule(trainer, batch_sizes)
-    if not any(isinstance(it, ClipoptCallback) for it in trainer.callback_handler.callbacks):
+    if not any(
+        isinstance(callback, ClipoptCallback) for callback in trainer.callback_handler.callbacks
+    ):
         trainer.add_callback(ClipoptCallback())
+    if hasattr(trainer, "log") and getattr(trainer.log, "func", None) is not _log_with_figures:
+        trainer.log = partial(_log_with_figures, trainer, trainer.log)
     accelerator = trainer.accelerator
     clip = accelerator.clip_grad_norm_
     accelerator.clip_grad_norm_ = partial(_clip_if_asked, accelerator, clip, {})
     return trainer
+
+
+def _log_with_figures(trainer: Any, log: Any, logs: dict[str, Any], *args: Any, **kw: Any) -> Any:
+    # A callback's on_log would come after the history, and after the reporters' callbacks.
+    figures = figures_to_log([trainer.optimizer]) if "loss" in logs else {}
+    return log({**logs, **figures} if figures else logs, *args, **kw)
+
+
+def _warn_of_lost_settings(args: Any, optimizer: Any) -> None:
+    if find_clipping(optimizer) is None:
+        if not args.max_grad_norm:
+            warnings.warn(
+                "this trainer's optimizer is not clipopt's, and max_grad_norm=0, so nothing clips "
+                "the gradients; call clipopt.integrations.transformers.use_auto_sstm(trainer)",
+                stacklevel=3,
+            )
+    elif getattr(args, "weight_decay", 0) and not any(
+        g.get("weight_decay") for g in optimizer.param_groups
+    ):
+        warnings.warn(
+            f"TrainingArguments(weight_decay={args.weight_decay:g}) does not reach an optimizer "
+            "that you built; give it to the optimizer, or let use_auto_sstm(trainer) build one",
+            stacklevel=3,
+        )
 
 
 def _clip_if_asked(
@@ -51,7 +122,7 @@ def _clip_if_asked(
         return clip(parameters, max_norm, *rest)
     accelerator.unscale_gradients()
     params = list(parameters)
-    grads = [it.grad for it in params if it.grad is not None]
+    grads = [param.grad for param in params if param.grad is not None]
     modules = fsdp1_modules(params, cache)
     if not modules or modules[0].sharding_strategy.name == "NO_SHARD":
         return torch.nn.utils.get_total_norm(grads)
@@ -60,7 +131,7 @@ def _clip_if_asked(
 
 
 class ClipoptCallback(TrainerCallback):
-    """Puts the method's result in every checkpoint and in the final model.
+    """Puts the averaged weights in every checkpoint and in the final model.
 
     ``Trainer`` switches the optimizer to eval mode only to evaluate, so by itself it saves ``x``.
     """
@@ -77,31 +148,34 @@ class ClipoptCallback(TrainerCallback):
         self._release()
         self._optimizers = with_modes([kwargs["optimizer"]])
         model, hook = kwargs["model"], partial(_before_save, self)
-        groups = [group for it in self._optimizers for group in it.param_groups]
+        groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
         # FSDP1 gathers the weights in a hook of its root, which may be around the model.
         wrappers = fsdp1_modules([param for group in groups for param in group["params"]], {})
-        self._hooks = [register_first_state_dict_hook(it, hook) for it in (model, *wrappers)]
+        self._hooks = [
+            register_first_state_dict_hook(module, hook) for module in (model, *wrappers)
+        ]
         warn_if_stacked([kwargs["optimizer"]], "max_grad_norm", args.max_grad_norm, "0")
+        _warn_of_lost_settings(args, kwargs["optimizer"])
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         """Leave the mode alone while gradients gather; ``Trainer`` has to see ``x``."""
         self._in_step = True
 
     def on_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Allow the result to be shown again."""
+        """Allow the averaged weights to be shown again."""
         self._in_step = False
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Show the result, before the best model may be loaded over it."""
+        """Show the averaged weights, before the best model may be loaded over them."""
         self._in_step = False
-        self._show_result()
+        self._show_averaged()
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Leave the result in the model."""
+        """Leave the averaged weights in the model."""
         self.on_epoch_end(args, state, control)
         self._release()
 
-    def _show_result(self) -> None:
+    def _show_averaged(self) -> None:
         if not self._in_step:
             for optimizer in self._optimizers:
                 optimizer.eval()
@@ -113,4 +187,4 @@ class ClipoptCallback(TrainerCallback):
 
 
 def _before_save(callback: ClipoptCallback, *_: Any) -> None:
-    callback._show_result()
+    callback._show_averaged()

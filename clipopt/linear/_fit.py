@@ -21,8 +21,11 @@ MAX_CLASSES = 1000
 MAX_WEIGHTS = 100_000_000
 SMALLEST_BATCH = 256
 STEPS = 3000
+SCALED_UP_BELOW = 0.1  # the default penalty would silence a feature whose values are this small
 REPORTS = 20
-SEPARABLE_FROM = 0.8  # the training accuracy below which it is not worth finding out
+# A fit has not converged if its objective can still fall by both this share and this much.
+CONVERGED_WITHIN = 0.03, 0.005
+SEPARABLE_FROM = 0.8  # below this training accuracy, separability is not tested
 
 
 class Fit:
@@ -33,8 +36,8 @@ class Fit:
     Args:
         rows: The training rows, with at most 1,000 classes and 100,000,000 weights to fit.
         l2: Adds ``l2·‖weights‖²/2`` to the mean loss. The default is scikit-learn's, 1 over the
-            number of rows, except that a common feature whose values are all below 1 is first
-            scaled up.
+            number of rows, except that a common feature which varies by less than 0.1 is first
+            scaled up to 1.
         epochs: Passes over the rows. By default the time is linear in the file's size.
         batch_size: By default 256, or more in a long or a wide file.
         seed: For the order of the rows.
@@ -60,7 +63,7 @@ class Fit:
         seed: int = 0,
     ) -> None:
         classes = classes_of([rows.path], [rows.spellings])
-        self.labels, self._rows = [rows.spellings[it] for it in classes], rows
+        self.labels, self._rows = [rows.spellings[label] for label in classes], rows
         width, outputs = len(rows.indices), 1 if len(classes) == 2 else len(classes)
         _check_size(rows, self.labels, width * outputs)
         size, steps = choose_batches(rows.features, outputs, SMALLEST_BATCH, STEPS)
@@ -74,22 +77,28 @@ class Fit:
         self._scaled = scaled = standardize(rows.features)
         self._targets = np.searchsorted(classes, rows.labels)
         if l2 is None:
-            penalties = (scaled.largest.clip(max=1) / scaled.scales) ** 2 / len(rows)
+            units = np.where(scaled.largest < SCALED_UP_BELOW, scaled.largest, 1.0)
+            penalties = (units / scaled.scales) ** 2 / len(rows)
         else:
             penalties = _checks.nonnegative("l2", l2) / scaled.scales**2
         # A weight under a heavy penalty is small, so it too needs units of its own.
         self._units = (1 / np.sqrt(1 + penalties))[:, None].astype(np.float32)
         self._penalties = (1 - 1 / (1 + penalties))[:, None].astype(np.float32)
         self._weights, self._intercepts = (
-            torch.zeros(it, dtype=torch.float32, device="cpu") for it in ((width, outputs), outputs)
+            torch.zeros(shape, dtype=torch.float32, device="cpu")
+            for shape in ((width, outputs), outputs)
         )
         self.optimizer = AutoSSTM([self._weights, self._intercepts])
         self._random = np.random.default_rng(_checks.integer("seed", seed, least=0))
         self._batches = self._draw(count)
+        self._late_objective: float | None = None  # after three quarters of the steps
 
     def run(self) -> Iterator[int]:
         """Take the steps, and yield their number now and then, when `model` may be called."""
-        return train(self.optimizer, self._backward, self.steps, REPORTS)
+        for step in train(self.optimizer, self._backward, self.steps, REPORTS):
+            if self._late_objective is None and 4 * step >= 3 * self.steps:
+                self._late_objective = self._objective(self._logits(), self._weights.numpy())
+            yield step
 
     def finish(self) -> LogisticModel:
         """Take the steps, and return the model."""
@@ -102,6 +111,19 @@ class Fit:
         weights = self._weights.numpy() * self._units / self._scaled.scales[:, None]
         intercepts = self._intercepts.numpy() - self._scaled.centres @ weights
         return LogisticModel(self.labels, self._rows.indices, weights, intercepts)
+
+    def has_converged(self) -> bool:
+        """Say whether neither the run's last quarter nor one more full gradient gains much."""
+        features, weights, logits = self._scaled.features, self._weights.numpy(), self._logits()
+        of_weights, of_intercepts = self._gradients(features, self._targets)
+        of_logits = features @ (of_weights * self._units) + of_intercepts
+        now = self._objective(logits, weights)
+        along_gradient = (
+            self._objective(logits - length * of_logits, weights - length * of_weights)
+            for length in 4.0 ** np.arange(-3, 4, dtype=np.float32)
+        )
+        gain = max(now - min(along_gradient), (self._late_objective or now) - now)
+        return gain <= max(CONVERGED_WITHIN[0] * now, CONVERGED_WITHIN[1])
 
     def is_separable(self) -> bool:
         """Say whether a short search finds weights that classify every row rightly."""
@@ -121,13 +143,24 @@ class Fit:
             yield from map(batches.__getitem__, self._random.permutation(count))
 
     def _backward(self) -> None:
-        (batch, targets), weights = next(self._batches), self._weights.numpy()
-        logits = batch @ (weights * self._units) + self._intercepts.numpy()
-        slopes = special.softmax(with_first_class(logits), axis=1)
+        gradients = self._gradients(*next(self._batches))
+        self._weights.grad, self._intercepts.grad = map(torch.from_numpy, gradients)
+
+    def _gradients(self, batch: Any, targets: Any) -> tuple[Any, Any]:
+        weights = self._weights.numpy()
+        slopes = special.softmax(with_first_class(self._logits(batch)), axis=1)
         slopes[np.arange(len(targets)), targets] -= 1
         slopes = slopes[:, -weights.shape[1] :] / len(targets)
-        gradient = batch.T @ slopes * self._units + self._penalties * weights
-        self._weights.grad, self._intercepts.grad = map(torch.from_numpy, (gradient, slopes.sum(0)))
+        return batch.T @ slopes * self._units + self._penalties * weights, slopes.sum(0)
+
+    def _logits(self, batch: Any = None) -> Any:
+        batch = self._scaled.features if batch is None else batch
+        return batch @ (self._weights.numpy() * self._units) + self._intercepts.numpy()
+
+    def _objective(self, logits: Any, weights: Any) -> float:
+        logs = special.log_softmax(with_first_class(logits), axis=1)
+        loss = -logs[np.arange(len(logs)), self._targets].mean()
+        return float(loss + (self._penalties * weights**2).sum() / 2)
 
 
 def _check_size(rows: Rows, labels: list[str], weights: int) -> None:

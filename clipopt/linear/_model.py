@@ -1,12 +1,14 @@
 """A fitted classifier, and its file."""
 
 import os
+import warnings
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .. import _checks
+from ..datasets._indices import NumberingWarning, numbering_mismatch
 from ._files import replacing
 from ._rows import Rows
 
@@ -40,7 +42,7 @@ class LogisticModel:
 
     def predict(self, rows: Rows) -> list[str]:
         """Return each row's likeliest label."""
-        return [self.labels[at] for at in self._logits(rows).argmax(1)]
+        return [self.labels[i] for i in self._logits(rows).argmax(1)]
 
     def accuracy(self, rows: Rows) -> float:
         """Return the share of rows whose label is predicted."""
@@ -48,8 +50,8 @@ class LogisticModel:
 
     def loss(self, rows: Rows) -> float:
         """Return the mean cross-entropy, with no penalty, of the rows whose labels it knows."""
-        own = special.log_softmax(self._logits(rows), axis=1)[self._is_class(rows)]
-        return float(-own.mean()) + 0.0
+        of_true_class = special.log_softmax(self._logits(rows), axis=1)[self._is_class(rows)]
+        return float(-of_true_class.mean()) + 0.0
 
     def unknown_labels(self, rows: Rows) -> list[str]:
         """Return the rows' labels that are none of the model's."""
@@ -102,6 +104,8 @@ class LogisticModel:
         if rows.indices is not self.indices:
             places = np.searchsorted(self.indices, rows.indices).clip(max=len(self.indices) - 1)
             weights = weights[places] * (self.indices[places] == rows.indices)[:, None]
+            if message := numbering_mismatch(self.indices, rows.indices, rows.path):
+                warnings.warn(message, NumberingWarning, stacklevel=3)
         return with_first_class(rows.features @ weights + self.intercepts)
 
 
@@ -111,7 +115,7 @@ def with_first_class(logits: Any) -> Any:
 
 
 def _are_consistent(*arrays: Any) -> bool:
-    forms = [(it.dtype.kind, it.ndim) for it in arrays if isinstance(it, np.ndarray)]
+    forms = [(array.dtype.kind, array.ndim) for array in arrays if isinstance(array, np.ndarray)]
     if forms != [("U", 1), ("i", 1), ("f", 2), ("f", 1)]:
         return False
     labels, indices, weights, intercepts = arrays

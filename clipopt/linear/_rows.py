@@ -59,5 +59,5 @@ def _renumber(matrix: Any) -> tuple[Any, Any]:
     """Return the columns in use, and each entry's place among them."""
     if matrix.shape[1] > matrix.nnz:
         return np.unique(matrix.indices, return_inverse=True)
-    is_used = np.bincount(matrix.indices) > 0  # no sorting
+    is_used = np.bincount(matrix.indices) > 0  # unlike np.unique, this does not sort
     return np.flatnonzero(is_used), (is_used.cumsum() - 1)[matrix.indices]

@@ -8,8 +8,8 @@ np = _checks.import_extra("numpy", "examples")
 sparse = _checks.import_extra("scipy.sparse", "examples")
 
 LARGEST_SCALED = 1e15  # so that float32 holds a product with a weight
-NEGLIGIBLE = 1e-9  # beside a column's centre, this is rounding
-RARE_BELOW = 100  # rows
+NEGLIGIBLE = 1e-9  # a value this close to its column's centre, relatively, is rounding error
+RARE_BELOW = 100  # a feature that fewer samples have is rare
 
 
 class Scaled(NamedTuple):
@@ -40,7 +40,7 @@ def standardize(features: Any) -> Scaled:
     scales = np.exp(logs / np.bincount(columns, counts, width).clip(min=1))
     largest = np.zeros(width)
     np.maximum.at(largest, columns, sizes)
-    # A word that was seen once with a tiny value is no feature of a tiny scale.
+    # A rare feature's few values say little of its scale, so it takes the file's largest.
     largest[uses < min(RARE_BELOW, rows / 2)] = largest.max()
     values = (features.data * counts / scales[columns]).clip(-LARGEST_SCALED, LARGEST_SCALED)
     arrays = values.astype(np.float32), columns, features.indptr

@@ -26,17 +26,17 @@ def is_separable(features: Any, targets: Any, has_intercept: bool) -> bool:
     (rows, width), outputs = features.shape, max(int(targets.max()), 1)
     scales = np.sqrt(features.astype(float).power(2).sum(0))[:, None]
     scales[scales == 0] = 1
-    intercept_scale, own = has_intercept / rows**0.5, (np.arange(rows), targets)
+    intercept_scale, of_true_class = has_intercept / rows**0.5, (np.arange(rows), targets)
 
     def squared_hinge(point: Any) -> tuple[float, Any]:
         weights, intercepts = np.split(point.reshape(-1, outputs), [width])
         logits = np.zeros((rows, outputs + 1))
         logits[:, 1:] = features @ (weights / scales) + intercept_scale * intercepts
-        shortfalls = np.maximum(1 + logits - logits[own][:, None], 0)
-        shortfalls[own] = 0
+        shortfalls = np.maximum(1 + logits - logits[of_true_class][:, None], 0)
+        shortfalls[of_true_class] = 0
         if shortfalls.max() < 1 - 1e-6:
             raise _Found
-        loss, shortfalls[own] = (shortfalls**2).sum() / 2, -shortfalls.sum(1)
+        loss, shortfalls[of_true_class] = (shortfalls**2).sum() / 2, -shortfalls.sum(1)
         slopes = shortfalls[:, 1:]
         return loss, np.vstack(
             [features.T @ slopes / scales, intercept_scale * slopes.sum(0)]

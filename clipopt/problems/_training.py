@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 def train(
     optimizer: Optimizer, backward: Callable[[], Any], steps: int, reports: int = 1
 ) -> Iterator[int]:
-    """Take ``steps`` steps, pausing ``reports`` times with the result in the parameters.
+    """Take ``steps`` steps, pausing ``reports`` times in eval mode.
 
     Args:
         optimizer: Any optimizer; its ``eval`` and ``train`` are used if it has them.

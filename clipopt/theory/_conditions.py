@@ -8,7 +8,7 @@ from typing import Any
 from .. import _checks
 
 MAX_STEPS = 10**40
-MAX_STAGES_IN_BUDGET = 64  # 2^-64 of the first gap is beyond float64; more steps lengthen stages
+MAX_STAGES_IN_BUDGET = 64  # each stage halves the gap, and 2^-64 is beyond float64
 MAX_STAGES = 500
 
 

@@ -1,5 +1,6 @@
 """Downloads, from a server on the loopback address."""
 
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -42,6 +43,7 @@ def server(monkeypatch):
 
 def test_a_set_is_downloaded_once_with_a_progress_bar(server, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("CLIPOPT_DATA", str(tmp_path / "new"))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     for _ in range(2):
         features, labels = fetch_libsvm("heart", base_url=f"{server.url}/good")
     assert (features.shape, labels[:2].tolist()) == ((270, 2), [1, -1])

@@ -140,13 +140,15 @@ def test_real_files_match_scikit_learn(name, task):
     features, labels = load_libsvm(SHARED / "data" / name, task=task, dtype=torch.float64)
     matrix, targets = load_svmlight_file(str(SHARED / "data" / name))
     assert_identical(features.to_dense(), torch.tensor(matrix.toarray()))
-    assert_identical(*(it.unique(return_inverse=True)[1] for it in (labels, torch.tensor(targets))))
+    assert_identical(
+        *(tensor.unique(return_inverse=True)[1] for tensor in (labels, torch.tensor(targets)))
+    )
 
 
 @needs_shared
 def test_the_test_file_of_a9a_gets_its_missing_column():
     paths = [SHARED / "data" / name for name in ("a9a", "a9a.t")]
-    assert [it.shape for it, _ in load_libsvm_files(paths)] == [(32561, 123), (16281, 123)]
+    assert [rows.shape for rows, _ in load_libsvm_files(paths)] == [(32561, 123), (16281, 123)]
 
 
 @needs_shared
@@ -163,7 +165,7 @@ def test_the_formats_own_bad_files_are_refused(name, cause):
 def test_a_first_line_of_counts_is_skipped(write, counts):
     rows = "0 0:1 3:1\n1 1:1\n1\n"
     found, clean = load_libsvm(write(f"{counts}\n{rows}")), load_libsvm(write(rows, "clean"))
-    assert [it.tolist() for it in found] == [it.tolist() for it in clean]
+    assert [tensor.tolist() for tensor in found] == [tensor.tolist() for tensor in clean]
 
 
 @pytest.mark.parametrize("counts", ["5 4 2", "2 3", "9 9\n#"])

@@ -99,7 +99,9 @@ def different_meshes(name, mode):
 
     def spread(tensors):
         pairs = zip(tensors, places, strict=True)
-        return [distribute_tensor(it.clone(), *at) if at else it.clone() for it, at in pairs]
+        return [
+            distribute_tensor(values.clone(), *i) if i else values.clone() for values, i in pairs
+        ]
 
     def draw():
         return [torch.randn(17, 19, dtype=torch.float64) for _ in places]
@@ -107,7 +109,7 @@ def different_meshes(name, mode):
     torch.manual_seed(0)
     plain = draw()
     params = spread(plain)
-    optimizers = [build_optimizer(name, it, clip_mode=mode) for it in (plain, params)]
+    optimizers = [build_optimizer(name, own, clip_mode=mode) for own in (plain, params)]
     for step in range(STEPS):
         grads = [grad * (50 if step == 6 else 1) for grad in draw()]
         for param, grad in zip(plain + params, grads + spread(grads), strict=True):
@@ -157,7 +159,7 @@ def one_nan_stops_all(name, backend):
     optimizer = build_optimizer(name, [*model.parameters(), extra], backend=backend)
     for spoil_shard in (True, False):
         fit(model, optimizer, range(2), **my_share())
-        before = {key: it.full_tensor() for key, it in model.state_dict().items()}
+        before = {key: values.full_tensor() for key, values in model.state_dict().items()}
         extra.grad = torch.zeros_like(extra)
         if dist.get_rank() == 1:
             (model[0].bias.grad.to_local() if spoil_shard else extra.grad)[0] = math.nan
@@ -252,7 +254,7 @@ def full_state_dict(name, saved_in, loaded_in):
     model, optimizer = after(2, loaded_in)
     set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=state, options=full)
     optimizer.train()
-    assert not any("x" in it and "z" in it for it in optimizer.state.values())
+    assert not any("x" in state and "z" in state for state in optimizer.state.values())
     fit(model, optimizer, range(4, STEPS), **my_share())
     show_result(optimizer)
     assert_same_weights(model.state_dict(), plain_result(name))
@@ -265,7 +267,7 @@ def other_models_stay_gathered():
     model.unshard()
     teacher.unshard()
     optimizer.eval()
-    assert [isinstance(it[2].weight, DTensor) for it in (model, teacher)] == [True, False]
+    assert [isinstance(module[2].weight, DTensor) for module in (model, teacher)] == [True, False]
 
 
 def offloaded_parameters():
@@ -280,7 +282,7 @@ def offloaded_parameters():
         return to(tensor, *args, **kwargs)
 
     def gather_on_cuda(outputs, sent, group):
-        assert any(sent is it for it in moves)
+        assert any(sent is moved for moved in moves)
         all_gather(outputs, sent)
 
     with pytest.MonkeyPatch.context() as patch:
@@ -388,3 +390,23 @@ def accelerate_with_shards(name):
     loader = accelerator.prepare(DataLoader(range(105), batch_sampler=new_sampler()))
     mine = list(new_sampler())[dist.get_rank() :: dist.get_world_size()]
     assert [batch.tolist() for batch in loader] == mine
+
+
+def monitors_merge_their_stages(folder):
+    """Rank 1 holds the tensor that spikes. Rank 0 flushes by itself, which must not hang."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    from clipopt.integrations.tensorboard import TensorBoardMonitor
+
+    rank, group, param = dist.get_rank(), dist.group.WORLD, torch.zeros(1)
+    optimizer = clipopt.AutoSSTM([(f"stage_{rank}.weight", param)], process_group=group)
+    writer = None if rank else SummaryWriter(folder)
+    with TensorBoardMonitor(optimizer, writer, interval=10, process_group=group) as monitor:
+        for step in range(20):
+            param.grad = torch.full_like(param, 500.0 if (rank, step) == (1, 16) else 1.0)
+            monitor.label(f"batch {2 * step + rank}")
+            optimizer.step()
+            if writer and step == 12:
+                writer.flush()
+    if writer:
+        writer.close()

@@ -98,7 +98,7 @@ def plain_loop(run, is_between, stateful=False):
             part.load_state_dict(state)
 
     def save(epoch):
-        torch.save((epoch, [it.state_dict() for it in parts]), path)
+        torch.save((epoch, [part.state_dict() for part in parts]), path)
 
     return own_loop(run, lambda _: loader, model, optimizer, save, epoch, is_between)
 
@@ -203,7 +203,11 @@ def expected_batches(run, takes_turns):
     sampler, (rank, ranks) = run.sampler(sharded=not takes_turns), my_share().values()
     epochs = [list(sampler) for _ in range(EPOCHS)]
     # accelerate fills the last turn from the first.
-    return [(it + it[: -len(it) % ranks])[rank::ranks] for it in epochs] if takes_turns else epochs
+    return (
+        [(epoch + epoch[: -len(epoch) % ranks])[rank::ranks] for epoch in epochs]
+        if takes_turns
+        else epochs
+    )
 
 
 def check_cell(name, schedule, workers, is_between, folder):

@@ -99,5 +99,8 @@ def plain_result(name, steps=STEPS, dtype=torch.float64, **overrides):
 
 
 def assert_same_weights(actual, expected, tolerance=1e-10):
-    whole = [it.full_tensor() if hasattr(it, "full_tensor") else it for it in actual.values()]
+    whole = [
+        tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+        for tensor in actual.values()
+    ]
     torch.testing.assert_close(whole, list(expected.values()), rtol=0, atol=tolerance)

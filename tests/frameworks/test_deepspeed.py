@@ -30,7 +30,7 @@ def train(name, stage, groups, is_refused):
 
     def build(**options):
         model = build_model(torch.float32)
-        params = [{"params": list(model.parameters())[at::groups]} for at in range(groups)]
+        params = [{"params": list(model.parameters())[i::groups]} for i in range(groups)]
         if name.startswith("plain"):
             return model, clipopt.ClippedSGD(params, 0.05, clip=0.5, **options)
         return model, build_optimizer(name, params, **options)
@@ -83,7 +83,7 @@ def test_what_zero_would_get_wrong_is_refused(pools, name, groups, stage):
 
 
 @pytest.mark.parametrize(
-    ("name", "stage"), [("auto-sstm", 0), *(("plain", it) for it in (1, 2, 3))]
+    ("name", "stage"), [("auto-sstm", 0), *(("plain", stage) for stage in (1, 2, 3))]
 )
 def test_the_rest_is_the_plain_loop(pools, name, stage):
     pools[2].run(train, name, stage, 1, False)

@@ -10,12 +10,12 @@ from tests.optim import record_network
 from tests.optim.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
 from tests.optim.test_released_network import resume_distributed
 from tests.support import INTERPRETED, needs_cpu_fsdp2
-from tests.test_monitor import read_events
+from tests.test_monitor import read_events, spikes_in
 
 if not dist.is_available():
     pytest.skip("this torch has no distributed package", allow_module_level=True)
 
-from tests.frameworks import on_fsdp1, on_ranks
+from tests.frameworks import on_fsdp1, on_ranks, on_scaled_ranks
 
 each_recipe = pytest.mark.parametrize("name", RECIPES)
 each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -35,9 +35,23 @@ def ranks(request, pools):
     return pools[request.param]
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch", *(it for _, it in INTERPRETED)])
+@pytest.mark.parametrize(
+    "backend", ["auto", "torch", *(interpreted for _, interpreted in INTERPRETED)]
+)
 def test_shards_give_the_sketch_of_the_whole_tensor(ranks, backend):
     ranks.run(on_ranks.shards_give_the_whole_sketch, backend)
+
+
+@pytest.mark.parametrize("backend", ["torch", *(backend for _, backend in INTERPRETED)])
+def test_an_overflow_in_one_shard_lowers_every_scale(pools, backend):
+    pools[2].run(on_scaled_ranks.an_overflow_in_one_shard_lowers_every_scale, backend)
+
+
+@pytest.mark.parametrize("sharding", ["process_group", "DTensor"])
+@pytest.mark.parametrize("other", ["auto", *(backend for _, backend in INTERPRETED)])
+def test_an_overflow_makes_the_same_collectives_on_every_backend(pools, other, sharding):
+    check = on_scaled_ranks.ranks_on_different_backends_make_the_same_collectives
+    pools[2].run(check, ["torch", other], sharding)
 
 
 @each_recipe
@@ -51,7 +65,7 @@ def test_ddp(ranks, name):
     [("global", "auto"), ("tensor", "auto"), ("tensor", "torch"), ("value", "torch")],
 )
 @needs_cpu_fsdp2
-@pytest.mark.one_in(3)
+@pytest.mark.pairwise
 def test_fsdp2_with_uneven_shards(ranks, name, mode, backend):
     ranks.run(on_ranks.fsdp2, name, mode, backend)
 
@@ -77,7 +91,7 @@ def test_fsdp2_validates_the_result_and_trains_at_x(ranks):
 
 @each_recipe
 @pytest.mark.parametrize("mode", ["global", "tensor"])
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
 def test_replicas_count_once_and_each_mesh_costs_one_collective(ranks, name, mode):
     ranks.run(on_ranks.different_meshes, name, mode)
 
@@ -101,7 +115,9 @@ def test_pipeline_stages_share_a_norm(ranks, backend, scale):
     ranks.run(on_ranks.pipeline_stages, backend, scale)
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch", *(it for _, it in INTERPRETED)])
+@pytest.mark.parametrize(
+    "backend", ["auto", "torch", *(interpreted for _, interpreted in INTERPRETED)]
+)
 def test_pipeline_stages_agree_on_the_momentum(pools, backend):
     pools[3].run(on_ranks.stages_agree_on_the_momentum, backend)
 
@@ -129,7 +145,7 @@ def test_fsdp1_validates_the_result_and_trains_at_x(pools, original):
 @pytest.mark.parametrize("name", ["stateless", "sgd-auto", "sstm-auto", "clipper-auto"])
 @pytest.mark.parametrize("original", [False, True])
 @pytest.mark.parametrize("training", [False, True])
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
 def test_fsdp1_resumes(pools, name, original, training):
     pools[2].run(on_fsdp1.resumes, name, original, training)
 
@@ -178,7 +194,7 @@ def test_set_ups_that_would_give_a_wrong_norm_are_refused(pools, name):
     [(True, False, "tensor"), (False, False, "global"), (True, True, "global")],
 )
 @needs_cpu_fsdp2
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
 def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
     pools, tmp_path, name, training, flat, mode
 ):
@@ -191,7 +207,7 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
 @pytest.mark.parametrize("name", RELEASED_RECIPES)
 @pytest.mark.parametrize("form", DISTRIBUTED_FORMS, ids=str)
 @needs_cpu_fsdp2
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
 def test_a_released_checkpoint_resumes_on_one_rank_and_on_three(pools, released, name, form):
     for version in ("format1", "format2"):
         arguments = name, released / version, *form[1:], distributed_key(name, form)
@@ -218,3 +234,13 @@ def test_only_rank_zero_writes_to_tensorboard(pools, tmp_path):
 @pytest.mark.parametrize("name", ["restarted-sstm-auto", "clipper-fixed"])
 def test_accelerate_on_two_ranks(pools, name):
     pools[2].run(on_ranks.accelerate_with_shards, name)
+
+
+def test_a_spike_on_another_rank_is_named_with_every_rank_s_label(pools, tmp_path):
+    pools[2].run(on_ranks.monitors_merge_their_stages, tmp_path)
+    ((step, lines),) = spikes_in(tmp_path).items()
+    assert (step, lines[2:4]) == (
+        17,
+        ["    label: rank 0: batch 32", "    label: rank 1: batch 33"],
+    )
+    assert lines[5].split() == ["500", "500", "stage_1.weight"]

@@ -1,3 +1,6 @@
+import csv
+from pathlib import Path
+
 import lightning
 import pytest
 import torch
@@ -50,7 +53,7 @@ def new_trainer(*callbacks, **options):
     return lightning.Trainer(
         max_steps=STEPS,
         callbacks=list(callbacks),
-        enable_checkpointing=any(isinstance(it, Checkpoint) for it in callbacks),
+        enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
         **QUIET,
         **options,
     )
@@ -61,7 +64,6 @@ def weights_in(path):
 
 
 @pytest.mark.parametrize("name", RECIPES)
-@pytest.mark.one_in(2)
 def test_everything_sees_the_result_and_a_resume_goes_on(name, tmp_path):
     saving = {"every_n_train_steps": 1, "save_top_k": -1, "filename": "{step}"}
     savers = [
@@ -141,7 +143,7 @@ class Scheduled(Module):
     ids=["steps", "validation", "epochs"],
 )
 @pytest.mark.parametrize("limit", [1.0, 2])
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
 def test_every_checkpoint_resumes_the_batches(schedule, saving, limit, tmp_path):
     module, saver = Scheduled(schedule), ModelCheckpoint(tmp_path, save_top_k=-1, **saving)
     new_trainer(saver, limit_train_batches=limit).fit(module, module.loader, range(1))
@@ -153,7 +155,7 @@ def test_every_checkpoint_resumes_the_batches(schedule, saving, limit, tmp_path)
 
 
 def test_a_batch_that_failed_comes_again(tmp_path):
-    failing, resumed, unbroken = (Scheduled("growing", it) for it in (5, None, None))
+    failing, resumed, unbroken = (Scheduled("growing", limit) for limit in (5, None, None))
     with pytest.raises(KeyError):
         new_trainer(OnExceptionCheckpoint(tmp_path)).fit(failing, failing.loader, range(1))
     new_trainer().fit(resumed, resumed.loader, range(1), ckpt_path=tmp_path / "on_exception.ckpt")
@@ -203,3 +205,14 @@ def test_stacked_clipping_gets_a_warning(name):
         new_trainer(ClipoptCallback(), gradient_clip_val=1.0).fit(
             Module(name), range(EPOCH), range(1)
         )
+
+
+def test_loggers_get_the_step_size_and_the_skipped_steps(tmp_path):
+    logger = lightning.pytorch.loggers.CSVLogger(tmp_path)
+    options = QUIET | {"logger": logger, "log_every_n_steps": 4, "enable_checkpointing": False}
+    trainer = lightning.Trainer(max_steps=8, **options)
+    trainer.fit(Module("auto-sstm"), DataLoader(range(8)))
+    with Path(logger.log_dir, "metrics.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["step"], row["skipped_steps"]) for row in rows] == [("3", "0.0"), ("7", "0.0")]
+    assert float(rows[1]["effective_lr"]) == pytest.approx(trainer.optimizers[0].stats.effective_lr)

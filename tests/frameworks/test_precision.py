@@ -39,7 +39,9 @@ def train_scaled(name, device, autocast, scale, overflow_at=()):
         for factor in (math.inf, 1)[step not in overflow_at :]:
             optimizer.zero_grad()
             with torch.autocast(device, torch.float16, enabled=autocast):
-                loss = loss_of(model, *(it.to(device) for it in batch_at(step, torch.float32)))
+                loss = loss_of(
+                    model, *(values.to(device) for values in batch_at(step, torch.float32))
+                )
             scaler.scale(loss * factor).backward()
             scaler.step(optimizer)
             scaler.update()
@@ -47,7 +49,7 @@ def train_scaled(name, device, autocast, scale, overflow_at=()):
     return model.state_dict(), clipopt.find_clipping(optimizer).stats, sizes.batch_size
 
 
-@pytest.mark.parametrize("device", [it for it in DEVICES if it != "mps"])
+@pytest.mark.parametrize("device", [device for device in DEVICES if device != "mps"])
 @pytest.mark.parametrize("name", [*RECIPES, "fused"])
 def test_a_scaled_run_follows_the_plain_one_and_overflows_advance_nothing(name, device):
     plain = train_scaled(name, device, autocast=False, scale=1)

@@ -23,11 +23,11 @@ def is_between(request):
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("name", RUNNERS)
 class TestTheGrid:
-    @pytest.mark.one_in(4)
+    @pytest.mark.pairwise
     def test_on_one_rank(self, name, schedule, workers, is_between, tmp_path):
         check_cell(name, schedule, workers, is_between, tmp_path)
 
-    @pytest.mark.one_in(10)
+    @pytest.mark.pairwise
     @pytest.mark.xdist_group("ranks")
     def test_on_two_ranks(self, name, schedule, workers, is_between, tmp_path, pools):
         pools[2].run(check_cell, name, schedule, workers, is_between, tmp_path)

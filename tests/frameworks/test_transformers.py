@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainerCallback, TrainingArguments
 
 import clipopt
-from clipopt.integrations.transformers import ClipoptCallback, prepare_trainer
+from clipopt.integrations.transformers import ClipoptCallback, prepare_trainer, use_auto_sstm
 from tests.frameworks.support import (
     RECIPES,
     assert_same_weights,
@@ -74,7 +74,7 @@ def saved_at(folder, step):
 
 
 @pytest.mark.parametrize("name", RECIPES)
-@pytest.mark.one_in(2)
+@pytest.mark.filterwarnings("ignore:a learning rate was lowered")  # by Trainer's schedule
 def test_checkpoints_and_the_final_model_hold_the_result_and_resume(name, tmp_path):
     witness = Witness()
     trainer = new_trainer(name, tmp_path, ClipoptCallback(), witness)
@@ -123,7 +123,7 @@ def test_lora_with_an_optimizer_that_trainer_builds(tmp_path):
     saved = load_file(tmp_path / "checkpoint-4" / "adapter_model.safetensors")
     expected = {k.replace(".default", ""): v for k, v in witness.results[4].items() if "lora" in k}
     assert_holds(saved, expected)
-    assert all(it.any() for it in saved.values())
+    assert all(tensor.any() for tensor in saved.values())
 
 
 def train_and_resume(folder, schedule, workers):
@@ -137,7 +137,7 @@ def train_and_resume(folder, schedule, workers):
 
         def note(model, _, inputs):
             if model.training:
-                seen.append([TEXT.tolist().index(it) for it in inputs["input_ids"].tolist()])
+                seen.append([TEXT.tolist().index(row) for row in inputs["input_ids"].tolist()])
 
         trainer.model.register_forward_pre_hook(note, with_kwargs=True)
         prepare_trainer(trainer, batch_sizes=schedule and SCHEDULES[schedule])
@@ -145,10 +145,10 @@ def train_and_resume(folder, schedule, workers):
         return trainer, seen
 
     (trainer, seen), (rank, ranks) = train(), my_share().values()
-    assert [it["epoch"] for it in trainer.state.log_history if "eval_loss" in it] == [1, 2, 3]
+    assert [log["epoch"] for log in trainer.state.log_history if "eval_loss" in log] == [1, 2, 3]
     if schedule:
         sampler = partial(clipopt.ScheduledBatchSampler, ROWS, SCHEDULES[schedule], seed=42)
-        parts = [sampler(rank=it, world_size=2 * ranks) for it in (rank, rank + ranks)]
+        parts = [sampler(rank=shard, world_size=2 * ranks) for shard in (rank, rank + ranks)]
         steps = [pair for _ in range(3) for pair in zip(*parts, strict=True)]
         assert seen == list(chain(*steps))
     for step in (2, 3):
@@ -166,6 +166,106 @@ def test_a_batch_size_schedule(schedule, workers, tmp_path):
 @pytest.mark.parametrize("schedule", [None, "growing"])
 def test_two_processes_train_and_resume(schedule, pools, tmp_path):
     pools[2].run(train_and_resume, tmp_path, schedule, 0)
+
+
+def stock_trainer(folder, model=None, **options):
+    """As a user of AdamW has it."""
+    options = {"learning_rate": 5e-5, "weight_decay": 0.01, "logging_steps": 2, **options}
+    quiet = {"use_cpu": True, "report_to": "none", "disable_tqdm": True}
+    arguments = TrainingArguments(
+        str(folder), per_device_train_batch_size=2, max_steps=6, save_steps=3, **quiet, **options
+    )
+    return Trainer(model or new_model(), arguments, train_dataset=ROWS)
+
+
+@pytest.mark.filterwarnings("error:.*(clip|weight_decay|AdamW)")
+def test_one_call_sets_up_the_trainer_and_says_so_once(tmp_path, caplog):
+    trainer, reported = stock_trainer(tmp_path, warmup_steps=2), []
+    given, reporter = trainer.args, TrainerCallback()
+    reporter.on_log = lambda *_, logs, **__: reported.append(dict(logs))
+    trainer.add_callback(reporter)
+    use_auto_sstm(use_auto_sstm(trainer), precondition="matrix").train()
+    optimizer = clipopt.find_clipping(trainer.optimizer)
+    groups = [(g["weight_decay"], g["lr"], g["precondition"]) for g in optimizer.param_groups]
+    assert groups == [(0.01, 1, "matrix"), (0, 1, "matrix")]
+    assert {param.dim() for param in optimizer.param_groups[1]["params"]} == {1}
+    assert [log["learning_rate"] for log in reported[:3]] == [0.5, 1, 1]
+    for log in reported[2], trainer.state.log_history[2]:
+        assert (log["effective_lr"], log["skipped_steps"]) == (optimizer.stats.effective_lr, 0)
+    assert (given.max_grad_norm, given.lr_scheduler_type) == (1, "linear")
+    (said,) = [record.message for record in caplog.records if record.name.startswith("clipopt")]
+    assert all(word in said for word in ("learning_rate=5e-05", "max_grad_norm=1", "linear"))
+
+
+def one_call_resumes(folder, with_lora):
+    def train(checkpoint=None):
+        model, witness = new_model(), Witness()
+        if with_lora:
+            from peft import LoraConfig, get_peft_model
+
+            config = LoraConfig(r=2, target_modules=["c_attn"], fan_in_fan_out=True)
+            model = get_peft_model(model, config)
+        trainer = stock_trainer(folder, model, ddp_find_unused_parameters=False)
+        trainer.add_callback(witness)
+        use_auto_sstm(trainer).train(checkpoint)
+        trainer.accelerator.wait_for_everyone()
+        assert trainer.args.world_size == my_share()["ranks"]
+        assert_holds(model.state_dict(), witness.results[6])
+        return witness.results[6]
+
+    whole = train()
+    assert_same_weights(train(str(folder / "checkpoint-3")), whole, tolerance=1e-6)
+    assert all(values.any() for name, values in whole.items() if "lora" in name)
+
+
+@pytest.mark.parametrize("with_lora", [False, True])
+def test_one_call_resumes(tmp_path, with_lora):
+    one_call_resumes(tmp_path, with_lora)
+
+
+@pytest.mark.xdist_group("ranks")
+def test_one_call_resumes_on_two_processes(pools, tmp_path):
+    pools[2].run(one_call_resumes, tmp_path, True)
+
+
+def test_one_call_on_the_sft_trainer(tmp_path):
+    from datasets import Dataset
+    from tokenizers import Tokenizer, models
+    from transformers import PreTrainedTokenizerFast
+    from trl import SFTConfig, SFTTrainer
+
+    words = Tokenizer(models.WordLevel({str(token): token for token in range(16)}, "0"))
+    quiet = {"use_cpu": True, "report_to": "none", "disable_tqdm": True, "bf16": False}
+    trainer = SFTTrainer(
+        new_model(),
+        SFTConfig(str(tmp_path), max_steps=4, logging_steps=4, weight_decay=0.1, **quiet),
+        train_dataset=Dataset.from_dict({"input_ids": TEXT.tolist()}),
+        processing_class=PreTrainedTokenizerFast(tokenizer_object=words, eos_token="0"),
+        callbacks=[witness := Witness()],
+    )
+    use_auto_sstm(trainer).train()
+    assert_holds(saved_at(tmp_path, 4), witness.results[4])
+    assert {"effective_lr", "mean_token_accuracy"} <= trainer.state.log_history[0].keys()
+
+
+def test_one_call_refuses_what_it_would_lose_and_changes_nothing(tmp_path):
+    with pytest.raises(ValueError, match="already has an optimizer"):
+        use_auto_sstm(new_trainer("auto-sstm", tmp_path))
+    trainer = stock_trainer(tmp_path)
+    for options in {"weight_decay": 0.1}, {"momentum": 7}:
+        with pytest.raises(ValueError, match=next(iter(options))):
+            use_auto_sstm(trainer, **options)
+    assert (trainer.args.max_grad_norm, trainer.optimizer_cls_and_kwargs) == (1, None)
+
+
+def test_a_decay_that_does_not_reach_the_optimizer_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match=r"weight_decay=0.01\) does not reach"):
+        prepare_trainer(new_trainer("auto-sstm", tmp_path, weight_decay=0.01, max_steps=1)).train()
+
+
+def test_a_forgotten_optimizer_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="nothing clips"):
+        prepare_trainer(stock_trainer(tmp_path, max_grad_norm=0)).train()
 
 
 def test_stacked_clipping_gets_a_warning(tmp_path):

@@ -33,14 +33,14 @@ def test_the_models_mode_shows_the_result_and_leaves_the_run_alone(name):
 
 def test_several_optimizers_are_tied_and_untied_apart():
     model = build_model().eval()
-    optimizers = [clipopt.AutoSSTM(model[at].parameters()) for at in (0, 2)]
-    untie, _ = (clipopt.tie_modes(it, model) for it in optimizers)
+    optimizers = [clipopt.AutoSSTM(model[i].parameters()) for i in (0, 2)]
+    untie, _ = (clipopt.tie_modes(optimizer, model) for optimizer in optimizers)
     untie()
     model.train(mode=True)
-    assert [it.in_train_mode for it in optimizers] == [False, True]
+    assert [optimizer.in_train_mode for optimizer in optimizers] == [False, True]
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
 def test_a_copy_of_the_model_is_not_tied(clone):
     model = build_model()
     optimizer = clipopt.AutoSSTM(model.parameters())
@@ -58,13 +58,15 @@ def test_swapped_arguments_are_named():
 
 def recipe(library):
     page = (ROOT / "docs" / "frameworks.md").read_text(encoding="utf-8")
-    (code,) = [it for it in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if library in it]
+    (code,) = [
+        block for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if library in block
+    ]
     exec(code, names := {"__name__": "recipe"})
     return names
 
 
 def result_of(optimizer):
-    return [optimizer.state[it]["y"] for it in optimizer.param_groups[0]["params"]]
+    return [optimizer.state[param]["y"] for param in optimizer.param_groups[0]["params"]]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -80,15 +82,43 @@ def test_the_recipe_for_skorch_saves_the_result(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_the_recipe_for_stable_baselines_saves_the_result_and_goes_on(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = recipe("stable_baselines3")
-    loaded = names["PPO"].load("agent", env=names["agent"].get_env())
-    weights = [it.detach() for it in loaded.policy.parameters()]
-    assert_identical(weights, result_of(names["agent"].policy.optimizer))
-    steps = loaded.policy.optimizer.stats.steps
-    clipopt.tie_modes(loaded.policy.optimizer, loaded.policy)
-    assert loaded.learn(64).policy.optimizer.stats.steps > steps
+@pytest.mark.parametrize("precondition", ["diagonal", "matrix"])
+@pytest.mark.parametrize(
+    "rows", [[0, 1, 2, 2, 5, 5, 39], list(range(40)) * 2], ids=["less", "more"]
+)
+def test_the_recipe_for_cloned_and_pruned_rows_keeps_their_run(precondition, rows):
+    select_rows, target = recipe("def select_rows")["select_rows"], torch.randn(40, 3)
+    points = nn.Parameter(torch.randn(40, 3))
+    optimizer = clipopt.AutoSSTM([points], precondition=precondition)
+
+    def fit_to(points, target, steps):
+        for _ in range(steps):
+            points.grad = points.detach() - target
+            optimizer.step()
+        with optimizer.evaluating():
+            return points.detach().clone()
+
+    averaged, step_size = fit_to(points, target, 20), optimizer.stats.effective_lr
+    points = select_rows(optimizer, points, torch.tensor(rows))
+    assert_identical(fit_to(points, target[rows], 0), averaged[rows])
+    fit_to(points, target[rows], 1)
+    assert optimizer.stats.effective_lr == pytest.approx(step_size, rel=0.5)
+    torch.testing.assert_close(fit_to(points, target[rows], 400), target[rows], atol=0.05, rtol=0)
+    optimizer.load_state_dict(optimizer.state_dict())
+
+
+def test_a_module_that_holds_none_of_the_parameters_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="holds none"):
+        clipopt.tie_modes(clipopt.AutoSSTM(build_model().parameters()), build_model())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_part_may_stay_in_eval_mode_if_the_loop_switches_the_whole():
+    whole = nn.Sequential(build_model())
+    clipopt.tie_modes(optimizer := clipopt.AutoSSTM(whole.parameters()), whole)
+    whole.train()[0].eval()
+    assert optimizer.in_train_mode
+    assert b"clipopt" not in pickle.dumps(whole)
 
 
 def test_skorch_without_the_tie_gets_a_warning():
@@ -97,13 +127,3 @@ def test_skorch_without_the_tie_gets_a_warning():
     net = NeuralNetRegressor(build_model(), optimizer=clipopt.AutoSSTM, lr=1.0, max_epochs=1)
     with pytest.warns(RuntimeWarning, match="skorch will save the training.*tie_modes"):
         net.fit(*batch_at(0))
-
-
-def test_stable_baselines_without_the_tie_gets_a_warning():
-    from stable_baselines3 import A2C
-
-    agent = A2C(
-        "MlpPolicy", "CartPole-v1", 1.0, policy_kwargs={"optimizer_class": clipopt.AutoSSTM}
-    )
-    with pytest.warns(RuntimeWarning, match="baselines3 will save the training.*tie_modes"):
-        agent.learn(5)

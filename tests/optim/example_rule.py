@@ -9,7 +9,8 @@ from typing import ClassVar, NamedTuple
 import torch
 
 from clipopt import ClippedOptimizer, _checks
-from clipopt._rules.rule import Rule, StateSpec, clipped
+from clipopt._interfaces.rule import Rule, clipped
+from clipopt._interfaces.tensors import StateSpec
 
 
 class Options(NamedTuple):
@@ -38,12 +39,13 @@ class TensorRMS(Rule):
     def read_options(self, group):
         return Options(group["beta"], group["weight_decay"], group["maximize"])
 
-    def coefficients(self, ops, settings, row):
-        own, clip = settings.own, row.clip
-        factor = -clip.factor if own.maximize else clip.factor
-        return Coefficients(
-            clip.bound, clip.divisor, factor, settings.lr, own.beta, own.weight_decay
+    def coefficients(self, ops, settings, unit):
+        options, clip = settings.options, unit.clip
+        factor = -clip.factor if options.maximize else clip.factor
+        coefficients = Coefficients(
+            clip.bound, clip.divisor, factor, settings.lr, options.beta, options.weight_decay
         )
+        return coefficients, self.Scalars()
 
     def update(self, old, coefficients, settings, out):
         grad = clipped(old["grad"], coefficients, settings)

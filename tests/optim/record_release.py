@@ -125,7 +125,9 @@ def main():
     from tests.optim.record_release import save_distributed  # by a name that ranks can import
 
     version = clipopt.ClippedSGD([torch.zeros(1)]).param_groups[0]["format_version"]
-    runs = [it for it in itertools.product(MAKERS, MODES, SCENARIOS) if keeps_its_path(*it[:2])]
+    runs = [
+        case for case in itertools.product(MAKERS, MODES, SCENARIOS) if keeps_its_path(*case[:2])
+    ]
     whole = itertools.product(MAKERS, ("fused", "torch"), (True, False))
     files = {
         "trajectories": {case: trajectory(*case, "fused") for case in runs},

@@ -22,8 +22,8 @@ from tests.support import CONFIGURATIONS, PLACES, Maker, noise, result, through_
 
 pytestmark = pytest.mark.filterwarnings("ignore:clipopt skipped a step")
 
-NOT_PLAIN = ("restarted-sgd-value", "sgd-debiased", "auto-sstm", "auto-sstm-matrix")
-MAKERS = {name: it for name, it in CONFIGURATIONS.items() if name not in NOT_PLAIN} | {
+NOT_PLAIN = ("holder", "restarted-sgd-value", "sgd-debiased", "auto-sstm", "auto-sstm-matrix")
+MAKERS = {name: maker for name, maker in CONFIGURATIONS.items() if name not in NOT_PLAIN} | {
     "sgd-auto-tensor": Maker(ClippedSGD, {"lr": 0.05, "clip_mode": "tensor", "weight_decay": 0.1}),
     "sstm-both": Maker(ClippedSSTM, {"precondition": True, "clip_mode": "tensor"}),
     "sstm-low-lr": Maker(ClippedSSTM, {"lr": 1e-3, "precondition": True}),
@@ -48,21 +48,23 @@ def assert_matches(tensors, arrays):
 
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("name", [name for name in MAKERS if "clip" not in MAKERS[name].options])
-@pytest.mark.many_steps
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
 def test_the_automatic_threshold_step_and_preconditioner_are_as_documented(place, name, scale):
     make = MAKERS[name].on(*place)
     params = make.params(torch.float64)
-    optimizer, plain = make(params), plain_twin(make, [it.tolist() for it in params])
+    optimizer, plain = make(params), plain_twin(make, [param.tolist() for param in params])
     for step in range(1100 if (name, scale) == ("sstm-preconditioned", "steady") else 230):
-        grads = [it.x + noise(step, i, it.x.shape).numpy() for i, it in enumerate(plain.tensors)]
+        grads = [
+            tensor.x + noise(step, i, tensor.x.shape).numpy()
+            for i, tensor in enumerate(plain.tensors)
+        ]
         grads = [SCALES[scale](step) * grad for grad in grads]
         grads[0][0, 0] *= 1.0 if step > 40 else 1e-6  # meets the limit on each element
         for param, grad in zip(params, grads, strict=True):
             param.grad = make.tensor(grad, torch.float64)
         optimizer.step()
         plain.step(grads)
-    assert_matches(params, [it.x for it in plain.tensors])
+    assert_matches(params, [tensor.x for tensor in plain.tensors])
     assert_matches(result(optimizer, params), map(plain.result, plain.tensors))
 
 
@@ -72,12 +74,12 @@ class Training(RuleBasedStateMachine):
     def __init__(self, make):
         super().__init__()
         self.makers = [make.on(*place) for place in PLACES if place[0] == "cpu"]
-        self.optimizers = [it(it.params(torch.float64)) for it in self.makers]
-        self.plain = plain_twin(make, [it.tolist() for it in make.params(torch.float64)])
+        self.optimizers = [maker(maker.params(torch.float64)) for maker in self.makers]
+        self.plain = plain_twin(make, [param.tolist() for param in make.params(torch.float64)])
         self.frozen, self.training, self.draws = set(), True, 0
 
     def each(self):
-        return [(it, it.param_groups[0]["params"]) for it in self.optimizers]
+        return [(optimizer, optimizer.param_groups[0]["params"]) for optimizer in self.optimizers]
 
     @rule(count=st.sampled_from([1, 1, 3, 52]), lacking=st.sampled_from([None, None, 1, 2]))
     def steps(self, count, lacking, spoil=1.0):
@@ -85,15 +87,17 @@ class Training(RuleBasedStateMachine):
         for _ in range(count):
             self.draws += 1
             grads = [
-                None if i in self.frozen or i == lacking else noise(self.draws, i, it.x.shape) + 0.2
-                for i, it in enumerate(self.plain.tensors)
+                None
+                if i in self.frozen or i == lacking
+                else noise(self.draws, i, tensor.x.shape) + 0.2
+                for i, tensor in enumerate(self.plain.tensors)
             ]
             grads = [None if grad is None else grad.double() * spoil for grad in grads]
             for optimizer, params in self.each():
                 for param, grad in zip(params, grads, strict=True):
                     param.grad = None if grad is None else grad.clone()
                 optimizer.step()
-            self.plain.step([None if it is None else it.numpy() for it in grads], self.frozen)
+            self.plain.step([None if grad is None else grad.numpy() for grad in grads], self.frozen)
 
     @rule(spoil=st.sampled_from([math.nan, math.inf, 1e20]))
     def bad_gradient(self, spoil):
@@ -106,7 +110,7 @@ class Training(RuleBasedStateMachine):
             params[index].requires_grad_(index not in self.frozen)
 
     def reach(self):
-        return max(np.abs([it.x, it.y, it.z]).max() for it in self.plain.tensors)
+        return max(np.abs([tensor.x, tensor.y, tensor.z]).max() for tensor in self.plain.tensors)
 
     # Further out, the rounding of the weights would exceed the tolerance on their travel.
     @precondition(lambda self: self.reach() < 1e4)
@@ -117,11 +121,13 @@ class Training(RuleBasedStateMachine):
     @precondition(lambda self: self.training and self.plain.averages)
     @rule(index=st.integers(0, 2))
     def nudge_towards_the_result(self, index):
-        it = self.plain.tensors[index]
+        track = self.plain.tensors[index]
         # Only a tensor that has just taken an ordinary step has a last step to correct.
-        is_ordinary = it.started and not it.absent and self.plain.k - (it.joined_at or 0) > 1
-        if is_ordinary and not it.edit:
-            self.write(index, it.x + 1e-3 * (it.y - it.x), "correction")
+        is_ordinary = (
+            track.started and not track.absent and self.plain.k - (track.joined_at or 0) > 1
+        )
+        if is_ordinary and not track.edit:
+            self.write(index, track.x + 1e-3 * (track.y - track.x), "correction")
 
     def write(self, index, values, kind):
         for _, params in self.each():
@@ -154,26 +160,27 @@ class Training(RuleBasedStateMachine):
 
     @rule(whole=st.booleans())
     def save_and_load(self, whole):
-        for at, (optimizer, params) in enumerate(self.each()):
+        for i, (optimizer, params) in enumerate(self.each()):
             if whole:
                 torch.save(optimizer, file := io.BytesIO())
-                self.optimizers[at] = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+                self.optimizers[i] = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
             else:
-                copies = [it.detach().clone().requires_grad_(it.requires_grad) for it in params]
-                self.optimizers[at] = self.makers[at](copies)
-                self.optimizers[at].load_state_dict(through_file(optimizer.state_dict()))
+                copies = [
+                    param.detach().clone().requires_grad_(param.requires_grad) for param in params
+                ]
+                self.optimizers[i] = self.makers[i](copies)
+                self.optimizers[i].load_state_dict(through_file(optimizer.state_dict()))
 
     @invariant()
     def all_agree(self):
         plain = self.plain
-        expected = [it.x if self.training else plain.result(it) for it in plain.tensors]
+        expected = [tensor.x if self.training else plain.result(tensor) for tensor in plain.tensors]
         for optimizer, params in self.each():
             assert_matches(params, expected)
             assert (optimizer.stats.steps, optimizer.stats.stage) == (plain.steps, plain.stage)
 
 
 @pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.one_in(2)
 def test_any_history_of_events_matches_the_plain_optimizer(name):
     # Shrinking a failure takes five minutes, and a history is short enough to read.
     profile = settings(max_examples=8, stateful_step_count=20, phases=[Phase.generate])

@@ -10,6 +10,7 @@ from torch import nn
 from torch.optim import lr_scheduler as schedulers
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper, reference
+from clipopt._formulas import sketch
 from tests.support import Maker, assert_close, assert_identical, result, run, through_file, values
 
 
@@ -19,33 +20,36 @@ def test_it_takes_the_steps_of_the_reference(maker, options):
     make, random = maker(AutoSSTM, **options), np.random.default_rng(0)
     starts = [[0.0, 0.0], random.normal(size=1500), [-3.0], [1.0] * 6, [0.0] * 90, [1e-6, 0.0]]
     params = [make.tensor(start, torch.float64) for start in starts]
-    copies = [it.cpu() for it in values(params)]
+    copies = [tensor.cpu() for tensor in values(params)]
     optimizer, plain, seen = make(params), reference.AutoSSTM(copies, **options), []
     for k in range(500):
-        spike, x = {60: 20.0, 90: 1e6}.get(k, 1.0), [it.numpy() for it in copies]
+        spike, x = {60: 20.0, 90: 1e6}.get(k, 1.0), [tensor.numpy() for tensor in copies]
         grads = [
             1 + 0.5 * random.normal(size=2),
-            spike * (x[1] + random.normal(size=1500) - 9 * (k > 400)) + 40 * (k % 9 == 8),
+            spike * (x[1] + random.normal(size=1500) - 9 * (k > 300)) + 40 * (k % 9 == 8),
             1 / (1 + np.exp(-x[2])) - (k % 10 == 9),
             np.logspace(-3, 3, 6) * (np.logspace(-3, 1, 6) * x[3] + random.normal(size=6)),
             (x[4] - random.normal(2, 0.3, 90))
             * np.isin(range(90), random.zipf(1.3, 60 if 200 < k < 260 else 8) % 90),
             (k % 200 > 30) * (x[5] - 1 + 0.1 * random.normal(size=2) - 30 * (k > 350)),
         ]
-        for it, own in ((optimizer, params), (plain, copies)):
-            it.param_groups[0]["lr"] = min(1.0, (k + 1) / 20, 1.5 - k / 500)
+        for each, own in ((optimizer, params), (plain, copies)):
+            each.param_groups[0]["lr"] = min(1.0, (k + 1) / 20, 1.5 - k / 500)
             for param, grad in zip(own, grads, strict=True):
                 param.grad = torch.tensor(grad, device=param.device)
-            it.step()
+            each.step()
         seen.append((plain.agreed.lookahead_scale, plain.agreed.window_kept))
     plain.eval()
     for found, expected in zip(result(optimizer, params), copies, strict=True):
         torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-8)
     tracks, stats = list(plain.tracks.values()), optimizer.stats
-    dense = [(1 - it.lookahead, it.y.numel()) for it in tracks if not it.is_sparse]
+    dense = [(1 - track.lookahead, track.y.numel()) for track in tracks if not track.is_sparse]
     momenta, sizes = zip(*dense, strict=True)
+    record = optimizer.param_groups[0]["progress"]
+    for name in ("mean_cosine", "target_ratio", "lookahead_scale"):
+        assert float(record[name]) == pytest.approx(getattr(plain.agreed, name))
     assert stats.momentum == pytest.approx(np.average(momenta, weights=sizes))
-    assert stats.clip_widening == pytest.approx(max(it.clipper.widening for it in tracks))
+    assert stats.clip_widening == pytest.approx(max(track.clipper.widening for track in tracks))
     assert min(tracks[1].clipper.widening, tracks[2].clipper.widening) > 1
     least_scale, least_kept = np.min(seen, axis=0)
     assert least_scale < 1, "the momentum must have risen"
@@ -67,10 +71,10 @@ def test_a_group_at_a_tenth_steps_a_tenth_as_far(maker, steps):
 @pytest.mark.parametrize(
     "schedule",
     [
-        lambda it: schedulers.LinearLR(it, 1e-3, total_iters=10),
-        lambda it: schedulers.CosineAnnealingLR(it, 20),
-        lambda it: schedulers.OneCycleLR(it, 1.0, 21),
-        lambda it: schedulers.CyclicLR(it, 1e-3, 1.0, 5),
+        lambda optimizer: schedulers.LinearLR(optimizer, 1e-3, total_iters=10),
+        lambda optimizer: schedulers.CosineAnnealingLR(optimizer, 20),
+        lambda optimizer: schedulers.OneCycleLR(optimizer, 1.0, 21),
+        lambda optimizer: schedulers.CyclicLR(optimizer, 1e-3, 1.0, 5),
     ],
     ids=["warm-up", "cosine", "one cycle", "cyclic"],
 )
@@ -90,14 +94,14 @@ def test_every_scheduler_acts_and_gets_no_warning(maker, schedule):
 @pytest.mark.parametrize("way", ["lr", "groups", "one cycle"])
 def test_a_rate_left_over_from_adamw_gets_one_warning(way):
     params = [torch.ones(2), torch.ones(2)]
-    groups = [{"params": [it], "lr": lr} for it, lr in zip(params, (2e-5, 1e-3), strict=True)]
+    groups = [{"params": [param], "lr": lr} for param, lr in zip(params, (2e-5, 1e-3), strict=True)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         optimizer = AutoSSTM(groups if way == "groups" else params, 1e-3 if way == "lr" else 1.0)
         if way != "groups":
             schedulers.OneCycleLR(optimizer, 1e-3, 10)
         run(optimizer, params, 3)
-    assert ["as small as AdamW's" in str(it.message) for it in caught] == [True]
+    assert ["as small as AdamW's" in str(warning.message) for warning in caught] == [True]
 
 
 def test_decay_is_decoupled_from_the_gradient(maker):
@@ -152,7 +156,7 @@ def test_the_state_is_twelve_bytes_a_parameter():
     optimizer = AutoSSTM(params)
     run(optimizer, params, 2)
     (state,) = optimizer.state_dict()["state"].values()
-    assert sum(it.nbytes for it in state.values() if torch.is_tensor(it)) == 1200
+    assert sum(tensor.nbytes for tensor in state.values() if torch.is_tensor(tensor)) == 1200
 
 
 @pytest.mark.parametrize(
@@ -194,6 +198,7 @@ def fitted_over_true(build, means, link, start, scale):
 
 @pytest.mark.parametrize("name", [*DEBIASED, "biased"])
 @pytest.mark.parametrize("kind", ["rare", "skewed"])
+@pytest.mark.slow
 def test_a_rare_class_and_a_skewed_mean_are_fitted(name, kind):
     if kind == "rare":
         case = (torch.rand(10_000, 16) < 0.01).float().mean(1), torch.sigmoid, -3.0, 10.0
@@ -207,6 +212,7 @@ def test_a_rare_class_and_a_skewed_mean_are_fitted(name, kind):
 
 @pytest.mark.parametrize("name", DEBIASED)
 @pytest.mark.parametrize("kind", ["symmetric noise", "one corrupt row"])
+@pytest.mark.slow
 def test_noise_and_corruption_do_not_widen_the_threshold(name, kind):
     param = torch.zeros(20)
     optimizer = DEBIASED[name]([param])
@@ -223,17 +229,17 @@ def test_a_widened_threshold_is_saved_and_narrows_again(name):
     params, copies = [torch.zeros(1)], [torch.zeros(1)]
     optimizer, resumed = DEBIASED[name](params), DEBIASED[name](copies)
 
-    def feed(it, own, sizes):
+    def feed(each, own, sizes):
         for size in sizes:
             own[0].grad = torch.tensor([size])
-            it.step()
+            each.step()
 
     feed(optimizer, params, ([0.1, -0.1] * 4 + [2.0]) * 15)
     resumed.load_state_dict(through_file(optimizer.state_dict()))
     copies[0].copy_(params[0])
     widened = resumed.stats.clip_widening
-    for it, own in ((optimizer, params), (resumed, copies)):
-        feed(it, own, [2.0] + [0.1, -0.1] * 100)
+    for each, own in ((optimizer, params), (resumed, copies)):
+        feed(each, own, [2.0] + [0.1, -0.1] * 100)
     assert_identical([copies, resumed.stats], [params, optimizer.stats])
     assert 1 < resumed.stats.clip_widening < 0.97 * widened
 
@@ -271,7 +277,7 @@ def test_both_backends_take_the_same_sketch(length):
                 param.grad = size * torch.randn_like(param)
             optimizer.step()
         record = optimizer.state_dict()["param_groups"][0]["progress"]
-        sketches.append(torch.tensor([record[f"cut_{at}"] for at in range(4)]))
+        sketches.append(torch.tensor([record[f"cut_{i}"] for i in range(4)]))
     assert sketches[0].all()
     assert_close(*sketches)
 
@@ -291,6 +297,17 @@ def test_the_layout_of_a_tensor_does_not_change_its_sketch(any_place):
         sketches.append(torch.tensor([record[f"cut_{lane}"] for lane in range(4)]))
     assert sketches[0].all()
     assert_close(*sketches)
+
+
+@pytest.mark.parametrize("dim", [0, 1])
+def test_shards_hold_between_them_the_samples_of_the_whole_tensor(dim):
+    whole, found = torch.arange(30 * 50).view(30, 50), {}
+    for kept in range(17), range(17, whole.shape[dim]):
+        ranges = (kept, range(50)) if dim == 0 else (range(30), kept)
+        shard = whole.narrow(dim, kept.start, len(kept)).flatten().tolist()
+        offsets = enumerate(sketch.sample_offsets(whole.shape, ranges, (0, 1)))
+        found |= {sample: shard[offset] for sample, offset in offsets if offset != sketch.ABSENT}
+    assert found == dict(enumerate(range(0, 1500, 3)))
 
 
 def fresh_model():
@@ -321,5 +338,5 @@ def test_clipped_sstm_warns_of_a_pretrained_model(choose, clip, told):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         run(ClippedSSTM(params, clip=clip), params, 3)
-    assert ["use AutoSSTM" in str(it.message) for it in caught] == [True] * told
+    assert ["use AutoSSTM" in str(warning.message) for warning in caught] == [True] * told
     assert not params[0].equal(before[0])

@@ -27,9 +27,10 @@ DISTURBANCES = {
 @pytest.mark.parametrize("disturbance", DISTURBANCES)
 @pytest.mark.parametrize(
     ("name", "mode"),
-    [(it, mode) for it in MAKERS for mode in ([None] if it == "auto-sstm" else MODES)],
+    [(name, mode) for name in MAKERS for mode in ([None] if name == "auto-sstm" else MODES)],
 )
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
+@pytest.mark.slow
 def test_training_survives(name, disturbance, mode):
     x = torch.full((20,), 2.0)
     optimizer, furthest = MAKERS[name]([x], **({"clip_mode": mode} if mode else {})), 0.0
@@ -55,10 +56,17 @@ def levels_for(make, norms):
 @pytest.mark.parametrize("mode", ["global", "tensor", "value"])
 @pytest.mark.parametrize(("factor", "within"), [(1000.0, 120), (0.001, 25)])
 @pytest.mark.parametrize("cls", [ClippedSGD, ClippedSSTM])
+@pytest.mark.pairwise
 def test_the_level_follows_a_lasting_change_of_scale(maker, cls, factor, within, mode):
     levels = list(levels_for(maker(cls, clip_mode=mode), [1.0] * 110 + [factor] * within))
     assert levels[109] == pytest.approx(3)
     assert 1 <= levels[-1] / factor <= 3.001
+
+
+def test_the_history_starts_again_at_the_20th_small_gradient(maker):
+    *_, before, after = levels_for(maker(ClippedSGD), [1.0] * 110 + [0.001] * 20)
+    assert before > 2
+    assert after == pytest.approx(0.003)
 
 
 def test_a_burst_hardly_raises_the_level(maker):
@@ -90,6 +98,7 @@ def test_gaussian_noise_is_not_clipped():
 @pytest.mark.parametrize("name", ["sstm", "preconditioned", "auto-sstm"])
 @pytest.mark.parametrize("distance", [1e-2, 1e3])
 @pytest.mark.parametrize("smoothness", [1e-2, 1e8])
+@pytest.mark.slow
 def test_the_defaults_need_neither_l_nor_the_distance(smoothness, distance, name):
     x = torch.zeros(10)
     optimizer = MAKERS[name]([x])

@@ -2,11 +2,12 @@
 
 import copy
 import pickle
+import struct
 
 import pytest
 import torch
 
-from clipopt import ClippedSGD, ClippedSSTM
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM
 from tests.support import (
     assert_identical,
     result,
@@ -26,6 +27,7 @@ def load_values(params, saved):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("model_first", [True, False])
 @pytest.mark.parametrize("training", [True, False])
+@pytest.mark.pairwise
 def test_a_resumed_run_continues_bit_for_bit(make, training, model_first, dtype):
     params, saves = make.params(dtype), []
     unbroken = make(params)
@@ -88,7 +90,9 @@ def test_loading_a_live_state_dict_shares_nothing(make):
     assert_identical(snapshot(source), before)
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda original: pickle.loads(pickle.dumps(original))]
+)
 def test_a_copy_continues_identically(make, clone):
     params = make.params()
     optimizer = make(params)
@@ -131,6 +135,8 @@ def of_another_class(make):
         (lambda make: {"weight": torch.zeros(1)}, "no param_groups"),
     ],
 )
+@pytest.mark.pairwise
+@pytest.mark.backend_free
 def test_a_foreign_checkpoint_is_refused_whole(make, write, message):
     params = make.params()
     optimizer = make(params)
@@ -149,12 +155,30 @@ def test_state_that_lacks_a_tensor_is_refused():
         ClippedSSTM(params).load_state_dict(saved)
 
 
+@pytest.mark.backend_free
 def test_users_hooks_see_the_whole_state(make):
     params, seen = make.params(), []
     optimizer = make(params)
     run(optimizer, params, 2)
     optimizer.register_state_dict_post_hook(lambda _, saved: {"wrapped": saved})
     optimizer.register_load_state_dict_pre_hook(lambda _, saved: saved["wrapped"])
-    optimizer.register_load_state_dict_post_hook(lambda it: seen.append(len(it.state)))
+    optimizer.register_load_state_dict_post_hook(lambda hooked: seen.append(len(hooked.state)))
     optimizer.load_state_dict(through_file(optimizer.state_dict()))
     assert seen == [3]
+
+
+def test_the_packed_numbers_lie_in_the_order_of_format_3():
+    params = [torch.randn(20, 20)]
+    run(optimizer := AutoSSTM(params, precondition="matrix"), params, 12)
+    names = [
+        *("found_at_radius", "weight", "window", "log_ratio", "ratio_age", "long_norm"),
+        *(
+            "recent_level",
+            "began_constant",
+            "first_measured",
+            *(f"direction_{i}" for i in range(4)),
+        ),
+    ]
+    content = optimizer.state_dict()["state"][0]["found_at_radius"].to_bytes(8 * 13, "little")
+    live = optimizer.state[params[0]]
+    assert list(struct.unpack("<13d", content)) == [float(live[name]) for name in names]

@@ -4,8 +4,6 @@ import copy
 
 import pytest
 import torch
-from accelerate.optimizer import AcceleratedOptimizer
-from lightning.pytorch.core.optimizer import LightningOptimizer
 
 from clipopt import GradientClipper, StepClip, find_clipping
 from tests.optim.record_release import FOLDER
@@ -95,6 +93,7 @@ class SharpnessAware(torch.optim.Optimizer):
 
 def accelerated(optimizer):
     from accelerate import Accelerator
+    from accelerate.optimizer import AcceleratedOptimizer
 
     wrapper = Accelerator(cpu=True).prepare(optimizer)
     assert isinstance(wrapper, AcceleratedOptimizer)
@@ -103,6 +102,7 @@ def accelerated(optimizer):
 
 def lightning(optimizer):
     from lightning.pytorch import LightningModule, Trainer
+    from lightning.pytorch.core.optimizer import LightningOptimizer
 
     trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False)
     trainer.strategy.connect(module := LightningModule())
@@ -112,7 +112,13 @@ def lightning(optimizer):
 
 @pytest.mark.parametrize(
     "wrap",
-    [accelerated, lightning, Lookahead, SharpnessAware, lambda it: Lookahead(accelerated(it))],
+    [
+        Lookahead,
+        SharpnessAware,
+        pytest.param(accelerated, marks=pytest.mark.slow),
+        pytest.param(lightning, marks=pytest.mark.slow),
+        pytest.param(lambda inner: Lookahead(accelerated(inner)), marks=pytest.mark.slow),
+    ],
 )
 def test_it_attaches_to_a_wrapped_optimizer(wrap):
     params = [torch.nn.Parameter(torch.zeros(2))]

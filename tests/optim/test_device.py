@@ -20,7 +20,9 @@ class Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         output = func(*args, **(kwargs or {}))
-        tensors = [it for it in tree_leaves((args, kwargs, output)) if torch.is_tensor(it)]
+        tensors = [
+            tensor for tensor in tree_leaves((args, kwargs, output)) if torch.is_tensor(tensor)
+        ]
         self.kinds |= {(tensor.device.type, tensor.dtype) for tensor in tensors}
         self.launches[func] += not func.is_view and func.namespace == "aten"
         return output
@@ -45,7 +47,7 @@ def record_steps(build, count, dtype=torch.float32, layout=torch.contiguous_form
     "kind", [{}, {"dtype": torch.float16}, {"layout": torch.channels_last}, {"rest": True}], ids=str
 )
 @pytest.mark.parametrize("name", CONFIGURATIONS)
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 def test_a_step_stays_on_the_device_in_a_fixed_number_of_launches(name, kind):
     few, many = (record_steps(CONFIGURATIONS[name], count, **kind) for count in (6, 30))
     assert +few.launches == +many.launches
@@ -87,7 +89,7 @@ def test_the_clipper_leaves_skipping_to_fused_adam():
     optimizer = torch.optim.AdamW(params, fused=True)
     GradientClipper(optimizer, backend="torch")
     optimizer.register_step_pre_hook(
-        lambda it, *_: seen.append((it.found_inf.item(), params[0].grad is not None))
+        lambda hooked, *_: seen.append((hooked.found_inf.item(), params[0].grad is not None))
     )
     run(optimizer, params, 1)
     before, params[0].grad[1] = values(params), torch.nan
@@ -109,7 +111,8 @@ def test_the_clipper_leaves_skipping_to_fused_adam():
         ("sstm", "auto", "aot_eager"),
     ],
 )
-@pytest.mark.one_in(2)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a learning rate was lowered")
 def test_a_compiled_step_matches_and_stops_recompiling(name, backend, compiler):
     torch.compiler.reset()
     make, counter = CONFIGURATIONS[name].on("cpu", backend), CompileCounterWithBackend(compiler)

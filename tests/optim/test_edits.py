@@ -24,11 +24,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:weights are scaled")
 CENTRE = torch.tensor([2.0, -1.5, 0.3, -0.2, 0.42, 0.08, 3.0, 0.0])
 # Each edit, and the point that training should then reach.
 CONSTRAINTS = {
-    "box": (lambda it: it.clamp_(-0.5, 0.5), CENTRE.clamp(-0.5, 0.5)),
-    "non-negative": (lambda it: it.clamp_(min=0), CENTRE.clamp(min=0)),
-    "sphere": (lambda it: it.div_(it.norm()), CENTRE / CENTRE.norm()),
-    "mask": (lambda it: it[::2].zero_(), CENTRE * torch.arange(8).remainder(2)),
-    "decay": (lambda it: it.mul_(1 - 1e-5), CENTRE),
+    "box": (lambda weights: weights.clamp_(-0.5, 0.5), CENTRE.clamp(-0.5, 0.5)),
+    "non-negative": (lambda weights: weights.clamp_(min=0), CENTRE.clamp(min=0)),
+    "sphere": (lambda weights: weights.div_(weights.norm()), CENTRE / CENTRE.norm()),
+    "mask": (lambda weights: weights[::2].zero_(), CENTRE * torch.arange(8).remainder(2)),
+    "decay": (lambda weights: weights.mul_(1 - 1e-5), CENTRE),
 }
 
 
@@ -57,8 +57,8 @@ def error_without_edits(name):
 
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
 @pytest.mark.parametrize("name", LEARNERS)
-@pytest.mark.many_steps
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
+@pytest.mark.slow
 def test_projected_training_reaches_the_constrained_optimum(place, name, constraint):
     """The training weights are about 0.06 off, so a result that restarts with them fails."""
     make, (edit, optimum) = LEARNERS[name].on(*place), CONSTRAINTS[constraint]
@@ -75,6 +75,7 @@ def test_projected_training_reaches_the_constrained_optimum(place, name, constra
 
 @pytest.mark.parametrize(("constraint", "every"), [("box", 1), ("sphere", 1), ("decay", 10)])
 @pytest.mark.parametrize("name", ["sstm-auto", "sgd-mean"])
+@pytest.mark.slow
 def test_so_does_training_in_bfloat16(place, name, constraint, every):
     edit, optimum = CONSTRAINTS[constraint]
     found = train_with(LEARNERS[name].on(*place), edit, every=every, dtype=torch.bfloat16)
@@ -95,6 +96,8 @@ def test_pruned_weights_are_exactly_zero_in_the_result(maker, cls):
     assert result(optimizer, [param])[0].count_nonzero() == 100
 
 
+@pytest.mark.pairwise
+@pytest.mark.slow
 @pytest.mark.many_steps
 def test_a_weight_stays_within_a_step_of_its_bound(make):
     (param,) = make.params(shapes=[(4,)])
@@ -110,6 +113,7 @@ def test_a_weight_stays_within_a_step_of_its_bound(make):
 @pytest.mark.parametrize(
     "events", ["in eval train back", "eval in back train", "in eval back train"]
 )
+@pytest.mark.pairwise
 def test_weights_swapped_in_and_back_leave_the_run_as_it_was(make, events, dtype):
     params, undisturbed = make.params(dtype), make.params(dtype)
     optimizer, others = make(params), values(make.params(dtype, seed=1))
@@ -130,6 +134,7 @@ def test_weights_swapped_in_and_back_leave_the_run_as_it_was(make, events, dtype
 
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.slow
 def test_an_earlier_result_that_is_loaded_is_shown_exactly(place, name, training):
     make = LEARNERS[name].on(*place)
     params = make.params(shapes=[(300,), ()])
@@ -148,6 +153,7 @@ def test_an_earlier_result_that_is_loaded_is_shown_exactly(place, name, training
 
 
 @pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.slow
 def test_training_goes_on_from_loaded_weights_at_its_old_pace(place, name):
     make = LEARNERS[name].on(*place)
     param = make.tensor([1.0] * 8)
@@ -162,6 +168,8 @@ def test_training_goes_on_from_loaded_weights_at_its_old_pace(place, name):
 
 
 @pytest.mark.parametrize("training", [True, False])
+@pytest.mark.pairwise
+@pytest.mark.filterwarnings("ignore:weights are changed")
 def test_a_projected_run_resumes_bit_for_bit(make, training):
     ends = []
     for interrupted in (False, True):

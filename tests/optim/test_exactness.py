@@ -6,9 +6,15 @@ import numpy as np
 import pytest
 import torch
 
-from clipopt import ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
+from clipopt import (
+    ClippedSGD,
+    ClippedSSTM,
+    HolderSSTM,
+    RestartedClippedSGD,
+    RestartedClippedSSTM,
+    reference,
+)
 from clipopt.datasets import load_libsvm
-from tests import reference
 from tests.support import SHARED, assert_close, needs_shared, result, set_grads, values
 
 START = np.linspace(-2, 3, 6)
@@ -28,30 +34,73 @@ def minimise(make, start, oracle, steps):
     return result(optimizer, [param])[0].cpu().numpy()
 
 
-def sstm(x, oracle, steps, level):
-    return reference.clipped_sstm(x, oracle, steps, 25, 2, level)
+def plain_run(cls, start, oracle, steps, **options):
+    param = torch.tensor(start)
+    optimizer = cls([param], **options)
+    for k in range(steps):
+        param.grad = torch.tensor(oracle(param.numpy(), k))
+        optimizer.step()
+    optimizer.eval()
+    return param.numpy()
 
 
-def sgd(x, oracle, steps, level):
-    return reference.clipped_sgd(x, oracle, steps, 0.02, level)
+def test_the_reference_is_algorithm_1_as_the_paper_prints_it():
+    total, y, z, a, smoothness, b = 0.0, START, START, 25, 2, 0.3
+    for k in range(120):
+        alpha = (k + 2) / (2 * a * smoothness)
+        previous, total = total, total + alpha
+        g = gradient((previous * y + alpha * z) / total, k)
+        z = z - alpha * g * min(1, b / alpha / np.linalg.norm(g))
+        y = (previous * y + alpha * z) / total
+    found = plain_run(reference.ClippedSSTM, START, gradient, 120, lr=1 / (a * smoothness), clip=b)
+    np.testing.assert_allclose(found, y, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("level", [None, 0.3, 3.0])
+@pytest.mark.parametrize("clip", [None, 0.3, 3.0, "auto"])
 @pytest.mark.parametrize(
-    ("cls", "options", "method"), [(ClippedSSTM, {}, sstm), (ClippedSGD, {"average": True}, sgd)]
+    ("cls", "options"),
+    [
+        (ClippedSSTM, {"lr": 0.02}),
+        (ClippedSGD, {"lr": 0.02, "average": True}),
+        (ClippedSGD, {"lr": 0.02, "momentum": 0.9, "weight_decay": 0.1}),
+    ],
+    ids=["sstm", "sgd-mean", "sgd-momentum"],
 )
-def test_the_plain_methods_are_the_papers(maker, cls, options, method, level):
-    found = minimise(maker(cls, lr=0.02, clip=level, **options), START, gradient, 120)
-    np.testing.assert_allclose(found, method(START, gradient, 120, level), rtol=0, atol=1e-12)
+def test_the_paper_s_methods_take_the_steps_of_the_reference(maker, cls, options, clip):
+    found = minimise(maker(cls, clip=clip, **options), START, gradient, 120)
+    plain = getattr(reference, cls.__name__)
+    expected = plain_run(plain, START, gradient, 120, clip=clip, **options)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+
+
+def test_the_automatic_step_of_sstm_is_that_of_the_reference(maker):
+    def oracle(x, k):
+        return gradient(x, k) * (k % 50 != 7)
+
+    expected = plain_run(reference.ClippedSSTM, START, oracle, 120)
+    found = minimise(maker(ClippedSSTM), START, oracle, 120)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("decay", [2**-0.5, 0.5])
 @pytest.mark.parametrize(
-    ("cls", "method"), [(RestartedClippedSSTM, sstm), (RestartedClippedSGD, sgd)]
+    ("cls", "plain", "options"),
+    [
+        (RestartedClippedSSTM, reference.ClippedSSTM, {}),
+        (RestartedClippedSGD, reference.ClippedSGD, {"average": True}),
+    ],
+    ids=["sstm", "sgd"],
 )
-def test_the_restarted_methods_are_the_papers(maker, cls, method, decay):
+def test_each_stage_of_a_restarted_method_is_a_new_run(maker, cls, plain, options, decay):
+    """Algorithms 3 and 4."""
+    expected = START
+    for stage in range(4):
+
+        def oracle(x, k, stage=stage):
+            return gradient(x, 30 * stage + k)
+
+        expected = plain_run(plain, expected, oracle, 30, lr=0.02, clip=2 * decay**stage, **options)
     make = maker(cls, lr=0.02, clip=2.0, restart_every=30, stages=4, clip_decay=decay)
-    expected = reference.restarted(method, START, gradient, 30, 2.0 * decay ** np.arange(4))
     np.testing.assert_allclose(minimise(make, START, gradient, 120), expected, rtol=0, atol=1e-12)
 
 
@@ -120,8 +169,41 @@ def test_sgd_is_torchs_clipping_and_sgd(maker, options, mode):
         {"precondition": True, "lr": 0.01, "clip": 0.5},
     ],
 )
+@pytest.mark.slow
 def test_sstm_with_weight_decay_finds_the_regularised_optimum(maker, options):
     curvature, centre = np.linspace(0.5, 2, 6), START
     make = maker(ClippedSSTM, weight_decay=0.5, **options)
     found = minimise(make, np.zeros(6), lambda x, k: curvature * (x - centre), 1000)
     np.testing.assert_allclose(found, curvature * centre / (curvature + 0.5), atol=1e-3)
+
+
+@needs_shared
+def test_holder_sstm_takes_the_steps_of_the_authors_code(maker):
+    recorded = json.loads((SHARED / "reference" / "holder.json").read_text())
+    scale, noise = np.array(recorded["scale"]), np.array(recorded["noise"])
+    assert len(recorded["runs"]) == 6
+    for run in recorded["runs"]:
+        make = maker(HolderSSTM, **{name: run[name] for name in ("lr", "nu", "clip")})
+        found = minimise(make, recorded["start"], lambda x, j: scale * x + noise[j], len(noise))
+        np.testing.assert_allclose(found, run["y"], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("nu", [0.0, 0.4, 1.0])
+@pytest.mark.parametrize("max_history", [1.0, 0.9])
+def test_holder_sstm_is_the_method_of_its_formulas(maker, nu, max_history):
+    alphas = 0.05 / 2 * np.arange(1, 122) ** (2 * nu / (1 + nu))
+    weights = np.maximum(alphas / alphas.cumsum(), 1 - max_history)
+    y = z = START
+    for j in range(120):
+        g = gradient(y + weights[j] * (z - y), j)
+        z = z - alphas[j] * g * min(1, 0.1 / alphas[j] / np.linalg.norm(g))
+        y = y + weights[j] * (z - y)
+    make = maker(HolderSSTM, lr=0.05, nu=nu, clip=0.1, max_history=max_history)
+    np.testing.assert_allclose(minimise(make, START, gradient, 120), y, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", reference.__all__)
+def test_the_reference_refuses_a_checkpoint_that_it_would_resume_wrongly(name):
+    optimizer = getattr(reference, name)([torch.ones(2)])
+    with pytest.raises(NotImplementedError, match=f"use clipopt.{name}"):
+        optimizer.load_state_dict(optimizer.state_dict())

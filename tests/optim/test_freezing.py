@@ -48,8 +48,8 @@ def late_errors(make, way, wait, steps):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", LEARNERS | OTHERS)
-@pytest.mark.many_steps
-@pytest.mark.one_in(2)
+@pytest.mark.pairwise
+@pytest.mark.slow
 def test_a_layer_that_joins_late_learns_as_fast_as_at_the_start(place, name, way):
     make = (LEARNERS | OTHERS)[name].on(*place)
     at_start, late = (late_errors(make, way, wait, 100) for wait in (0, 260))
@@ -60,6 +60,7 @@ def test_a_layer_that_joins_late_learns_as_fast_as_at_the_start(place, name, way
 
 @pytest.mark.parametrize("way", ["requires_grad", "lr"])
 @pytest.mark.parametrize("steps", [1, 9])
+@pytest.mark.pairwise
 def test_a_frozen_layer_stays_where_the_others_trained_against_it(make, way, steps):
     params = make.params()
     optimizer = make([{"params": params[:1]}, {"params": params[1:]}])
@@ -89,7 +90,7 @@ def test_zeros_that_are_left_on_a_frozen_layer_are_no_gradient(place, name):
     assert_identical(*ends)
 
 
-@pytest.mark.many_steps
+@pytest.mark.pairwise
 def test_a_layer_that_is_no_longer_used_settles_too(make):
     params = make.params()
     optimizer = make(params, **({"stages": 1} if "restart_every" in make.options else {}))
@@ -104,10 +105,11 @@ def test_freezing_a_model_for_export_keeps_its_result(make):
     optimizer = make(params)
     run(optimizer, params, 6)
     expected = result(optimizer, params)
-    assert_identical(result(optimizer, [it.requires_grad_(False) for it in params]), expected)
+    assert_identical(result(optimizer, [param.requires_grad_(False) for param in params]), expected)
 
 
 @pytest.mark.parametrize("name", ["sstm-auto", "sstm-tensor"])
+@pytest.mark.slow
 def test_a_layer_that_is_rarely_used_is_not_started_again_each_time(name):
     make = LEARNERS[name]
     common, rare = params = make.params(shapes=[(2,), (2,)])
@@ -130,8 +132,9 @@ def test_a_group_whose_lr_is_a_tensor_of_zero_does_not_move(make):
 
 
 @pytest.mark.parametrize("saved_at", [20, 55, 56, 58])
+@pytest.mark.pairwise
+@pytest.mark.slow
 @pytest.mark.many_steps
-@pytest.mark.one_in(2)
 def test_a_run_with_a_late_layer_resumes_bit_for_bit(make, saved_at):
     ends = []
     for interrupted in (False, True):
@@ -188,3 +191,14 @@ def test_a_tensor_with_no_gradient_for_over_half_of_the_run_starts_afresh(presen
     run(optimizer, params[:1], 50)
     run(optimizer, params, 1)
     assert ("joined_at" in optimizer.state[params[1]]) == starts_afresh
+
+
+def test_the_mean_counts_a_point_once_for_each_step_without_a_gradient(maker):
+    make, points = maker(ClippedSGD, lr=1.0, clip=None, average=True), []
+    sometimes, always = params = [make.tensor([0.0]), make.tensor([0.0])]
+    optimizer = make(params)
+    for step in range(10):
+        points.append(sometimes.item())
+        always.grad, sometimes.grad = make.tensor([1.0]), None if step % 3 else make.tensor([1.0])
+        optimizer.step()
+    assert result(optimizer, params)[0].item() == pytest.approx(sum(points) / 10)

@@ -48,7 +48,7 @@ def assert_same_displacements(found, expected, dtype):
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_both_backends_agree_across_chunk_and_vector_edges(name, dtype):
     makers = (CONFIGURATIONS[name].on("cpu", backend) for backend in ("fused", "torch"))
-    assert_same_displacements(*(displacements(it, dtype, AWKWARD, 6) for it in makers), dtype)
+    assert_same_displacements(*(displacements(own, dtype, AWKWARD, 6) for own in makers), dtype)
 
 
 @needs_fused
@@ -68,10 +68,14 @@ def test_the_number_of_threads_changes_no_bit(name):
 @needs_fused
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("precondition", [False, True])
+@pytest.mark.slow
 def test_models_larger_than_the_cache_take_the_same_step(dtype, precondition):
     make = Maker(ClippedSSTM, {"precondition": precondition})
-    makers, shapes = [make.on("cpu", it) for it in ("fused", "torch")], [(2**22 + 45,), (1001,)]
-    assert_same_displacements(*(displacements(it, dtype, shapes, 2) for it in makers), dtype)
+    makers, shapes = (
+        [make.on("cpu", backend) for backend in ("fused", "torch")],
+        [(2**22 + 45,), (1001,)],
+    )
+    assert_same_displacements(*(displacements(own, dtype, shapes, 2) for own in makers), dtype)
 
 
 @needs_fused

@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 
-from clipopt import ClippedSGD, NonFiniteGradientError
+from clipopt import ClippedSGD, HolderSSTM, NonFiniteGradientError
 from tests.support import (
     assert_close,
     assert_identical,
@@ -26,7 +26,8 @@ def first_move(make, grad, level, **options):
     plain = {"momentum": 0.0, "nesterov": False} if "momentum" in make.options else {}
     if grad.dtype == torch.float16 and make.backend == "fused":
         options["backend"] = "auto"
-    optimizer = make([param], lr=1.0, clip=level, **plain, **options)
+    lr = 2.0 if make.cls is HolderSSTM else 1.0
+    optimizer = make([param], lr=lr, clip=level, **plain, **options)
     param.grad = grad
     optimizer.step()
     return -param.detach(), optimizer.stats
@@ -101,11 +102,12 @@ def test_nothing_to_follow_leaves_finite_state(make, kind):
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf])
-@pytest.mark.parametrize("at", [0, 3, 4])
-def test_a_non_finite_step_is_skipped_and_leaves_no_trace(make, bad, at):
+@pytest.mark.parametrize("before_bad", [0, 3, 4])
+@pytest.mark.pairwise
+def test_a_non_finite_step_is_skipped_and_leaves_no_trace(make, bad, before_bad):
     params, clean = make.params(), make.params()
     optimizer, unbroken = make(params), make(clean)
-    run(optimizer, params, at)
+    run(optimizer, params, before_bad)
     before = values(params)
     set_grads(params, 99)
     params[1].grad[1] = bad
@@ -114,10 +116,10 @@ def test_a_non_finite_step_is_skipped_and_leaves_no_trace(make, bad, at):
         optimizer.step()
         stats = optimizer.stats
     assert len(caught) == 1
-    assert (stats.steps, stats.skipped_steps, stats.clipped) == (at, 2, False)
+    assert (stats.steps, stats.skipped_steps, stats.clipped) == (before_bad, 2, False)
     assert math.isnan(stats.grad_norm)
     assert_identical(values(params), before)
-    run(optimizer, params, range(at, 7))
+    run(optimizer, params, range(before_bad, 7))
     run(unbroken, clean, 7)
     saved = snapshot(optimizer)
     saved["param_groups"][0]["progress"]["skipped_steps"] = 0
@@ -182,6 +184,7 @@ def with_gaps(tensor):
         (with_gaps, torch.clone),
     ],
 )
+@pytest.mark.pairwise
 def test_memory_layout_changes_nothing(make, lay_param, lay_grad):
     plain = make.params(shapes=[(2, 3, 4, 5)])
     param = lay_param(plain[0].detach()).requires_grad_()
@@ -216,6 +219,8 @@ def test_mixed_dtypes_share_one_norm(make):
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.slow
+@pytest.mark.many_steps
 def test_small_updates_add_up_in_half_precision(make_fixed, dtype):
     ends = []
     for kind in (dtype, torch.float32):

@@ -8,8 +8,8 @@ import torch
 
 from benchmarks.speed.counting import cost_of
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
-from clipopt._backends import flat, transfer
-from clipopt._optim import foresight
+from clipopt._backends import host, transfer
+from clipopt._backends.torch_ops import flat, lagged_readback
 from tests.optim.example_rule import ClippedTensorRMS
 from tests.support import (
     CONFIGURATIONS,
@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:clipopt skipped a step")
 def as_on_a_device():
     """Make the backend treat CPU tensors as it treats those that it would have to wait for."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(transfer, "can_read", lambda value: not torch.is_tensor(value))
+        patch.setattr(host, "_is_in_host_memory", lambda _: False)
         yield
 
 
@@ -52,7 +52,9 @@ def eventful_run(make):
 
 
 @pytest.mark.parametrize("name", CONFIGURATIONS)
-def test_late_news_of_skips_changes_no_bit(name):
+def test_late_news_of_skips_changes_no_bit(name, monkeypatch):
+    # Both runs sum as a device does, which rounds differently.
+    monkeypatch.setattr("clipopt._backends.torch_ops.measure.can_read", lambda _: False)
     make = CONFIGURATIONS[name].on("cpu", "torch")
     with as_on_a_device():
         found = eventful_run(make)
@@ -68,7 +70,9 @@ def test_an_unannounced_edit_stays_in_the_parameter_and_is_adopted_two_steps_lat
             param.data[0] = edited
             for step in range(3):
                 run(optimizer, [param], [step])
-                seen.append([round(it[0].item()) for it in (param, optimizer.state[param]["y"])])
+                seen.append(
+                    [round(tensor[0].item()) for tensor in (param, optimizer.state[param]["y"])]
+                )
     assert seen == [[50, 0], [50, 0], [50, 50], *[[-50, -50]] * 3]
 
 
@@ -95,9 +99,11 @@ def test_projection_through_data_reaches_the_optimum_and_resumes_exactly(name):
     )
 
 
-def outlooks(optimizer, params, steps, monkeypatch):
-    seen, look = [], foresight.Foresight.look
-    monkeypatch.setattr(foresight.Foresight, "look", lambda *it: seen.append(look(*it)) or seen[-1])
+def work_flags(optimizer, params, steps, monkeypatch):
+    seen, look = [], lagged_readback.LaggedReadback.look
+    monkeypatch.setattr(
+        lagged_readback.LaggedReadback, "look", lambda *it: seen.append(look(*it)) or seen[-1]
+    )
     for _ in range(steps):
         params[0].grad = torch.ones_like(params[0])
         optimizer.step()
@@ -108,19 +114,20 @@ def outlooks(optimizer, params, steps, monkeypatch):
 def test_distance_and_restarts_are_worked_on_only_when_they_may_be_due(device, lag, monkeypatch):
     params = [torch.ones(2, device=device)]
     optimizer = RestartedClippedSSTM(params, restart_every=10, stages=2, backend="torch")
-    seen = outlooks(optimizer, params, 24, monkeypatch)
-    due = {at + late for at in (0, 4, 8, 10, 14, 18, 22) for late in range(lag + 1)}
-    assert {at for at, it in enumerate(seen) if it.distance} == due
-    assert [at for at, it in enumerate(seen) if it.restart] == [9, 10][: lag + 1]
-    assert not any(it.edits for it in seen) or device == "cpu"
+    seen = work_flags(optimizer, params, 24, monkeypatch)
+    due = {i + late for i in (0, 4, 8, 10, 14, 18, 22) for late in range(lag + 1)}
+    assert {i for i, flag in enumerate(seen) if flag.distance} == due
+    assert [i for i, flag in enumerate(seen) if flag.restart] == [9, 10][: lag + 1]
+    # A CPU looks for edits in every step after the first. A device has reported none.
+    assert [flags.edits for flags in seen] == [False] + [device == "cpu"] * 23
 
 
 def test_reports_that_make_no_sense_are_not_relied_on_again(monkeypatch):
     monkeypatch.setattr(transfer.Download, "wait", lambda self: [0, 777, 0])
     params = [torch.ones(2)]
     with as_on_a_device():
-        seen = outlooks(AutoSSTM(params, backend="torch"), params, 8, monkeypatch)
-    assert set(seen[2:]) == {foresight.Outlook()}
+        seen = work_flags(AutoSSTM(params, backend="torch"), params, 8, monkeypatch)
+    assert set(seen[2:]) == {lagged_readback.WorkFlags()}
 
 
 def gaps(shape):
@@ -139,7 +146,7 @@ def test_cutting_and_joining_change_nothing(name, monkeypatch):
         ]
         optimizer = CONFIGURATIONS.get(name, ClippedTensorRMS)(params, backend="torch")
         run(optimizer, params, 9)
-        return values(params), [it.get("cut_0", 0) for it in optimizer.state.values()]
+        return values(params), [tensor.get("cut_0", 0) for tensor in optimizer.state.values()]
 
     expected = train()
     monkeypatch.setattr(flat, "ON_CPU", flat.Sizes(largest_part=64, joined_below=16))
@@ -165,5 +172,7 @@ def test_the_bytes_that_a_step_moves_on_a_device():
 def test_temporaries_stay_under_512_mib_with_distance_edits_and_a_restart(build, dtype):
     options = {"restart_every": 1025, "precondition": True, "weight_decay": 0.1}
     options = {"average": True, "momentum": 0.9} if build is ClippedSGD else options
-    worst, _ = cost_on_meta(lambda it: build(it, **options), (3, 2**23 + 1), 1, dtype, 1024)
+    worst, _ = cost_on_meta(
+        lambda tensors: build(tensors, **options), (3, 2**23 + 1), 1, dtype, 1024
+    )
     assert 2**25 < worst.temporary_bytes < 2**29

@@ -33,6 +33,7 @@ def test_modes_are_idempotent_and_exact(make):
     assert_identical(values(params), iterate)
 
 
+@pytest.mark.backend_free
 def test_evaluating_restores_after_an_error_and_inside_inference_mode(make):
     params = make.params()
     optimizer = make(params)
@@ -44,6 +45,7 @@ def test_evaluating_restores_after_an_error_and_inside_inference_mode(make):
     run(optimizer, params, 1)
 
 
+@pytest.mark.backend_free
 def test_a_step_in_eval_mode_raises_and_changes_nothing(make):
     params = make.params()
     optimizer = make(params)
@@ -59,6 +61,7 @@ def test_a_step_in_eval_mode_raises_and_changes_nothing(make):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("then", ["step", "eval", "train"])
 @pytest.mark.parametrize("how", ["load", "replace"])
+@pytest.mark.pairwise
 def test_weights_loaded_mid_run_are_kept(make, how, then, dtype):
     params = make.params(dtype)
     optimizer = make(params)
@@ -119,6 +122,8 @@ def test_a_parameter_that_changed_shape_is_refused_every_time(maker):
 
 
 @pytest.mark.parametrize("how", ["add_param_group", "unfreeze", "sometimes"])
+@pytest.mark.pairwise
+@pytest.mark.slow
 @pytest.mark.many_steps
 def test_late_and_occasional_parameters_train(make, how):
     early, late = make.params(shapes=[(4,), (4,)])
@@ -160,6 +165,7 @@ def test_a_step_at_zero_lr_only_allocates(make):
     assert_identical([values(params), snapshot(optimizer)], [values(reference), snapshot(unbroken)])
 
 
+@pytest.mark.backend_free
 def test_the_closure_runs_first_and_its_loss_comes_back(make):
     (param,) = make.params(shapes=[(4,)])
     optimizer, norm = make([param]), param.norm().item()
@@ -175,15 +181,17 @@ def test_the_closure_runs_first_and_its_loss_comes_back(make):
     assert optimizer.stats.grad_norm == pytest.approx(norm)
 
 
+@pytest.mark.backend_free
 def test_step_hooks_run_once_around_the_step(make):
     params, seen = make.params(), []
     optimizer = make(params)
-    optimizer.register_step_pre_hook(lambda it, *_: seen.append(it.stats.steps))
-    optimizer.register_step_post_hook(lambda it, *_: seen.append(it.stats.steps))
+    optimizer.register_step_pre_hook(lambda hooked, *_: seen.append(hooked.stats.steps))
+    optimizer.register_step_post_hook(lambda hooked, *_: seen.append(hooked.stats.steps))
     run(optimizer, params, 2)
     assert seen == [0, 1, 1, 2]
 
 
+@pytest.mark.backend_free
 def test_an_lr_scheduler_sets_the_rate(make_fixed):
     params, by_hand = make_fixed.params(), make_fixed.params()
     optimizer, reference = make_fixed(params, lr=0.1), make_fixed(by_hand, lr=0.1)
@@ -215,6 +223,7 @@ def test_clearing_the_state_does_not_break_the_next_step(make):
 
 
 @pytest.mark.parametrize("cls", [ClippedSGD, ClippedSSTM])
+@pytest.mark.slow
 def test_the_result_still_moves_after_a_million_float32_steps(maker, cls):
     """The counter is set ahead, and the float64 run shows where the result should go."""
     options = {"average": True, "lr": 1e-2} if cls is ClippedSGD else {"lr": 1e-6}
@@ -249,6 +258,7 @@ def test_stats_count_what_happened(make_fixed):
 
 @pytest.mark.parametrize("mode", ["global", "tensor"])
 @pytest.mark.parametrize("precondition", [False, True])
+@pytest.mark.slow
 def test_tensors_that_take_turns_all_train(mode, precondition):
     params = [torch.zeros(3) for _ in range(16)]
     optimizer = ClippedSSTM(params, clip_mode=mode, precondition=precondition)

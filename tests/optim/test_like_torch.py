@@ -73,8 +73,11 @@ def step_then_cosine(optimizer):
 
 
 @pytest.mark.parametrize(
-    "schedule", [step_then_cosine, lambda it: schedulers.PolynomialLR(it, 8, 0.9)], ids=["a", "b"]
+    "schedule",
+    [step_then_cosine, lambda optimizer: schedulers.PolynomialLR(optimizer, 8, 0.9)],
+    ids=["a", "b"],
 )
+@pytest.mark.pairwise
 def test_the_loss_falls_under_a_scheduler(build, schedule):
     problem = Problem(build)
     scheduler, losses = schedule(problem.optimizer), []
@@ -105,6 +108,7 @@ def test_a_tensor_lr_is_a_float_lr_of_any_shape(build):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 @pytest.mark.parametrize("named", [False, True])
+@pytest.mark.pairwise
 def test_a_loaded_or_copied_optimizer_goes_on_alike(build, named, dtype):
     groups = (lambda params: list(zip("wb", params, strict=True))) if named else list
     first, second = Problem(build, dtype, groups), Problem(build, dtype, groups)
@@ -166,7 +170,7 @@ def test_a_step_inside_backward_is_a_step_for_each_tensor(build):
 
     hooked, plain = Problem(build), Problem(build)
     for param, optimizer in zip(hooked.params, one_for_each(hooked), strict=True):
-        param.register_post_accumulate_grad_hook(lambda _, it=optimizer: it.step())
+        param.register_post_accumulate_grad_hook(lambda _, wrapper=optimizer: wrapper.step())
     optimizers = one_for_each(plain)
     for _ in range(4):
         hooked.closure()

@@ -1,22 +1,27 @@
 """What ``precondition="matrix"`` promises beyond the common suite."""
 
+import itertools
 import math
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import assume, given
+from hypothesis import strategies as st
 from torch import nn
 
+from benchmarks.speed.matrix_sizes import SHAPES, state_bytes
 from clipopt import AutoSSTM
 from clipopt._backends import transfer
-from tests.plain_whitening import WhitenedReference
+from clipopt._matrix import assignment, whitening
+from clipopt._matrix.layout import layout_of
+from clipopt._matrix.whitening import AMPLIFICATION
+from tests.plain_whitening import PlainWhitening, WhitenedReference
 from tests.support import (
-    TRITON_DEVICE,
     Maker,
     assert_close,
     assert_identical,
-    needs_triton,
     result,
     run,
     set_grads,
@@ -34,13 +39,15 @@ def make(place):
 
 
 def roots_of(optimizer, param):
-    return {name: it.clone() for name, it in optimizer.state[param].items() if "root" in name}
+    return {
+        name: tensor.clone() for name, tensor in optimizer.state[param].items() if "root" in name
+    }
 
 
 def test_it_is_the_documented_method(make):
     random, shapes = np.random.default_rng(0), [(4, 6), (4, 6), (3, 2, 2, 2)]
     params = make.params(torch.float64, shapes)
-    copies, scales = [it.cpu() for it in values(params)], np.logspace(-1, 1, 24)
+    copies, scales = [param.cpu() for param in values(params)], np.logspace(-1, 1, 24)
     optimizer, plain = make(params), WhitenedReference(copies)
     for k in range(150):
         spike = {30: 20.0, 50: 1e6}.get(k, 1.0)
@@ -74,20 +81,93 @@ def test_it_solves_a_problem_of_correlated_features_sooner():
     [
         ((7,), {}),
         ((1, 7), {}),
-        ((8, 3, 2, 2), {"left": 8, "right": 12}),
-        ((1024, 1025), {"left": 1024}),
-        ((50_000, 16), {"right": 16}),
-        ((8192, 4096), {"right": 4096}),
-        ((4097, 4097), {}),
+        ((8, 3, 2, 2), {"left": (8, 8), "right": (12, 12)}),
+        ((8, 768), {"left": (8, 8)}),
+        ((64, 64, 3, 3), {"left": (64, 64), "right": (6, 96, 96)}),
+        ((64, 784), {"left": (64, 64)}),
+        ((128, 512), {"left": (128, 128), "right": (2, 256, 256)}),
+        ((960, 1, 3, 3), {"right": (9, 9)}),
+        ((1024, 1024), {"left": (1024, 1024), "right": (1024, 1024)}),
+        ((4096, 16384), {"left": (4, 1024, 1024), "right": (16, 1024, 1024)}),
+        ((4097, 4097), {"left": (5, 820, 820), "right": (5, 820, 820)}),
+        ((8, 64, 32), {"left": (8, 64, 64), "right": (8, 32, 32)}),
     ],
     ids=str,
 )
 def test_the_shape_decides_the_sides(shape, sides):
-    param = torch.empty(shape, device="meta")
-    optimizer, param.grad = MATRIX([param]), torch.empty_like(param)
+    (param,), optimizer = stepped_on_meta([shape])
+    roots = roots_of(optimizer, param)
+    assert {name.partition("_")[0]: tuple(root.shape) for name, root in roots.items()} == sides
+
+
+def stepped_on_meta(shapes):
+    params = [torch.empty(shape, device="meta") for shape in shapes]
+    for param in params:
+        param.grad = torch.empty_like(param)
+    optimizer = MATRIX(params)
     optimizer.step()
-    found = {name.partition("_")[0]: len(it) for name, it in roots_of(optimizer, param).items()}
-    assert found == sides
+    return params, optimizer
+
+
+@given(st.integers(2, 20_000), st.integers(2, 20_000))
+def test_no_large_tensor_keeps_more_than_48_bytes_an_element(rows, columns):
+    assume(rows * columns > 4096)
+    assert state_bytes([(rows, columns)]) <= 48 * rows * columns
+
+
+@pytest.mark.slow  # the quick tier does not install torchvision
+@pytest.mark.parametrize("model", ["GPT-2 small", "ResNet-50", "Llama 1B"])
+def test_a_real_model_keeps_at_most_20_bytes_a_parameter(model):
+    shapes = SHAPES[model]()
+    assert state_bytes(shapes) <= 20 * sum(map(math.prod, shapes))
+
+
+@pytest.mark.parametrize("shape", [(8, 768), (96, 400), (3, 40, 32), (64, 3, 3, 3)], ids=str)
+def test_the_counted_state_is_what_the_optimizer_holds(shape):
+    (param,), optimizer = stepped_on_meta([shape])
+    held = [values for values in optimizer.state[param].values() if torch.is_tensor(values)]
+    assert sum(values.nbytes for values in held if values.dim()) == state_bytes([shape])
+
+
+@pytest.mark.parametrize("shape", [(32, 160), (167, 32), (2, 32, 40)], ids=str)
+def test_blocks_and_experts_are_whitened_each_by_its_own_covariances(shape):
+    """A side of 167 needs padding, since no count of blocks near the fewest divides it."""
+    layout, random = layout_of(shape), np.random.default_rng(0)
+    state = {AMPLIFICATION: torch.ones(1, dtype=torch.float64)}
+    for side, part in itertools.product(layout.sides, whitening.PARTS):
+        size = 1, layout.matrices, side.blocks, side.block_length, side.block_length
+        name = whitening.key(side, part)
+        state[name] = whitening.start(name, torch.empty(size, dtype=torch.float64))
+    lengths = [side.block_length for side in layout.sides]
+    plain = [PlainWhitening(shape[-2:], lengths) for _ in range(layout.matrices)]
+    for count in range(1, 45):
+        grads = random.normal(size=layout[:3]) * np.logspace(-1, 1, layout.columns)
+        weights = whitening.Weights(*torch.tensor([[1 / count], [1e9]], dtype=torch.float64))
+        state[AMPLIFICATION].fill_(1.0)
+        learning = whitening.sides_learning(layout, count)
+        found = whitening.whiten(torch.tensor(grads)[None], layout, learning, state, weights)
+        for side in whitening.sides_due(layout, count, 0):
+            whitening.decompose(side, state, weights)
+        for matrix, whiten, grad in zip(found[0], plain, grads, strict=True):
+            whiten.amplification = 1.0
+            np.testing.assert_allclose(matrix.flatten(), whiten(grad, 1e9, count), atol=1e-8)
+    assert sum(side.blocks for side in layout.sides) * layout.matrices > 2
+
+
+@pytest.mark.parametrize(
+    ("fill", "first_step"),
+    [
+        (lambda weights: weights.normal_(std=0.02), 6e-5),
+        (lambda weights: weights.uniform_(0, 3e-3), 3e-4),
+        (lambda weights: weights.normal_(std=1e-4), 5e-5),
+    ],
+    ids=["usual", "small and positive", "tiny"],
+)
+def test_small_random_weights_begin_at_a_larger_share_of_their_size(fill, first_step):
+    params = [fill(torch.empty(64, 64))]
+    optimizer = MATRIX(params)
+    run(optimizer, params, 1)
+    assert optimizer.stats.effective_lr == pytest.approx(first_step, rel=0.05)
 
 
 def uneven_rows(weights):
@@ -96,24 +176,24 @@ def uneven_rows(weights):
 
 
 @pytest.mark.parametrize(
-    ("shape", "fill", "freshness"),
+    ("shape", "fill", "score"),
     [
         ((16, 16), nn.init.normal_, 1),
         ((200, 40), nn.init.xavier_uniform_, 1),
-        ((32, 8, 3, 3), lambda it: it.normal_(std=1e-25), 1),
+        ((32, 8, 3, 3), lambda weights: weights.normal_(std=1e-25), 1),
         ((96, 24), nn.init.orthogonal_, 1),
-        ((40, 200), lambda it: it.normal_().add_(torch.randn(200).sign()), -1),
+        ((40, 200), lambda weights: weights.normal_().add_(torch.randn(200).sign()), -1),
         ((64, 64), uneven_rows, -1),
         ((15, 200), nn.init.normal_, 0),
         ((32, 32), nn.init.zeros_, 0),
     ],
     ids=["normal", "uniform", "tiny", "orthogonal", "a pattern", "uneven rows", "narrow", "zeros"],
 )
-def test_random_weights_are_told_from_trained_ones(make, shape, fill, freshness):
+def test_random_weights_are_told_from_trained_ones(make, shape, fill, score):
     params = [make.tensor(fill(torch.empty(shape)))]
     optimizer = make(params)
     run(optimizer, params, 3)
-    assert optimizer.state[params[0]]["freshness"] == freshness
+    assert optimizer.state[params[0]]["first_measured"] == score
 
 
 def test_noise_does_not_raise_the_step_size_of_a_trained_matrix():
@@ -154,11 +234,14 @@ def test_a_projected_vector_has_the_diagonal_result(make):
     assert_identical(*results)
 
 
-def test_narrow_matrices_with_large_covariances_are_not_copied_into_one_batch(monkeypatch):
-    params = MATRIX.params(shapes=[(2, 400)] * 2)
+def test_a_layer_s_copies_are_not_all_decomposed_in_one_step(monkeypatch):
+    monkeypatch.setattr(assignment, "ELEMENTS_IN_A_TURN", 2 * 50)
+    params = MATRIX.params(shapes=[(5, 5)] * 6)
+    optimizer = MATRIX(params)
+    run(optimizer, params, 19)
     monkeypatch.setattr(torch.linalg, "eigh", eigh := Mock(wraps=torch.linalg.eigh))
-    run(MATRIX(params), params, 1)
-    assert {len(call.args[0]) for call in eigh.call_args_list} == {1}
+    run(optimizer, params, 20)
+    assert [len(call.args[0]) for call in eigh.call_args_list] == [2] * 6
 
 
 def test_vectors_and_a_group_that_opts_out_take_the_diagonal_steps(make):
@@ -218,11 +301,11 @@ def test_a_failed_decomposition_keeps_that_matrix_s_old_roots(make, failure, nam
 
     monkeypatch.setattr(torch.linalg, "eigh", failing)
     optimizer.state[params[0]]["left_covariance"][0, 1] = 1e9
-    before = [roots_of(optimizer, it)[name] for it in params]
+    before = [roots_of(optimizer, param)[name] for param in params]
     run(optimizer, params, [3])
-    after = [roots_of(optimizer, it)[name] for it in params]
+    after = [roots_of(optimizer, param)[name] for param in params]
     assert list(map(torch.equal, before, after)) == [True, False]
-    assert all(it.isfinite().all() for it in after)
+    assert all(tensor.isfinite().all() for tensor in after)
 
 
 def test_rows_and_columns_that_never_have_a_gradient_stay_as_they_are(make):
@@ -250,6 +333,7 @@ def test_low_rank_adapters_learn_from_a_zero_gradient():
     assert (up.weight @ down.weight - target).square().sum() < 1e-3 * target.square().sum()
 
 
+@pytest.mark.slow
 def test_a_rare_class_keeps_its_rate():
     logits, rates = torch.zeros(3, 2), torch.tensor([0.69, 0.3, 0.01])
     optimizer = MATRIX([logits])
@@ -310,9 +394,15 @@ def test_a_cuda_graph_is_refused(monkeypatch):
     assert_identical(params, MATRIX.params())
 
 
-@needs_triton
-def test_the_triton_backend_says_that_it_does_not_whiten():
-    make = MATRIX.on(TRITON_DEVICE, "triton")
-    params = make.params()
-    with pytest.raises(RuntimeError, match='no kernels for precondition="matrix"'):
-        run(make(params), params, 1)
+def test_a_drift_raises_the_step_size_of_trained_weights_less_than_that_of_others():
+    def growth(weights):
+        torch.manual_seed(1)
+        optimizer, drift = AutoSSTM([weights], precondition="matrix"), torch.randn(64, 64)
+        rates = []
+        for noise in torch.randn(100, 64, 64):
+            weights.grad = 0.35 * drift + noise
+            optimizer.step()
+            rates.append(optimizer.stats.effective_lr)
+        return rates[-1] / rates[0]
+
+    assert growth(uneven_rows(torch.empty(64, 64))) < 0.5 * growth(torch.randn(64, 64))

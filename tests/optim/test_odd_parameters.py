@@ -24,6 +24,7 @@ def fit_lazy(model, optimizer, device, steps):
         optimizer.step()
 
 
+@pytest.mark.backend_free
 def test_a_lazy_module_can_be_saved_loaded_and_switched_before_its_first_forward(make):
     model, unused = nn.LazyLinear(2, device=make.device), nn.LazyLinear(2, device=make.device)
     optimizer = make([*model.parameters(), *unused.parameters()])
@@ -36,6 +37,7 @@ def test_a_lazy_module_can_be_saved_loaded_and_switched_before_its_first_forward
     assert optimizer.stats.steps == 3
 
 
+@pytest.mark.backend_free
 def test_a_trained_checkpoint_loads_before_the_lazy_module_does(make):
     models = [nn.LazyLinear(2, device=make.device) for _ in range(2)]
     first, second = (make(model.parameters()) for model in models)
@@ -47,6 +49,7 @@ def test_a_trained_checkpoint_loads_before_the_lazy_module_does(make):
     assert_identical(*(model.state_dict() for model in models))
 
 
+@pytest.mark.backend_free
 def test_a_parameter_listed_twice_gets_a_warning_and_one_step(make):
     params, reference = make.params(), make.params()
     with pytest.warns(UserWarning, match="duplicate"):
@@ -69,14 +72,19 @@ def test_a_clipper_scales_a_gradient_that_is_listed_twice_once(place):
 
 
 VIEWS = {
-    "the same": [lambda it: it, lambda it: it],
-    "transposed": [lambda it: it.view(3, 4), lambda it: it.view(3, 4).t()],
-    "a part first": [lambda it: it[2:5], lambda it: it],
-    "a chain of overlaps": [lambda it: it[:5], lambda it: it[8:], lambda it: it[3:9].view(2, 3)],
+    "the same": [lambda memory: memory, lambda memory: memory],
+    "transposed": [lambda memory: memory.view(3, 4), lambda memory: memory.view(3, 4).t()],
+    "a part first": [lambda memory: memory[2:5], lambda memory: memory],
+    "a chain of overlaps": [
+        lambda memory: memory[:5],
+        lambda memory: memory[8:],
+        lambda memory: memory[3:9].view(2, 3),
+    ],
 }
 
 
 @pytest.mark.parametrize("kind", VIEWS)
+@pytest.mark.pairwise
 def test_parameters_that_share_memory_train_as_one(make, kind):
     shapes = [(3, 4) if kind == "transposed" else (12,)]
     (whole,), (memory,) = make.params(shapes=shapes), values(make.params(shapes=shapes))
@@ -116,8 +124,8 @@ def test_memory_that_is_shared_between_groups_gets_a_warning():
 @pytest.mark.parametrize(
     ("views", "reason"),
     [
-        (lambda it: [it[:6:2], it[2::2]], "with gaps"),
-        (lambda it: [it, it.view(torch.float64)], "different dtypes"),
+        (lambda memory: [memory[:6:2], memory[2::2]], "with gaps"),
+        (lambda memory: [memory, memory.view(torch.float64)], "different dtypes"),
     ],
 )
 def test_overlaps_that_cannot_be_one_tensor_are_refused(views, reason):
@@ -129,6 +137,7 @@ def test_overlaps_that_cannot_be_one_tensor_are_refused(views, reason):
 
 
 @pytest.mark.parametrize("value", [1, {"count": 1}, torch.arange(3), "text"], ids=str)
+@pytest.mark.backend_free
 def test_state_of_the_users_own_is_kept(make, value):
     params = make.params()
     optimizer, other = make(params), make(params)

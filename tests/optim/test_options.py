@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from clipopt import ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
+from clipopt import ClippedSGD, ClippedSSTM, HolderSSTM, RestartedClippedSGD, RestartedClippedSSTM
 from tests.support import FIXED, assert_identical, run, set_grads, through_file, values
 
 INVALID = [
@@ -23,6 +23,7 @@ INVALID = [
 
 @pytest.mark.parametrize("make", FIXED.values(), ids=FIXED)
 @pytest.mark.parametrize(("name", "value", "allowed"), INVALID)
+@pytest.mark.backend_free
 def test_a_bad_option_is_named_with_its_range(make, name, value, allowed):
     first, *rest = make.params()
     message = f"{name} must be .*{allowed}"
@@ -63,6 +64,7 @@ def test_options_of_the_whole_optimizer_cannot_differ_by_group():
 @pytest.mark.parametrize(
     ("name", "value"), [("clip", -1.0), ("clip", "Auto"), ("lr", math.nan), ("clip_mode", "Value")]
 )
+@pytest.mark.backend_free
 def test_a_bad_value_set_mid_run_stops_the_step(make, name, value):
     params = make.params()
     optimizer = make(params)
@@ -88,6 +90,12 @@ def test_numbers_may_come_from_numpy_or_torch(make_fixed, wrap):
 def test_the_level_can_change_kind_mid_run(make):
     params = make.params()
     optimizer, levels = make(params), []
+    if make.cls is HolderSSTM:  # it has no automatic threshold, and must not go on with none
+        optimizer.param_groups[0]["clip"] = "auto"
+        set_grads(params, 0)
+        with pytest.raises(ValueError, match="clip must be a number"):
+            optimizer.step()
+        return
     for step, clip in enumerate(["auto", None, 1e-3, "auto"]):
         optimizer.param_groups[0]["clip"] = clip
         set_grads(params, step)

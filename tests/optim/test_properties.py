@@ -46,17 +46,18 @@ def test_z_moves_at_most_b(maker, grads, level, lr):
 
 
 @pytest.mark.parametrize(
-    "name", [it for it in CONFIGURATIONS if not it.startswith(("sstm-tensor", "auto-sstm"))]
+    "name", [name for name in CONFIGURATIONS if not name.startswith(("sstm-tensor", "auto-sstm"))]
 )
 @given(cuts=st.lists(st.integers(0, 12), max_size=3).map(sorted), grouped=st.booleans())
+@pytest.mark.slow
 def test_splitting_into_tensors_or_groups_changes_nothing(place, name, cuts, grouped):
     make, ends = CONFIGURATIONS[name].on(*place), []
-    for at in (cuts, []):
-        params = [p.clone() for p in make.params(shapes=[(12,)])[0].detach().tensor_split(at)]
+    for i in (cuts, []):
+        params = [p.clone() for p in make.params(shapes=[(12,)])[0].detach().tensor_split(i)]
         optimizer = make([{"params": [p]} for p in params] if grouped else params)
         for step in range(6):
             grad = flatten(params) + noise(step, 0, (12,)).to(make.device)
-            for param, piece in zip(params, grad.tensor_split(at), strict=True):
+            for param, piece in zip(params, grad.tensor_split(i), strict=True):
                 param.grad = piece
             optimizer.step()
         ends.append(flatten(result(optimizer, params)))

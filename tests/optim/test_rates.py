@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.optim import lr_scheduler as schedulers
 
-from clipopt import ClippedSGD, ClippedSSTM, RestartedClippedSSTM
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
 from tests.support import run, through_file
 
 
@@ -17,7 +17,7 @@ def warnings_of(optimizer, params, after_step=lambda: None):
         for step in range(30):
             run(optimizer, params, [step])
             after_step()
-    return [str(it.message) for it in caught]
+    return [str(warning.message) for warning in caught]
 
 
 def plateau(optimizer):
@@ -36,8 +36,8 @@ def by_hand(optimizer):
     [
         plateau,
         by_hand,
-        lambda it: schedulers.LinearLR(it, 0.1, total_iters=10).step,
-        lambda it: schedulers.OneCycleLR(it, 2.0, 100, cycle_momentum=False).step,
+        lambda optimizer: schedulers.LinearLR(optimizer, 0.1, total_iters=10).step,
+        lambda optimizer: schedulers.OneCycleLR(optimizer, 2.0, 100, cycle_momentum=False).step,
     ],
     ids=["plateau", "by hand", "warm-up", "one cycle"],
 )
@@ -74,13 +74,13 @@ def sequence(optimizer):
 
 # Each reaches a rate of 1, from the one that the optimizer is given.
 WARM_UPS = {
-    "linear": (1.0, lambda it: schedulers.LinearLR(it, 0.04)),
-    "constant": (1.0, lambda it: schedulers.ConstantLR(it, 0.01)),
-    "lambda": (1.0, lambda it: schedulers.LambdaLR(it, lambda step: (step + 1) / 50)),
+    "linear": (1.0, lambda optimizer: schedulers.LinearLR(optimizer, 0.04)),
+    "constant": (1.0, lambda optimizer: schedulers.ConstantLR(optimizer, 0.01)),
+    "lambda": (1.0, lambda optimizer: schedulers.LambdaLR(optimizer, lambda step: (step + 1) / 50)),
     "sequence": (1.0, sequence),
-    "one cycle": (1e-3, lambda it: schedulers.OneCycleLR(it, 1.0, 100)),
-    "cyclic": (1e-3, lambda it: schedulers.CyclicLR(it, 1e-3, 1.0, 10)),
-    "swa": (1e-3, lambda it: torch.optim.swa_utils.SWALR(it, 1.0)),
+    "one cycle": (1e-3, lambda optimizer: schedulers.OneCycleLR(optimizer, 1.0, 100)),
+    "cyclic": (1e-3, lambda optimizer: schedulers.CyclicLR(optimizer, 1e-3, 1.0, 10)),
+    "swa": (1e-3, lambda optimizer: torch.optim.swa_utils.SWALR(optimizer, 1.0)),
 }
 
 
@@ -109,6 +109,8 @@ def test_a_rate_that_rises_unannounced_past_a_first_outlier_gets_a_warning(maker
 @pytest.mark.parametrize(
     ("name", "value"), [("lr", -1e-9), ("lr", np.float64(0.5)), ("weight_decay", -1e-18)]
 )
+@pytest.mark.filterwarnings("ignore:weights are changed")
+@pytest.mark.backend_free
 def test_whatever_a_schedule_ends_on_can_be_shown_saved_and_loaded(make, name, value):
     params = make.params()
     optimizer, other = make(params), make(params)
@@ -118,3 +120,37 @@ def test_whatever_a_schedule_ends_on_can_be_shown_saved_and_loaded(make, name, v
     optimizer.eval()
     other.load_state_dict(through_file(optimizer.state_dict()))
     assert other.param_groups[0][name] == value
+
+
+@pytest.mark.parametrize(
+    ("rate_at", "count"),
+    [
+        (lambda step: 3e-4, 1),
+        (lambda step: 2.5e-4 * (1 - step / 100), 1),
+        (lambda step: 1e-3 * min(step / 40, 1), 1),
+        (lambda step: step / 10_000, 0),
+        (lambda step: 0.5**step, 0),
+        (lambda step: float(step > 60), 0),
+    ],
+    ids=["AdamW's", "its decay", "its warm-up", "a long warm-up", "a decay", "a pause"],
+)
+def test_a_small_rate_that_a_loop_writes_gets_one_warning(rate_at, count):
+    params = [torch.zeros(2)]
+    optimizer = AutoSSTM(params)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for step in range(100):
+            optimizer.param_groups[0]["lr"] = rate_at(step)
+            run(optimizer, params, [step])
+    assert ["far too small" in str(warning.message) for warning in caught] == [True] * count
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_run_that_resumes_late_in_a_decay_gets_no_warning():
+    params = [torch.zeros(2)]
+    optimizer, resumed = AutoSSTM(params), AutoSSTM(params)
+    run(optimizer, params, 1)
+    optimizer.param_groups[0]["lr"] = 1e-3
+    resumed.load_state_dict(optimizer.state_dict())
+    run(resumed, params, 50)
+    assert resumed.stats.steps == 51

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import clipopt
-from clipopt._versions import FORMAT_VERSION
+from clipopt._header import FORMAT_VERSION
 from tests.support import (
     CONFIGURATIONS,
     Maker,
@@ -67,7 +67,7 @@ def test_a_released_checkpoint_opens_whole(version):
         for part, state in states.items():
             parts[part].load_state_dict(state)
         if MAKERS[name].cls is clipopt.AutoSSTM and version < FORMAT_VERSION:
-            averages = [it["y"] for it in states["optimizer"]["state"].values()]
+            averages = [state["y"] for state in states["optimizer"]["state"].values()]
             assert_identical(result(parts["optimizer"], params), averages)
             found = go_on(params, parts)
             assert_no_jump(*map(flatten, (found[0], expected[0], weights)))

@@ -1,5 +1,6 @@
 """Checkpoints of a network, which record_network.py saved at 2c9fa19, open and go on."""
 
+import copy
 import io
 
 import pytest
@@ -44,7 +45,7 @@ def test_a_state_dict(place, name, training):
         pytest.skip("the recorded batches are on the CPU")
     optimizer = MAKERS[name].on(*place)(model.parameters())
     model.load_state_dict(saved["model"])
-    optimizer.load_state_dict(saved["optimizer"])
+    optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))  # AdamW would write to it
     assert_identical(averaged_weights(model, optimizer), saved["averaged"])
     assert_goes_on(name, saved["losses"], model, optimizer)
 
@@ -73,7 +74,10 @@ def resume_distributed(folder, name, training, flat):
         options=StateDictOptions(flatten_optimizer_state_dict=flat),
     )
     found = averaged_weights(model, optimizer)
-    whole = {key: it.full_tensor() if dist.is_initialized() else it for key, it in found.items()}
+    whole = {
+        key: tensor.full_tensor() if dist.is_initialized() else tensor
+        for key, tensor in found.items()
+    }
     assert_identical(whole, dict(state["averaged"]))
     # The release sketched each shard apart, so its test for bias depended on the ranks.
     assert_goes_on(name, state["losses"].tolist(), model, optimizer, tolerance=1e-3)

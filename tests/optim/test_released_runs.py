@@ -13,7 +13,7 @@ from tests.support import PLACES, assert_identical, flatten, result, values
 
 def recorded(name):
     """The cases of every release, each with its format's number in front."""
-    files = {it: FOLDER / f"format{it}-{name}.pt" for it in (1, 2)}
+    files = {version: FOLDER / f"format{version}-{name}.pt" for version in (1, 2)}
     return {
         (version, *case): content
         for version, file in files.items()
@@ -41,17 +41,19 @@ def test_a_run_follows_its_released_path(case, backend):
     assert_same_outcome(trajectory(*case[1:], backend), TRAJECTORIES[case])
 
 
-@pytest.mark.parametrize("case", [it for it in SAVED_WHOLE if it[2] in BACKENDS], ids=name_of)
+@pytest.mark.parametrize("case", [case for case in SAVED_WHOLE if case[2] in BACKENDS], ids=name_of)
 def test_an_optimizer_saved_whole_goes_on(case):
     content, weights, expected = SAVED_WHOLE[case]
     optimizer = torch.load(io.BytesIO(bytes(content.tolist())), weights_only=False)
     assert_identical(values(optimizer.param_groups[0]["params"]), weights)
     if isinstance(optimizer, AutoSSTM):
         params = optimizer.param_groups[0]["params"]
-        assert_identical(result(optimizer, params), [optimizer.state[it]["y"] for it in params])
+        assert_identical(
+            result(optimizer, params), [optimizer.state[param]["y"] for param in params]
+        )
         found = go_on(optimizer)
         for point in (0, 1):
-            points = (torch.tensor(it[point]) for it in (found, expected))
+            points = (torch.tensor(tensor[point]) for tensor in (found, expected))
             assert_no_jump(*points, flatten(weights))
         assert found[2] == expected[2]
     else:

@@ -87,3 +87,15 @@ def test_an_open_ended_run_stops_decaying_and_says_so(maker):
 def test_asking_for_a_vanishing_level_gets_a_warning():
     with pytest.warns(RuntimeWarning, match="raise clip_decay"):
         RestartedClippedSSTM([torch.zeros(1)], clip=1.0, restart_every=5, stages=1000)
+
+
+def test_a_layer_that_joined_late_begins_the_next_stage_with_the_others(maker):
+    make = maker(RestartedClippedSSTM, lr=0.05, clip=0.5, restart_every=60, clip_mode="tensor")
+    early, late = params = make.params(shapes=[(4,), (4,)])
+    optimizer = make(params)
+    run(optimizer, [early], 55)
+    run(optimizer, params, 5)
+    twin = [late.detach().clone()]
+    run(optimizer, [late], 3)
+    run(make(twin, clip=0.5 * 2**-0.5), twin, 3)
+    assert_close(values([late]), twin)

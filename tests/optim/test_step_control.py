@@ -1,10 +1,13 @@
 """How AutoSSTM finds its step size and its momentum, and keeps its average fresh."""
 
+from functools import cache
+
 import pytest
 import torch
 
 from benchmarks.convergence.probes import PROBES, bad_start
 from clipopt import AutoSSTM, ClippedSSTM
+from clipopt._step import tracing
 from tests.support import result, run, through_file
 
 each_preconditioner = pytest.mark.parametrize("precondition", ["diagonal", "matrix"])
@@ -19,38 +22,45 @@ def stats_along(gradient, steps, **options):
         yield optimizer.stats
 
 
-@pytest.mark.parametrize(
-    "growth",
-    [1.6, pytest.param(1.3, marks=pytest.mark.xfail(strict=True, reason="it grows 1.45 times"))],
-)
-def test_noise_alone_hardly_raises_the_step_size(growth):
+def test_noise_alone_hardly_raises_the_step_size():
     first, *rest = stats_along(torch.randn_like, 1000)
-    assert max(it.effective_lr for it in rest) < growth * first.effective_lr
+    assert max(stats.effective_lr for stats in rest) < 1.3 * first.effective_lr
 
 
 def test_noise_alone_hardly_raises_the_momentum():
-    assert sum(it.momentum for it in stats_along(torch.randn_like, 1000)) / 1000 < 0.65
+    assert sum(stats.momentum for stats in stats_along(torch.randn_like, 1000)) / 1000 < 0.65
 
 
 def test_the_step_size_rises_on_a_slope_and_backs_off_in_a_valley():
-    rates = [it.effective_lr for it in stats_along(lambda x: x - 100 + torch.randn_like(x), 1000)]
+    rates = [
+        stats.effective_lr for stats in stats_along(lambda x: x - 100 + torch.randn_like(x), 1000)
+    ]
     assert max(rates) > 100 * rates[0]
     assert rates[-1] < 0.4 * max(rates)
 
 
 @pytest.mark.parametrize("least", [0.0, 0.6, 0.9])
 def test_the_momentum_rises_in_a_bounce_from_the_group_s_to_the_paper_s(least):
-    momenta = [it.momentum for it in stats_along(torch.sign, 600, momentum=least)]
+    signs = iter([1.0] * 50 + [-1.0, 1.0] * 275)
+    along = stats_along(lambda x: next(signs) * torch.ones_like(x), 600, momentum=least)
+    momenta = [stats.momentum for stats in along]
     assert min(momenta[20:]) == pytest.approx(least, abs=0.02)
     assert all(momentum <= 1 - 2 / (k + 4) for k, momentum in enumerate(momenta))
-    assert max(momenta) > 0.99
+    assert momenta[-1] == pytest.approx(1 - 2 / 600, abs=1e-4)
+
+
+def test_a_slight_bounce_that_momentum_cannot_cure_does_not_drive_it_to_its_limit():
+    noise = torch.randn(1001, 1000)
+    grads = iter(noise[1:] - 0.35 * noise[:-1])  # their autocorrelation is −0.31
+    late = [stats.momentum for stats in stats_along(lambda _: next(grads), 1000)][500:]
+    assert 0.8 < min(late) < max(late) < 0.98  # the limit is 0.996 or more
 
 
 def test_the_momentum_is_saved_and_leaves_the_group_s_number_alone(maker):
     make = maker(AutoSSTM)
     (param,) = make.params(shapes=[(20,)])
     optimizer, resumed = make([param]), make([param])
-    for step in range(30):
+    for step in range(60):
         param.grad = make.tensor([(-1.0) ** step] * 20)
         optimizer.step()
     resumed.load_state_dict(through_file(optimizer.state_dict()))
@@ -77,7 +87,8 @@ def test_a_noiseless_valley_is_followed_faster_than_with_a_fixed_momentum(monkey
         return (mixing.T @ result(optimizer, [param])[0]).square().sum()
 
     rising = loss_after(600)
-    monkeypatch.setattr("clipopt._formulas.consensus.MOMENTUM_RATE", 0.0)
+    monkeypatch.setattr("clipopt._controllers.consensus.MOMENTUM_RATE", 0.0)
+    monkeypatch.setattr(tracing, "trace", cache(tracing.trace.__wrapped__))
     assert rising < 0.2 * loss_after(600)
 
 
@@ -131,13 +142,14 @@ BOUNDS = {
 
 @each_preconditioner
 @pytest.mark.parametrize("probe", BOUNDS)
+@pytest.mark.slow
 def test_a_probe_does_not_upset_it(probe, precondition):
     assert PROBES[probe](precondition=precondition) < BOUNDS[probe][precondition]
 
 
-@pytest.mark.parametrize(("precondition", "scale"), [("diagonal", 1e-6), ("matrix", 1e-2)])
-def test_a_start_from_tiny_weights_catches_up(precondition, scale):
-    assert bad_start(scale, precondition=precondition) < 7
+@each_preconditioner
+def test_a_start_from_tiny_weights_catches_up(precondition):
+    assert bad_start(1e-6, precondition=precondition) < 7
 
 
 def test_a_large_move_of_the_data_is_followed():
@@ -148,6 +160,7 @@ def test_a_lone_multiplier_does_not_run_away():
     assert PROBES["multiplier"]() < 15
 
 
+@pytest.mark.slow
 def test_the_mean_of_skewed_costs_is_fitted():
     assert PROBES["skewed mean"]() < 1.5
 
@@ -156,7 +169,7 @@ def test_the_mean_of_skewed_costs_is_fitted():
 def test_a_long_pause_at_lr_zero_does_not_count_as_growth(maker, steps_before):
     make = maker(AutoSSTM)
     params = [make.tensor([0.0] * 5), make.tensor([0.0] * 5)]
-    optimizer = make([{"params": [it]} for it in params])
+    optimizer = make([{"params": [param]} for param in params])
     for param in params:
         param.grad = torch.ones_like(param)
     for step in range(30):
@@ -166,3 +179,27 @@ def test_a_long_pause_at_lr_zero_does_not_count_as_growth(maker, steps_before):
         if step == 12:
             optimizer.state[params[1]]["strides"] = 1e6  # the gradients that it has seen
     assert 0 < params[1].abs().max() < params[0].abs().max()
+
+
+def test_gradients_that_grow_at_the_start_are_not_taken_for_a_bias():
+    def widening(calm_steps):
+        sizes = iter([1.0] * calm_steps + [1.25**step for step in range(20)])
+        *_, last = stats_along(lambda x: next(sizes) * torch.ones_like(x), calm_steps + 20)
+        return last.clip_widening
+
+    assert widening(calm_steps=30) == 1 < widening(calm_steps=130)
+
+
+@pytest.mark.parametrize(("size", "is_limited"), [(200.0, False), (1e5, True)])
+def test_only_a_corrupt_gradient_is_limited_in_each_element(maker, size, is_limited):
+    """One feature that is usually small is large in one sample, and must then move its weight."""
+    make = maker(AutoSSTM)
+    param = make.tensor([0.0, 0.0], torch.float64)
+    optimizer = make([param])
+    for step in range(50):
+        param.grad = (-1) ** step * make.tensor([1.0, 1e-4], torch.float64)
+        optimizer.step()
+    before, param.grad = optimizer.state[param]["z"].clone(), make.tensor([0, size], torch.float64)
+    optimizer.step()
+    steps = (before - optimizer.state[param]["z"])[1].item() / optimizer.stats.effective_lr
+    assert steps == pytest.approx(3 / (1 + 8 / 51) ** 0.5 if is_limited else 51**0.5, rel=1e-3)

@@ -75,7 +75,8 @@ def test_a_schedule_per_stage_follows_restarts_of_both_kinds():
 def test_the_scheduler_resumes(cls, scheduler_first):
     params = [torch.ones(2)]
     pairs = [
-        (it, BatchSizeScheduler(it, lambda step: step + 1)) for it in (cls(params), cls(params))
+        (other, BatchSizeScheduler(other, lambda step: step + 1))
+        for other in (cls(params), cls(params))
     ]
     run(pairs[0][0], params, 3)
     for index in (1, 0) if scheduler_first else (0, 1):
@@ -94,6 +95,7 @@ def test_resuming_without_the_optimizer_gets_a_warning():
 
 @pytest.mark.parametrize(("total", "limit"), [(32, 8), (103, 16), (5, 9)])
 @pytest.mark.parametrize("helper", ["accumulate_gradients", "micro_batches"])
+@pytest.mark.backend_free
 def test_micro_batches_give_the_whole_batchs_gradient_clipped_once(make, helper, total, limit):
     inputs, targets = make.tensor(torch.randn(total, 4)), make.tensor(100 * torch.randn(total))
     ends = []

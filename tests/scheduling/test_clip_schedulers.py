@@ -7,13 +7,16 @@ from clipopt import ClippedSGD, ExponentialClip, LambdaClip, RestartedClippedSGD
 from tests.support import run, through_file
 
 SCHEDULERS = {
-    "step": (lambda it, **options: StepClip(it, 2, 0.5, **options), [8, 8, 4, 4, 2, 2]),
+    "step": (
+        lambda optimizer, **options: StepClip(optimizer, 2, 0.5, **options),
+        [8, 8, 4, 4, 2, 2],
+    ),
     "exponential": (
-        lambda it, **options: ExponentialClip(it, 0.5, **options),
+        lambda optimizer, **options: ExponentialClip(optimizer, 0.5, **options),
         [8, 4, 2, 1, 0.5, 0.25],
     ),
     "lambda": (
-        lambda it, **options: LambdaClip(it, lambda k: k + 2, **options),
+        lambda optimizer, **options: LambdaClip(optimizer, lambda k: k + 2, **options),
         [16, 24, 32, 40, 48, 56],
     ),
 }

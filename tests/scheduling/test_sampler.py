@@ -33,6 +33,7 @@ def epochs(source, count=3):
     return [list(source) for _ in range(count)]
 
 
+@pytest.mark.slow
 def test_workers_change_nothing(new_sampler):
     assert epochs(loader_of(new_sampler(), 2)) == epochs(loader_of(new_sampler(), 0))
 

@@ -1,100 +1,86 @@
 """Compile, with no GPU, each kernel that some optimizers launch, and print facts as JSON.
 
-    python -m tests.triton.compile_kernels sm_80,gfx942 float32,bfloat16 auto-sstm sgd
-
-It needs a process without TRITON_INTERPRET, which Triton reads when it is imported.
+python -m tests.triton.compile_kernels sm_80,gfx942 float32,bfloat16 auto-sstm sgd
 """
 
 import json
 import re
 import subprocess
 import sys
-import tempfile
-from unittest.mock import patch
+from itertools import product
 
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
-from clipopt._backends.triton import launcher
-from tests.triton.support import OPTIMIZERS, late_and_idle_step
+from benchmarks.speed.without_gpu import stand_in_driver
+from tests.triton.support import OPTIMIZERS
 
-TARGETS = {
-    "sm_80": GPUTarget("cuda", 80, 32),
-    "sm_90": GPUTarget("cuda", 90, 32),
-    "gfx942": GPUTarget("hip", "gfx942", 64),
-}
-POINTERS = {torch.int64: "*i64", torch.float32: "*fp32"}
+REGISTERS_OF_A_MULTIPROCESSOR = 65536
 
 
-def launches_of(name, dtype):
-    """Return the source of each kernel of a step, for the arguments that it is given."""
-    found = {}
-
-    def record(kernel, programs, arguments):
-        signature, constants, attributes = {}, {}, {}
-        for at, argument in enumerate(kernel.arg_names):
-            value = arguments[argument]
-            if torch.is_tensor(value):
-                assert value.data_ptr() % 16 == 0, argument
-                signature[argument] = POINTERS[value.dtype]
-                attributes[at,] = [["tt.divisibility", 16]]
-            else:
-                signature[argument], constants[argument] = "constexpr", value
-        source = ASTSource(kernel, signature, constants, attributes)
-        found[source.hash()] = source
-
-    with (
-        patch.object(launcher, "_launch", record),
-        patch("clipopt._backends.triton.device_type", lambda: "cpu"),
-        patch("clipopt._optim.triton_step.compare_with_torch"),
-    ):
-        late_and_idle_step(OPTIMIZERS[name], dtype)
-    return found
+def train(build, dtypes, groups, steps):
+    """Layers come and go at random, one of them is frozen at first, and one is never used."""
+    params = [
+        [torch.ones(3, dtype=dtype, requires_grad=True) for dtype in dtypes for _ in range(4)]
+        for _ in range(groups)
+    ]
+    optimizer = build([{"params": own, "lr": 1 / (i + 1)} for i, own in enumerate(params)])
+    for step in range(steps):
+        for own in params:
+            own[1].requires_grad_(step > 55)
+            for i, param in enumerate(own[:-1]):
+                is_used = param.requires_grad and (i % 4 == 0 or torch.rand(()) < 0.7)
+                param.grad = torch.ones_like(param) if is_used else None
+        optimizer.step()
+        optimizer._record["steps"] = step + 1  # as the deciding kernel would
 
 
-def facts_of(source, target):
-    dtype = next(iter(source.constants.values()), None)
-    options = launcher.compiler_options(dtype, TARGETS[target].warp_size)
-    kernel = triton.compile(source, target=TARGETS[target], options=options)
-    if target.startswith("gfx"):
-        code = kernel.asm["amdgcn"]
-        registers = int(re.search(r"\.vgpr_count:\s+(\d+)", code)[1])
-        spilled = int(re.search(r"\.private_segment_fixed_size:\s+(\d+)", code)[1])
-        wide = [
-            len(re.findall(rf"(?:global|buffer)_{it}_dwordx4", code)) for it in ("load", "store")
-        ]
-    else:
-        code = kernel.asm["ptx"]
-        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-            file.write(kernel.asm["cubin"])
-            file.flush()
-            command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
-            usage = subprocess.check_output(command, text=True)
-        registers = int(re.search(r"REG:(\d+)", usage)[1])
-        spilled = sum(int(re.search(rf"{it}:(\d+)", usage)[1]) for it in ("STACK", "LOCAL"))
-        wide = [len(re.findall(rf"{it}\.global\S*\.v4\.[bf]32", code)) for it in ("ld", "st")]
+def facts_of_nvidia(kernel):
+    code = kernel.files[".ptx"].read_text()
+    tool = triton.knobs.nvidia.cuobjdump.path
+    usage = subprocess.check_output([tool, "-res-usage", kernel.files[".cubin"]], text=True)
+    used = {name: int(count) for name, count in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
+    allocated = (used["REG"] + 7) // 8 * 8 * kernel.threads
     return {
-        "kernel": source.name,
-        "target": target,
-        "dtype": str(dtype),
-        "registers": registers,
-        "spilled_bytes": spilled,
-        "wide_loads": wide[0],
-        "wide_stores": wide[1],
-        "atomics": len(re.findall(r"\batom\.|_atomic_", code)),
+        "registers": used["REG"],
+        "resident_threads": min(REGISTERS_OF_A_MULTIPROCESSOR // allocated * kernel.threads, 2048),
+        "spilled_bytes": used["STACK"] + used["LOCAL"],
+        "wide_loads": len(re.findall(r"ld\.global\S*\.v4\.[bf]32", code)),
+        "wide_stores": len(re.findall(r"st\.global\S*\.v4\.[bf]32", code)),
+        "barriers": len(re.findall(r"\bbar(rier)?\.", code)),
+        "atomics": len(re.findall(r"\batom\.", code)),
+    }
+
+
+def facts_of_amd(kernel):
+    code = kernel.files[".amdgcn"].read_text()
+    return {
+        "registers": int(re.search(r"\.vgpr_count:\s+(\d+)", code)[1]),
+        "spilled_bytes": int(re.search(r"\.private_segment_fixed_size:\s+(\d+)", code)[1]),
+        "wide_loads": len(re.findall(r"_load_dwordx4", code)),
+        "wide_stores": len(re.findall(r"_store_dwordx4", code)),
+        "barriers": code.count("s_barrier"),
+        "atomics": code.count("_atomic_"),
     }
 
 
 def main(targets, dtypes, *names):
-    sources = {}
-    for name in names or OPTIMIZERS:
-        for dtype in dtypes.split(","):
-            sources |= launches_of(name, getattr(torch, dtype))
-    for source in sources.values():
-        for target in targets.split(","):
-            print(json.dumps(facts_of(source, target)), flush=True)
+    torch.manual_seed(0)
+    dtypes = [getattr(torch, dtype) for dtype in dtypes.split(",")]
+    for target, name in product(targets.split(","), names or OPTIMIZERS):
+
+        def build(params, name=name):
+            return OPTIMIZERS[name](params, backend="triton")
+
+        with stand_in_driver(target) as compiled:
+            train(build, dtypes, groups=1, steps=1)
+            in_first_step = len(compiled)
+            train(build, dtypes[::-1], groups=5, steps=70)
+        for i, kernel in enumerate(compiled):
+            facts = (facts_of_amd if target.startswith("gfx") else facts_of_nvidia)(kernel)
+            facts |= {"kernel": kernel.name, "target": target, "constants": str(kernel.constants)}
+            facts |= {"is_checked": kernel.is_checked, "in_first_step": i < in_first_step}
+            print(json.dumps(facts), flush=True)
 
 
 if __name__ == "__main__":

@@ -20,16 +20,16 @@ def _interpreter(request):
         return
     from clipopt._backends.triton import launcher
 
-    launch, steps = launcher.Launcher.launch, iter(range(MOST_STEPS))
+    launch, steps = launcher.Launcher.measure, iter(range(MOST_STEPS))
 
     def limited(*args):
         if next(steps, None) is None:
-            pytest.skip("too many steps for the interpreter")
+            pytest.fail("this is too long for the interpreter; mark the test many_steps")
         launch(*args)
 
     # A GPU computes lanes that are masked out too, and says nothing of their overflows.
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
-        patch.setattr(launcher.Launcher, "launch", limited)
+        patch.setattr(launcher.Launcher, "measure", limited)
         patch_language_once_a_launch(patch)
         yield
 

@@ -17,21 +17,10 @@ OPTIMIZERS = CONFIGURATIONS | {
 }
 
 
-def late_and_idle_step(build, dtype):
-    """Step with one tensor that trains, one that has stopped, and one that joins late."""
-    params = [torch.ones(3, dtype=dtype, requires_grad=True) for _ in range(3)]
-    optimizer = build(params, backend="triton")
-    for lacking in (2, 1):
-        for at, param in enumerate(params):
-            param.grad = None if at == lacking else torch.ones_like(param)
-        optimizer.step()
-        optimizer._record["steps"] = 100
-
-
 def tensors(lengths_and_offsets, dtype=torch.float32):
     """Return vectors of zeros, each some elements past an aligned address."""
     options = {"dtype": dtype, "device": TRITON_DEVICE}
-    return [torch.zeros(length + at, **options)[at:] for length, at in lengths_and_offsets]
+    return [torch.zeros(length + i, **options)[i:] for length, i in lengths_and_offsets]
 
 
 def on_both_backends(train):

@@ -1,12 +1,15 @@
 """The Triton kernels against the torch backend, on a GPU or through the interpreter."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
-from clipopt._backends.triton import layout
+from clipopt._backends.pointer_table import PointerTable
+from clipopt._backends.triton import TritonBackend, chunks
+from clipopt._interfaces.tensors import Bucket
 from tests.optim.test_fused import assert_same_displacements
 from tests.support import (
     TRITON_DEVICE,
@@ -20,7 +23,7 @@ from tests.support import (
 from tests.triton.support import OPTIMIZERS, on_both_backends, tensors
 
 pytestmark = [needs_triton, pytest.mark.filterwarnings("ignore:clipopt skipped a step")]
-BLOCK, CHUNK = layout.BLOCK_LENGTH, layout.MIN_CHUNK_LENGTH
+BLOCK, CHUNK = chunks.BLOCK_LENGTH, chunks.MIN_CHUNK_LENGTH
 
 
 @pytest.mark.parametrize(
@@ -40,9 +43,25 @@ def test_blocks_chunks_tails_and_unaligned_tensors(name, dtype):
         params = tensors([(CHUNK + BLOCK + 1, 0), (BLOCK + 1, 1), (0, 0), (1, 0)], dtype)
         optimizer = OPTIMIZERS[name](params, backend=backend)
         run(optimizer, params, 5)
-        return [it for it in values(params) if len(it)]
+        return [param for param in values(params) if len(param)]
 
     assert_same_displacements(*on_both_backends(train), dtype)
+
+
+def test_matrices_are_whitened_between_the_kernels():
+    def train(backend):
+        params = [torch.rand(shape, generator=torch.manual_seed(0)) for shape in [(6, 5), (5,)] * 2]
+        params = [param.to(TRITON_DEVICE) for param in params]
+        starts, optimizer = values(params), AutoSSTM(params, precondition="matrix", backend=backend)
+        for step in range(10):
+            set_grads(params, step)
+            params[1].grad *= math.nan if step == 5 else 1
+            params[2].grad = None if step == 7 else params[2].grad
+            optimizer.step()
+        assert optimizer.active_backend == backend
+        return [param - start for param, start in zip(params, starts, strict=True)]
+
+    assert_same_displacements(*on_both_backends(train), torch.float32)
 
 
 def test_bfloat16_weights_are_rounded_as_torch_rounds_them():
@@ -55,7 +74,7 @@ def test_the_sketch_is_that_of_the_torch_backend():
     def train(backend):
         params = tensors([(CHUNK + 700, 0), (3, 0)])
         run(optimizer := ClippedSGD(params, debias=True, backend=backend), params, 4)
-        return torch.stack([optimizer._record[f"cut_{at}"] for at in range(4)])
+        return torch.stack([optimizer._record[f"cut_{i}"] for i in range(4)])
 
     found, expected = on_both_backends(train)
     assert expected.all()
@@ -117,31 +136,30 @@ def test_edits_skips_frozen_tensors_and_late_ones(name):
             set_grads(params, step)
             params[0].data.clamp_(-0.99, 0.99)
             params[1].requires_grad_(step < 2)
-            for at in (1, 2) if step >= 2 else (3,):
-                params[at].grad = None
+            for i in (1, 2) if step >= 2 else (3,):
+                params[i].grad = None
             if step == 2:
                 optimizer._run.idle.steps = optimizer.param_groups[0]["progress"]["steps"] = 60
             if step == 3:
                 params[0].data[2], params[2].data[0], params[0].data[5] = 9.0, 9.0, 0.0
             params[0].grad[0] *= math.nan if step == 6 else 1
             optimizer.step()
-            state = [it for own in optimizer.state.values() for it in own.values()]
-            seen.append(values([*params, *(it for it in state if getattr(it, "ndim", 0))]))
+            state = [tensor for own in optimizer.state.values() for tensor in own.values()]
+            seen.append(
+                values([*params, *(tensor for tensor in state if getattr(tensor, "ndim", 0))])
+            )
         return seen
 
     assert_close(*on_both_backends(train))
 
 
 def test_the_tables_do_not_grow_with_the_model_and_offsets_have_64_bits():
-    from clipopt._backends.backend import Bucket
-    from clipopt._backends.pointer_table import PointerTable
-
+    lanes = SimpleNamespace(order=[0], of_bucket={0: slice(0, 1)})
     params = [torch.empty(2**33 + 5, device="meta")]
     bucket = Bucket(0, {"grad": params}, params, [{}], per_tensor=False)
-    kind = layout.Kind(params[0].device, torch.float32, ("grad",), ())
-    found = layout.Layout([bucket], [kind], [PointerTable(bucket)])
-    assert len(found.chunk_start) <= layout.MAX_FULL_CHUNKS + 1
-    assert found.chunk_end == [*found.chunk_start[1:], 2**33 + 5]
+    found = chunks.Chunks(lanes, [bucket], [PointerTable(bucket)])
+    assert len(found.start) <= chunks.MAX_FULL_CHUNKS + 1
+    assert found.end == [*found.start[1:], 2**33 + 5]
 
 
 def test_an_element_past_2_to_the_32_is_reached():
@@ -152,13 +170,15 @@ def test_an_element_past_2_to_the_32_is_reached():
     grad += 8.0
     words = {"chunk_tensor": 0, "chunk_start": start, "chunk_end": start + len(grad)}
     words["grad_at"] = grad.data_ptr() - 4 * start
-    numbers = {"moves": 1.0, "bound": math.inf, "divisor": 4.0, "factor": 1.5}
-    arguments = {it: torch.tensor([at], device=grad.device) for it, at in (words | numbers).items()}
+    numbers = {"apply_update": 1.0, "bound": math.inf, "divisor": 4.0, "factor": 1.5}
+    arguments = {
+        name: torch.tensor([value], device=grad.device) for name, value in (words | numbers).items()
+    }
     launcher._launch(update.scale, 1, {**arguments, "DTYPE": launcher.DTYPES[grad.dtype]})
     assert grad.unique().tolist() == [3.0]
 
 
-def test_a_site_on_another_device_works_on_copies(monkeypatch):
+def test_a_launch_group_on_another_device_works_on_copies(monkeypatch):
     from clipopt._backends.triton import launcher
 
     def train():
@@ -171,9 +191,20 @@ def test_a_site_on_another_device_works_on_copies(monkeypatch):
     assert_identical(train(), expected)
 
 
+def test_apply_takes_other_gradients_than_those_that_were_measured(monkeypatch):
+    apply = TritonBackend.apply
+    run(ClippedSGD(params := tensors([(5, 0)]), 1.0, clip=None, backend="triton"), params, 1)
+    other = torch.full_like(params[0], 2.0)
+    monkeypatch.setattr(
+        TritonBackend, "apply", lambda self, decision, _: apply(self, decision, {0: [other]})
+    )
+    run(ClippedSGD(params := tensors([(5, 0)]), 1.0, clip=None, backend="triton"), params, 1)
+    assert params[0].tolist() == [-2.0] * 5
+
+
 def test_options_in_device_tensors_are_read_where_they_are(monkeypatch):
     monkeypatch.setattr(
-        "clipopt._optim.options.read_scalar", lambda group, name: group[name], raising=True
+        "clipopt._state.options.read_scalar", lambda group, name: group[name], raising=True
     )
 
     def train(backend):
@@ -192,7 +223,7 @@ def test_options_in_device_tensors_are_read_where_they_are(monkeypatch):
 
 
 def test_a_run_can_change_between_the_backends_of_a_device(monkeypatch):
-    monkeypatch.setattr("clipopt._backends.transfer.can_read", lambda it: not torch.is_tensor(it))
+    monkeypatch.setattr("clipopt._backends.host._is_in_host_memory", lambda _: False)
     params, expected = tensors([(5, 0)]), tensors([(5, 0)])
     optimizer = AutoSSTM(params)
     for step in range(10):

@@ -1,4 +1,4 @@
-"""What a Triton step asks of the device: launches, bytes, waits, loss scales and graphs."""
+"""What a Triton step asks of the device: launches, bytes, waits and graphs."""
 
 import math
 import subprocess
@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
 from clipopt._backends import transfer
-from clipopt._optim import triton_step
+from clipopt._step import triton_step
 from tests.support import (
     INTERPRETED,
     TRITON_DEVICE,
@@ -21,7 +21,6 @@ from tests.support import (
     needs_triton,
     run,
     set_grads,
-    values,
 )
 from tests.triton.support import OPTIMIZERS, tensors
 
@@ -54,17 +53,14 @@ def recording(monkeypatch):
     launches = []
     with monkeypatch.context() as patch, Operations(launches):
         patch.setattr(launcher, "_launch", lambda *it: launches.append(it[0].__name__))
-        for module in ("step", "run_state", "rates", "optimizer"):
-            patch.setattr(
-                f"clipopt._optim.{module}.is_readable_at_once", lambda it: not torch.is_tensor(it)
-            )
+        patch.setattr("clipopt._backends.host._is_in_host_memory", lambda _: False)
         yield launches
 
 
 @pytest.mark.parametrize("name", ["sgd", "auto-sstm", "restarted-sstm-auto"])
 def test_at_most_six_launches_and_no_wait_for_any_number_of_groups(name, monkeypatch):
     params = tensors([(0, 0)] * 19 + [(3, 0)])
-    groups = [{"params": [it], "weight_decay": 0.01 * (at % 3)} for at, it in enumerate(params)]
+    groups = [{"params": [param], "weight_decay": 0.01 * (i % 3)} for i, param in enumerate(params)]
     optimizer = OPTIMIZERS[name](groups, backend="triton")
     run(optimizer, params, 1)
     set_grads(params, 1)
@@ -72,6 +68,35 @@ def test_at_most_six_launches_and_no_wait_for_any_number_of_groups(name, monkeyp
         optimizer.step()
     kernel, checks = optimizer._rule.kernel, ["check_distance"] * (name != "sgd")
     assert launches == ["copy_", *checks, "measure", "merge", "decide", kernel]
+
+
+def test_other_gradients_than_in_the_last_step_cost_nothing_more(monkeypatch):
+    params = tensors([(3, 0)] * 4)
+    run(optimizer := AutoSSTM(params, backend="triton"), params, 1)
+    launcher = optimizer._run.cache["launcher"]
+    for param in params:
+        set_grads(params, 1)
+        param.grad = None
+        with recording(monkeypatch) as launches:
+            optimizer.step()
+        assert launches[:6] == ["copy_", "check_distance", "measure", "merge", "decide", "sstm"]
+        assert len(launches) <= 8  # two note the step at which the absence began
+    assert optimizer._run.cache["launcher"] is launcher
+
+
+@pytest.mark.parametrize("name", ["auto-sstm", "clipper-tensor"])
+def test_a_state_dict_waits_as_often_for_many_tensors_as_for_one(name, monkeypatch):
+    def waits(count):
+        params, seen = tensors([(3, 0)] * count), []
+        run(optimizer := OPTIMIZERS[name](params, backend="triton"), params, 1)
+        with monkeypatch.context() as patch:
+            for method in ("tolist", "item", "__bool__", "__float__", "__int__"):
+                read = getattr(torch.Tensor, method)
+                patch.setattr(torch.Tensor, method, lambda x, read=read: seen.append(1) or read(x))
+            optimizer.state_dict()
+        return len(seen)
+
+    assert 0 < waits(12) == waits(1) <= 10
 
 
 def test_each_further_dtype_adds_two_launches(monkeypatch):
@@ -108,101 +133,7 @@ def test_the_bytes_moved_for_each_parameter(name, plain, with_distance, monkeypa
         optimizer.param_groups[0]["progress"]["stage_steps"] = stage_steps
         moved.append(0)
         run(optimizer, params, 1)
-    assert [it / 4096 for it in moved] == [plain, with_distance]
-
-
-def train_scaled(build, scale, overflow_at=(), unscale_first=False, before_step=None):
-    params = [torch.linspace(1, 2, 5, device=TRITON_DEVICE).requires_grad_()]
-    optimizer = build(params, backend="triton")
-    scaler = torch.amp.GradScaler(TRITON_DEVICE, init_scale=scale, enabled=scale != 1)
-    for step in range(4):
-        for factor in (math.inf, 1)[step not in overflow_at :]:
-            optimizer.zero_grad()
-            scaler.scale(params[0].square().sum() * factor * (1 + 9 * (step == 2))).backward()
-            if unscale_first:
-                scaler.unscale_(optimizer)
-            if before_step and step:
-                before_step(optimizer, scaler)
-            scaler.step(optimizer)
-            scaler.update()
-    return values(params), params[0].grad, optimizer.stats
-
-
-@pytest.mark.parametrize("unscale_first", [False, True])
-@pytest.mark.parametrize("name", ["auto-sstm", "sgd-momentum-mean"])
-def test_grad_scaler_hands_over_its_scale_and_its_flag(name, unscale_first, monkeypatch):
-    def forbid_waiting(optimizer, scaler):
-        monkeypatch.setattr(scaler, "_maybe_opt_step", None)
-
-    def build(params, **options):
-        return OPTIMIZERS[name](params, nonfinite="raise", **options)
-
-    scaled = train_scaled(build, 1024.0, (1, 3), unscale_first, forbid_waiting)
-    assert_identical(scaled, train_scaled(build, 1))
-
-
-def test_the_torch_backend_takes_over_a_scale_that_was_meant_for_triton():
-    def switch(optimizer, scaler):
-        optimizer.param_groups[0]["backend"] = "torch"
-        optimizer._run.last_backend = "triton"
-
-    found, expected = train_scaled(AutoSSTM, 1024.0, (2,), False, switch), train_scaled(AutoSSTM, 1)
-    assert_close(found[:2], expected[:2])
-    assert (found[2].steps, found[2].skipped_steps) == (4, 0)
-
-
-class Forwarding:
-    def __init__(self, inner):
-        self.inner = inner
-
-    def __getattr__(self, name):
-        return getattr(self.inner, name)
-
-
-def lightning_wrapper(optimizer):
-    from lightning.pytorch.core.optimizer import LightningOptimizer
-
-    wrapper = LightningOptimizer(optimizer)
-    wrapper.step = optimizer.step
-    return wrapper
-
-
-@pytest.mark.parametrize("wrap", [Forwarding, lightning_wrapper])
-def test_wrappers_and_lightning_are_not_told_that_the_optimizer_unscales(wrap):
-    from lightning.pytorch.plugins.precision.amp import _optimizer_handles_unscaling
-
-    params = [torch.ones(1, device=TRITON_DEVICE, requires_grad=True)]
-    optimizer = ClippedSGD(params, 0.1, clip=None, backend="triton")
-    scaler = torch.amp.GradScaler(TRITON_DEVICE)
-    for _ in range(2):
-        optimizer.zero_grad()
-        scaler.scale(params[0].sum()).backward()
-        scaler.step(wrap(optimizer))
-        scaler.update()
-    assert params[0].item() == pytest.approx(0.8)
-    assert not _optimizer_handles_unscaling(optimizer)
-
-
-def test_accelerate_still_hears_of_an_overflow(request):
-    from accelerate import Accelerator
-    from accelerate.optimizer import AcceleratedOptimizer
-    from accelerate.state import AcceleratorState
-
-    Accelerator()
-    request.addfinalizer(lambda: AcceleratorState._reset_state(reset_partial_state=True))
-    params, scaler = (
-        [torch.ones(1, device=TRITON_DEVICE, requires_grad=True)],
-        torch.amp.GradScaler(TRITON_DEVICE),
-    )
-    optimizer, skipped = (
-        AcceleratedOptimizer(ClippedSGD(params, backend="triton"), scaler=scaler),
-        [],
-    )
-    for factor in (1, math.inf):
-        scaler.scale(params[0].sum() * factor).backward()
-        optimizer.step()
-        skipped.append(optimizer.step_was_skipped)
-    assert skipped == [False, True]
+    assert [count / 4096 for count in moved] == [plain, with_distance]
 
 
 @pytest.fixture
@@ -210,7 +141,12 @@ def capturing(monkeypatch):
     """Return a function that makes every part believe in a capture, or no longer."""
 
     def switch(is_on):
-        for module in ("_backends.transfer", "_backends.triton", "_optim.triton_step"):
+        for module in (
+            "_backends.host",
+            "_backends.transfer",
+            "_backends.triton",
+            "_step.triton_step",
+        ):
             monkeypatch.setattr(f"clipopt.{module}.is_capturing", lambda device: is_on)
 
     return switch
@@ -223,7 +159,7 @@ def test_replaying_the_launches_of_one_step_goes_on_with_the_run(capturing, monk
 
     params, expected, graph = tensors([(5, 0)]), tensors([(5, 0)]), []
     optimizer, reference = (
-        RestartedClippedSSTM(it, restart_every=5, backend="triton") for it in (params, expected)
+        RestartedClippedSSTM(own, restart_every=5, backend="triton") for own in (params, expected)
     )
     run(optimizer, params, 1)
     run(reference, expected, 1)
@@ -282,7 +218,7 @@ def test_a_cuda_graph_replays_the_step_and_no_step_waits():
 
 @pytest.fixture
 def _first_use(monkeypatch):
-    monkeypatch.setattr(triton_step, "_CHECKED", {})
+    monkeypatch.setattr(triton_step, "_CHECKED", set())
     monkeypatch.setattr(triton_step, "_FAILURES", {})
     monkeypatch.setattr(triton_step, "is_wanted", lambda request: request.backend_name != "torch")
 

@@ -46,7 +46,7 @@ class _UNet(nn.Module):
 def unet(seed: int) -> Instance:
     """Return a U-Net that denoises digits of 14×14 pixels."""
     data = digits()
-    small = [2 * functional.avg_pool2d(it, 2) - 1 for it in (data.inputs, data.test_inputs)]
+    small = [2 * functional.avg_pool2d(images, 2) - 1 for images in (data.inputs, data.test_inputs)]
     split = Split(small[0], data.targets, small[1], data.test_targets)
     return supervised(_UNet(), split, 16, lambda errors, _: errors.square().mean())
 

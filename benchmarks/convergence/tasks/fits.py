@@ -1,6 +1,7 @@
 """Fitting functions with little or no noise in the gradients."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -67,7 +68,7 @@ def field(seed: int) -> Instance:
     colours = functional.adaptive_avg_pool2d(photograph, 48).flatten(1).T
     places = torch.cartesian_prod(*[torch.linspace(-1, 1, 48)] * 2)
     network = perceptron(2, 64, 64, 64, 3, activation=_Sine)
-    for index, layer in enumerate(it for it in network if isinstance(it, nn.Linear)):
+    for index, layer in enumerate(layer for layer in network if isinstance(layer, nn.Linear)):
         bound = math.sqrt(6 / 64) / 30 if index else 0.5
         nn.init.uniform_(layer.weight, -bound, bound)
     return supervised(network, Split(places, colours, places, colours), 512, functional.mse_loss)
@@ -90,3 +91,26 @@ def scalars(seed: int) -> Instance:
         return functional.mse_loss(voltage(list(fitted), seconds), measured)
 
     return unsupervised(fitted, lambda: misfit(32), lambda: misfit(100_000).item())
+
+
+def ode(seed: int) -> Instance:
+    """Return a neural ODE that fits short orbits of Van der Pol's oscillator, all at once."""
+    network = perceptron(2, 48, 2, activation=nn.Tanh)
+    starts, test = 4 * torch.rand(2, 128, 2) - 2
+
+    def oscillator(points: Tensor) -> Tensor:
+        place, speed = points.T
+        return torch.stack([speed, (1 - place**2) * speed - place], 1)
+
+    def orbits(velocity: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        path = [points]
+        for _ in range(10):  # Euler's method
+            path.append(path[-1] + 0.1 * velocity(path[-1]))
+        return torch.stack(path)
+
+    targets = orbits(oscillator, starts)
+    return unsupervised(
+        network,
+        lambda: functional.mse_loss(orbits(network, starts), targets),
+        lambda: _relative_error(orbits(network, test), orbits(oscillator, test)),
+    )

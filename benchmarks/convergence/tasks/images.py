@@ -46,7 +46,9 @@ def relabelled(seed: int) -> Instance:
             classes.copy_(torch.randperm(10))
         return functional.cross_entropy(logits, classes[labels])
 
-    return supervised(model, digits(), 32, loss, lambda it, of: error_percent(it, classes[of]))
+    return supervised(
+        model, digits(), 32, loss, lambda logits, of: error_percent(logits, classes[of])
+    )
 
 
 def resnet(seed: int) -> Instance:

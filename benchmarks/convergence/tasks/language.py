@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.convergence.tasks.task import Instance, Split, split_rows, supervised
+from benchmarks.convergence.tasks.task import Instance, Split, perceptron, split_rows, supervised
 
 CONTEXT = 32
 CHARACTERS = 128
@@ -17,7 +17,8 @@ SPIKE_SHARE = 0.02
 
 
 @cache
-def _python_source() -> Split:
+def python_source() -> Split:
+    """Return windows of characters, and the same windows one character later."""
     files = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
     source = bytearray(b"".join(file.read_bytes() for file in files))
     text = torch.frombuffer(source, dtype=torch.uint8).long().clamp(max=CHARACTERS - 1)
@@ -25,7 +26,8 @@ def _python_source() -> Split:
     return split_rows(windows[:, :-1], windows[:, 1:], 640)
 
 
-def _text_loss(logits: Tensor, following: Tensor) -> Tensor:
+def text_loss(logits: Tensor, following: Tensor) -> Tensor:
+    """Return the mean cross-entropy of all tokens but those of −100, which torch ignores."""
     return functional.cross_entropy(logits.flatten(0, 1), following.flatten())
 
 
@@ -35,7 +37,7 @@ def _from_transformers(kind: str, batch_size: int, **options: Any) -> Instance:
     shared = {"vocab_size": CHARACTERS, "use_cache": False, "bos_token_id": 0, "eos_token_id": 0}
     model = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, **shared, **options))
     model.register_forward_hook(lambda module, inputs, outputs: outputs.logits)
-    return supervised(model, _python_source(), batch_size, _text_loss)
+    return supervised(model, python_source(), batch_size, text_loss)
 
 
 def llama(seed: int) -> Instance:
@@ -63,7 +65,7 @@ class _Recurrent(nn.Module):
 
 def lstm(seed: int) -> Instance:
     """Return an LSTM of width 96."""
-    return supervised(_Recurrent(), _python_source(), 16, _text_loss)
+    return supervised(_Recurrent(), python_source(), 16, text_loss)
 
 
 class _Convolutional(nn.Module):
@@ -94,7 +96,7 @@ class _Convolutional(nn.Module):
 
 def convnet(seed: int) -> Instance:
     """Return three blocks of a depthwise convolution and a two-layer network."""
-    return supervised(_Convolutional(), _python_source(), 16, _text_loss)
+    return supervised(_Convolutional(), python_source(), 16, text_loss)
 
 
 class _Transformer(nn.Module):
@@ -117,18 +119,28 @@ class _Transformer(nn.Module):
 
 def large_batch(seed: int) -> Instance:
     """Return a transformer that is trained on 2,048 characters at a time."""
-    return supervised(_Transformer(), _python_source(), 64, _text_loss)
+    return supervised(_Transformer(), python_source(), 64, text_loss)
 
 
 def next_character(seed: int) -> Instance:
     """Return a network with LayerNorm that sees the last 8 characters, for a long run."""
-    text = _python_source()
-    data = split_rows(text.inputs[:, :8], text.targets[:, 7], 8000)
     model = nn.Sequential(
         *(nn.Embedding(CHARACTERS, 12), nn.Flatten(), nn.Linear(96, 96)),
         *(nn.LayerNorm(96), nn.GELU(), nn.Linear(96, CHARACTERS)),
     )
-    return supervised(model, data, 32, functional.cross_entropy)
+    return supervised(model, _last_characters(), 32, functional.cross_entropy)
+
+
+def wide(seed: int) -> Instance:
+    """Return a network with two hidden layers of 1,280 that sees the last 8 characters."""
+    hidden = perceptron(8 * 16, 1280, 1280, CHARACTERS, activation=nn.GELU)
+    model = nn.Sequential(nn.Embedding(CHARACTERS, 16), nn.Flatten(), hidden)
+    return supervised(model, _last_characters(), 256, functional.cross_entropy)
+
+
+def _last_characters() -> Split:
+    text = python_source()
+    return split_rows(text.inputs[:, :8], text.targets[:, 7], 8000)
 
 
 def spikes(seed: int) -> Instance:
@@ -136,7 +148,7 @@ def spikes(seed: int) -> Instance:
 
     def spiking_loss(logits: Tensor, following: Tensor) -> Tensor:
         if torch.rand(()) < SPIKE_SHARE:
-            return 100 * _text_loss(logits, torch.randint_like(following, CHARACTERS))
-        return _text_loss(logits, following)
+            return 100 * text_loss(logits, torch.randint_like(following, CHARACTERS))
+        return text_loss(logits, following)
 
-    return supervised(_Transformer(), _python_source(), 16, spiking_loss, _text_loss)
+    return supervised(_Transformer(), python_source(), 16, spiking_loss, text_loss)

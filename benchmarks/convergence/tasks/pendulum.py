@@ -1,5 +1,6 @@
-"""PPO and SAC, which swing a pendulum up. The score is the mean cost of a time step."""
+"""PPO, SAC and DQN, which swing a pendulum up. The score is the mean cost of a time step."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from copy import deepcopy
@@ -64,14 +65,14 @@ def ppo(seed: int) -> Instance:
             state = pendulums.observe()
             action = actor(state)[:, 0] + log_deviation.exp() * torch.randn(len(state))
             steps.append((state, action, -REWARD_SCALE * pendulums.push(action)))
-        states, actions, rewards = (torch.stack(it) for it in zip(*steps, strict=True))
+        states, actions, rewards = (torch.stack(column) for column in zip(*steps, strict=True))
         values = critic(torch.cat([states, pendulums.observe()[None]]))[..., 0]
         advantages = rewards + DISCOUNT * values[1:] - values[:-1]
         for time in reversed(range(len(steps) - 1)):
             advantages[time] += 0.9 * DISCOUNT * advantages[time + 1]
         standard = (advantages - advantages.mean()) / advantages.std()
         found = states, actions, log_density(states, actions), standard, advantages + values[:-1]
-        return [it.flatten(0, 1) for it in found]
+        return [column.flatten(0, 1) for column in found]
 
     def losses() -> Iterator[Tensor]:
         while True:
@@ -79,12 +80,16 @@ def ppo(seed: int) -> Instance:
             for samples in (rollout() for _ in range(4)):
                 epochs = torch.stack([torch.randperm(len(samples[0])) for _ in range(4)])
                 for rows in epochs.view(16, -1):
-                    states, actions, before, advantages, returns = (it[rows] for it in samples)
+                    states, actions, before, advantages, returns = (
+                        column[rows] for column in samples
+                    )
                     ratio = (log_density(states, actions) - before).exp()
                     gain = torch.minimum(ratio * advantages, ratio.clamp(0.8, 1.2) * advantages)
                     yield functional.mse_loss(critic(states)[:, 0], returns) / 2 - gain.mean()
 
-    return unsupervised(model, losses().__next__, lambda: _mean_cost(lambda it: actor(it)[:, 0]))
+    return unsupervised(
+        model, losses().__next__, lambda: _mean_cost(lambda observations: actor(observations)[:, 0])
+    )
 
 
 def sac(seed: int) -> Instance:
@@ -105,9 +110,9 @@ def sac(seed: int) -> Instance:
     def fixed_value(networks: nn.ModuleList, states: Tensor, actions: Tensor) -> Tensor:
         """Return the lower of two values, with no gradient for the networks."""
         inputs = torch.cat([states, actions[:, None]], 1)
-        return torch.minimum(*(functional_call(it, it.state_dict(), inputs) for it in networks))[
-            :, 0
-        ]
+        return torch.minimum(
+            *(functional_call(network, network.state_dict(), inputs) for network in networks)
+        )[:, 0]
 
     def losses() -> Iterator[Tensor]:
         replay = torch.empty(0, 8)
@@ -127,7 +132,9 @@ def sac(seed: int) -> Instance:
                 for old, new in zip(lagging.parameters(), critics.parameters(), strict=True):
                     old.lerp_(new, 0.03)
             targets = rewards + DISCOUNT * future
-            of_critics = sum(functional.mse_loss(it(batch[:, :4])[:, 0], targets) for it in critics)
+            of_critics = sum(
+                functional.mse_loss(critic(batch[:, :4])[:, 0], targets) for critic in critics
+            )
             actions, log_density = act(states)
             of_actor = (temperature * log_density - fixed_value(critics, states, actions)).mean()
             yield of_critics + of_actor + log_temperature * (1 - log_density.detach().mean())
@@ -136,3 +143,35 @@ def sac(seed: int) -> Instance:
         return _mean_cost(lambda states: actor(states)[:, 0].tanh())
 
     return unsupervised(model, losses().__next__, score)
+
+
+def dqn(seed: int) -> Instance:
+    """Return DQN (Mnih et al., 2015) with three torques, and a target that is copied in turns."""
+    network, pendulums = perceptron(3, 48, 48, 3), _Pendulums(16)
+    lagging = deepcopy(network).requires_grad_(False)
+
+    def losses() -> Iterator[Tensor]:
+        replay = torch.empty(0, 8)
+        for step in itertools.count():
+            with torch.no_grad():
+                if step % EPISODE == 0:
+                    pendulums.reset()
+                if step % 25 == 0:
+                    lagging.load_state_dict(network.state_dict())
+                states = pendulums.observe()
+                explores = torch.rand(len(states)) < max(1 - step / 500, 0.1)
+                actions = torch.randint(3, explores.shape).where(
+                    explores, network(states).argmax(1)
+                )
+                rewards = -REWARD_SCALE * pendulums.push(actions - 1.0)
+                seen = torch.column_stack([states, actions, rewards, pendulums.observe()])
+                replay = torch.cat([replay, seen])
+                batch = replay[torch.randint(len(replay), (128,))]
+                targets = batch[:, 4] + DISCOUNT * lagging(batch[:, 5:]).amax(1)
+            values = network(batch[:, :3]).gather(1, batch[:, 3:4].long())[:, 0]
+            yield functional.smooth_l1_loss(values, targets)
+
+    def score() -> float:
+        return _mean_cost(lambda states: network(states).argmax(1) - 1.0)
+
+    return unsupervised(network, losses().__next__, score)

@@ -90,6 +90,15 @@ def decoder(seed: int) -> Instance:
     return supervised(model, split_rows(tokens[:, :-1], tokens[:, 1:], 256), 4, loss)
 
 
+def sentiment(seed: int) -> Instance:
+    """Return the first block of DistilGPT2 with a new head, as a classifier."""
+    model, tokens, labels = hub.model_and_sentences(
+        DECODER, "AutoModel", n_layer=1, use_cache=False
+    )
+    data = split_rows(_keep_common_tokens(model, tokens, 2000), labels, 400)
+    return supervised(_Classifier(model, averages_tokens=True), data, 4, functional.cross_entropy)
+
+
 def resnet(seed: int) -> Instance:
     """Return the first half of a ResNet-18 from ImageNet, with its BatchNorm and a new head."""
     from torchvision.models import resnet18

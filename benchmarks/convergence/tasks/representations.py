@@ -48,6 +48,34 @@ def vision_transformer(seed: int) -> Instance:
     return supervised(_VisionTransformer(), digits(), 32, functional.cross_entropy, error_percent)
 
 
+class _MixerBlock(nn.Module):
+    def __init__(self, patches: int, width: int) -> None:
+        super().__init__()
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
+        self.across = perceptron(patches, 2 * patches, patches, activation=nn.GELU)
+        self.within = perceptron(width, 2 * width, width, activation=nn.GELU)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        hidden = hidden + self.across(self.norms[0](hidden).mT).mT
+        return hidden + self.within(self.norms[1](hidden))
+
+
+class _Mixer(nn.Module):
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        blocks = (_MixerBlock(16, width) for _ in range(2))
+        self.body = nn.Sequential(nn.Linear(49, width), *blocks, nn.LayerNorm(width))
+        self.head = nn.Linear(width, 10)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.head(self.body(patches_of(images)).mean(1))
+
+
+def mixer(seed: int) -> Instance:
+    """Return an MLP-Mixer (Tolstikhin et al., 2021)."""
+    return supervised(_Mixer(), digits(), 32, functional.cross_entropy, error_percent)
+
+
 class _Towers(nn.Module):
     """Its output is the embeddings of an image's upper and lower half, as in CLIP."""
 

@@ -6,7 +6,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.convergence.tasks.task import Instance, Split, split_rows, supervised
+from benchmarks.convergence.tasks.task import (
+    Instance,
+    Measure,
+    Split,
+    perceptron,
+    split_rows,
+    supervised,
+)
 
 
 @cache
@@ -27,12 +34,34 @@ def _poisson_deviance(log_means: Tensor, costs: Tensor) -> Tensor:
     return 2 * (costs.xlogy(costs) - costs * log_means - costs + log_means.exp()).mean()
 
 
-def poisson(package: str, name: str, target: str, seed: int) -> Instance:
-    """Return a Poisson regression of a very skewed column on the others, scored on all rows."""
-    data = _table(package, name, target, 0)
+def _gamma_deviance(log_means: Tensor, targets: Tensor) -> Tensor:
+    log_ratios = targets.log() - log_means
+    return 2 * (log_ratios.exp() - log_ratios - 1).mean()
+
+
+def _log_linear(data: Split, deviance: Measure) -> Instance:
     model = nn.Linear(data.inputs.shape[1], 1)
     nn.init.zeros_(model.weight)
-    return supervised(model, Split(*data[:2], *data[:2]), 16, _poisson_deviance)
+    return supervised(model, Split(*data[:2], *data[:2]), 16, deviance)
+
+
+def poisson(package: str, name: str, target: str, seed: int) -> Instance:
+    """Return a Poisson regression of a very skewed column on the others, scored on all rows."""
+    return _log_linear(_table(package, name, target, 0), _poisson_deviance)
+
+
+def wages(seed: int) -> Instance:
+    """Return a gamma regression of weekly wages, scored by its deviance on all rows."""
+    return _log_linear(_table("AER", "CPS1988", "wage", 0), _gamma_deviance)
+
+
+def prices(seed: int) -> Instance:
+    """Return a network for the log price of a diamond, on standardised columns."""
+    data = _table("ggplot2", "diamonds", "price", 5000)
+    deviation, mean = torch.std_mean(data.inputs, 0)
+    inputs, test = ((part - mean) / deviation for part in (data.inputs, data.test_inputs))
+    scaled = Split(inputs, data.targets.log(), test, data.test_targets.log())
+    return supervised(perceptron(inputs.shape[1], 64, 64, 1), scaled, 64, functional.l1_loss)
 
 
 def defaults(seed: int) -> Instance:

@@ -68,9 +68,14 @@ def supervised(
         model.train()
         return (score or loss)(outputs, data.test_targets).item()
 
-    embeddings = [it.weight for it in model.modules() if isinstance(it, nn.Embedding)]
-    outer = embeddings + [it.weight for it in model.modules() if isinstance(it, nn.Linear)][-1:]
-    return Instance([it for it in model.parameters() if it.requires_grad], backward, test, outer)
+    embeddings = [module.weight for module in model.modules() if isinstance(module, nn.Embedding)]
+    outer = (
+        embeddings
+        + [module.weight for module in model.modules() if isinstance(module, nn.Linear)][-1:]
+    )
+    return Instance(
+        [param for param in model.parameters() if param.requires_grad], backward, test, outer
+    )
 
 
 def unsupervised(
@@ -87,7 +92,7 @@ def unsupervised(
 
 def perceptron(*widths: int, activation: type[nn.Module] = nn.ReLU) -> nn.Sequential:
     """Return linear layers with an activation between each two."""
-    layers = [it for pair in pairwise(widths) for it in (nn.Linear(*pair), activation())]
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])
 
 

@@ -1,22 +1,18 @@
-"""The "fused" backend: C kernels on CPU memory, and Python numbers for scalars."""
+"""The "fused" backend: C kernels on CPU memory, with Python numbers in the state."""
 
-import math
-from collections.abc import Hashable
-from itertools import chain
-from operator import attrgetter
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..._formulas import sketch
-from ..._formulas.arithmetic import ON_HOST, Arithmetic, Scalar
-from ..._formulas.clipping import Norms, merge_norms
-from ..._rules import preconditioner, scale, sgd, sstm
-from ..._rules.rule import Rule, Settings
-from ..backend import Bucket, Cache, Reduction, State, Unsupported
+from ..._formulas.clipping import Norms
+from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
+from ..._interfaces.tensors import Bucket
+from ..._rules import scale, second_moments, sgd, sstm
 from ..pointer_table import note_writes, pointer_tables
-from ..scalar_tables import HostTable
+from ..tracing.lanes import Lanes
+from ..tracing.trace import LazyList, Trace
+from .tables import Tables
 
 try:
     from . import _kernels
@@ -36,12 +32,12 @@ def check_kernels() -> None:
     """Raise unless the compiled module and the Python source agree on every name."""
     agree = (
         tuple(_kernels.NORM_FIELDS) == Norms._fields
-        and _kernels.SECOND_MOMENT_FLOOR == preconditioner.SECOND_MOMENT_FLOOR
+        and _kernels.SECOND_MOMENT_FLOOR == second_moments.SECOND_MOMENT_FLOOR
         and _kernels.SKETCH_SAMPLES == sketch.SKETCH_SAMPLES
         and _kernels.SKETCH_HASH == sketch.SKETCH_HASH
         and _kernels.COEFFICIENTS.keys() == _COEFFICIENT_TYPES.keys()
         and all(
-            set(names) <= set(_COEFFICIENT_TYPES[kernel]._fields)
+            set(names) <= {"apply_update", *_COEFFICIENT_TYPES[kernel]._fields}
             for kernel, names in _kernels.COEFFICIENTS.items()
         )
     )
@@ -52,91 +48,94 @@ def check_kernels() -> None:
 if AVAILABLE:
     check_kernels()
     _DTYPE_CODES = {getattr(torch, name): code for code, name in enumerate(_kernels.DTYPES)}
-    _PICK = {kernel: attrgetter(*names) for kernel, names in _kernels.COEFFICIENTS.items()}
+
+
+def check(job: Job) -> None:
+    """Raise `Unsupported` unless there are kernels for this rule and device."""
+    if not job.example.is_cpu:
+        raise Unsupported(f"it runs on the CPU, not on {job.example.device}")
+    if not AVAILABLE:
+        raise Unsupported("the C extension was not built; reinstall clipopt with a C compiler")
+    if job.rule.kernel not in _COEFFICIENT_TYPES:
+        raise Unsupported(f"it has no kernel for the rule {type(job.rule).__name__}")
 
 
 class NativeBackend:
-    """One pass to measure, and one to update."""
+    """One pass to measure, the trace as bytecode, and one pass to update."""
 
     name = "fused"
-    traceable = False
 
-    def __init__(self, rule: Rule, buckets: list[Bucket], example: Tensor, cache: Cache) -> None:
-        if not example.is_cpu:
-            raise Unsupported(f"it runs on the CPU, not on {example.device}")
-        if not AVAILABLE:
-            raise Unsupported("the C extension was not built; reinstall clipopt with a C compiler")
-        if rule.kernel not in _PICK:
-            raise Unsupported(f"it has no kernel for the rule {type(rule).__name__}")
-        self._kernel, self.buckets = str(rule.kernel), buckets
-        self._distance_from = rule.distance_from or ""
-        self._tables = pointer_tables(buckets, cache, "cpu", _DTYPE_CODES)
-        self._addresses, self._keep_alive = [], []
-        for table, bucket in zip(self._tables, buckets, strict=True):
-            addresses, grads = table.with_gradients(bucket)
-            self._addresses.append(addresses)
-            self._keep_alive.append(grads)
+    def __init__(self, job: Job, trace: Trace) -> None:
+        self._job, self._trace, self._kernel = job, trace, str(job.rule.kernel)
+        self._pointers = pointer_tables(job.buckets, job.cache, "cpu", _DTYPE_CODES)
+        self._grads = [
+            pointers.gradients(bucket, bucket.columns["grad"])
+            for pointers, bucket in zip(self._pointers, job.buckets, strict=True)
+        ]
+        self._lanes, tables = Lanes.of(job, trace), job.cache.get("native tables")
+        if tables is None or tables.lanes is not self._lanes:
+            names = (*_kernels.COEFFICIENTS[self._kernel], *trace.read_by_host)
+            tables = Tables(trace, self._lanes, names, _kernels)
+        self._tables: Tables = tables
+        job.cache["native tables"] = tables
 
-    def arithmetic(self) -> Arithmetic:
-        return ON_HOST
+    def measure(self) -> Measurement:
+        job, tables, lanes = self._job, self._tables, self._lanes
+        due = tables.is_distance_due(job)
+        for index in range(len(job.buckets)):
+            self._measure(index, due)
+        if job.across_ranks is None:
+            _kernels.add_up(tables.norms, sum(lanes.row_counts))
+        else:
+            lanes.merge_across_ranks(job, tables.norm_rows())
+        norms = LazyList(len(job.buckets), lambda i: lanes.norms_of(tables.norm_rows(), i))
+        return Measurement(norms, Norms(), due)
 
-    def place(self, name: str, value: Scalar) -> Scalar:
-        return value
+    def decide(self, measurement: Measurement) -> Decision:
+        job, tables, lanes = self._job, self._tables, self._lanes
+        flags = tables.decide(job)
+        updates = LazyList(len(job.buckets), lambda i: lanes.update_of(job, tables.columns(), i))
+        return Decision(flags["step_taken"], flags["skipped"], flags["restart_due"], updates)
 
-    def place_settings(self, index: int, settings: Settings) -> Settings:
-        return settings
-
-    def scalar_table(
-        self, key: Hashable, record_type: Any, dicts: list[State], per_tensor: bool
-    ) -> HostTable:
-        return HostTable(record_type, dicts, per_tensor)
-
-    def measure(self, distance_due: Scalar, sketches: bool) -> list[list[Norms]]:
-        measured, threads = [], torch.get_num_threads()
-        for index, bucket in enumerate(self.buckets):
-            table, addresses = self._tables[index], self._addresses[index]
-            wanted = {"grad": addresses.get("grad")}
-            if distance_due:
-                wanted = {**addresses, "distance_from": addresses.get(self._distance_from)}
-            if sketches and bucket.sample_offsets:
-                wanted["sample_offsets"] = _addresses_of_offsets(bucket)
-            columns = list(map(wanted.get, _kernels.MEASURE_COLUMNS))
-            dtype = _DTYPE_CODES[table.dtype]
-            rows = _kernels.measure(
-                dtype, table.lengths, columns, bucket.per_tensor, sketches, threads
+    def apply(self, decision: Decision, gradients: Gradients) -> None:
+        tables, threads = self._tables, torch.get_num_threads()
+        for index, bucket in enumerate(self._job.buckets) if decision.step_taken else ():
+            pointers = self._pointers[index]
+            if index in gradients:
+                self._grads[index] = pointers.gradients(bucket, gradients[index])
+            addresses = {**pointers.addresses, "grad": self._grads[index][0]}
+            _kernels.update(
+                self._kernel,
+                _DTYPE_CODES[pointers.dtype],
+                pointers.lengths,
+                list(map(addresses.get, _kernels.COLUMNS[self._kernel])),
+                tables.coefficients,
+                self._lanes.of_bucket[index].start,
+                len(tables.coefficient_names),
+                threads,
             )
-            measured.append(list(map(Norms._make, rows)))
-        return measured
+            note_writes(bucket)
 
-    def reduce(
-        self, measured: list[list[Norms]], late_tensors: int, across_ranks: Reduction | None
-    ) -> tuple[list[list[Norms]], Norms]:
-        if across_ranks is None:
-            total = merge_norms(list(chain(*measured)))
-            return measured, total._replace(late_tensors=late_tensors) if late_tensors else total
-        extra = torch.tensor([Norms(late_tensors=late_tensors)], dtype=torch.float64, device="cpu")
-        tables, row = across_ranks(list(map(extra.new_tensor, measured)), extra)
-        return [list(map(Norms._make, it.tolist())) for it in tables], Norms._make(row.tolist())
-
-    def replace_gradients(self, index: int, grads: list[Tensor]) -> None:
-        table, bucket = self._tables[index], self.buckets[index]
-        bucket.columns["grad"] = grads
-        self._addresses[index], self._keep_alive[index] = table.with_gradients(bucket)
-
-    def update(self, index: int, settings: Settings, coefficients: list[Any], flag: Scalar) -> None:
-        if not flag or (self._kernel == "scale" and all(map(_changes_nothing, coefficients))):
-            return
-        table, bucket = self._tables[index], self.buckets[index]
-        columns = list(map(self._addresses[index].get, _kernels.COLUMNS[self._kernel]))
-        rows, dtype = list(map(_PICK[self._kernel], coefficients)), _DTYPE_CODES[table.dtype]
-        _kernels.update(self._kernel, dtype, table.lengths, columns, rows, torch.get_num_threads())
-        note_writes(bucket)
+    def _measure(self, index: int, distance_due: bool) -> None:
+        bucket, pointers = self._job.buckets[index], self._pointers[index]
+        wanted: dict[str, Any] = {"grad": self._grads[index][0]}
+        if distance_due:
+            other = pointers.addresses.get(self._job.rule.controller.distance_from or "")
+            wanted |= {**pointers.addresses, "distance_from": other}
+        if self._trace.sketches and bucket.sample_offsets:
+            wanted["sample_offsets"] = _addresses_of_offsets(bucket)
+        _kernels.measure(
+            _DTYPE_CODES[pointers.dtype],
+            pointers.lengths,
+            list(map(wanted.get, _kernels.MEASURE_COLUMNS)),
+            bucket.per_tensor,
+            self._trace.sketches,
+            self._tables.norms,
+            self._lanes.rows_of_bucket[index].start,
+            torch.get_num_threads(),
+        )
 
 
 def _addresses_of_offsets(bucket: Bucket) -> list[int]:
     found = map(bucket.sample_offsets.get, range(len(bucket.states)))
     return [0 if offsets is None else offsets.buffer_info()[0] for offsets in found]
-
-
-def _changes_nothing(clip: scale.Coefficients) -> bool:
-    return clip.bound == math.inf and clip.divisor == clip.factor == 1.0

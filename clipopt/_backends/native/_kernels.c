@@ -140,6 +140,7 @@ CLONES static void KERNEL(scale)(const struct chunk *chunk, const void *coeffici
 {
     const struct scale *c = coefficients;
     PARAM *g = COLUMN(PARAM, scale_grad);
+    if (c->bound == INFINITY && c->divisor == 1 && c->factor == 1) return;
     struct KERNEL(clip) clip = KERNEL(prepare_clip)(c->bound, c->divisor, c->factor);
     int64_t n = chunk->length;
     SIMD for (int64_t i = 0; i < n; i++) g[i] = STORE(KERNEL(clipped)(LOAD(g[i]), clip));
@@ -252,7 +253,7 @@ INLINE void KERNEL(sstm_adopt_edits)(const struct chunk *chunk, const struct sst
 
 /* SSTM.update, a block at a time, so that looking for edits costs no pass over memory. */
 INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, bool decays,
-                              bool preconditions)
+                              bool preconditions, bool limits)
 {
     const PARAM *g = COLUMN(PARAM, sstm_grad);
     PARAM *param = COLUMN(PARAM, sstm_param);
@@ -280,8 +281,7 @@ INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, b
         SIMD for (int64_t i = start; i < end; i++) {
             REAL gradient = decays ? LOAD(g[i]) + decay * LOAD(param[i]) : LOAD(g[i]);
             REAL direction = KERNEL(clipped)(gradient, clip);
-            if (preconditions)
-                direction = KERNEL(clamped)(direction, SQRT(moment[i]) * element_limit);
+            if (limits) direction = KERNEL(clamped)(direction, SQRT(moment[i]) * element_limit);
             REAL move = step_size * direction;
             if (preconditions) {
                 REAL relative = direction * per_typical;
@@ -303,10 +303,14 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
     const struct sstm *c = coefficients;
     bool decays = c->weight_decay != 0 || c->shrinkage != 0;
     bool preconditions = chunk->columns[sstm_second_moment];
-    if (decays && preconditions) KERNEL(sstm_loop)(chunk, c, true, true);
-    else if (decays) KERNEL(sstm_loop)(chunk, c, true, false);
-    else if (preconditions) KERNEL(sstm_loop)(chunk, c, false, true);
-    else KERNEL(sstm_loop)(chunk, c, false, false);
+    /* The limit costs a second square root, and AutoSSTM seldom sets one. */
+    bool limits = preconditions && c->element_limit < INFINITY;
+    if (decays && limits) KERNEL(sstm_loop)(chunk, c, true, true, true);
+    else if (decays && preconditions) KERNEL(sstm_loop)(chunk, c, true, true, false);
+    else if (decays) KERNEL(sstm_loop)(chunk, c, true, false, false);
+    else if (limits) KERNEL(sstm_loop)(chunk, c, false, true, true);
+    else if (preconditions) KERNEL(sstm_loop)(chunk, c, false, true, false);
+    else KERNEL(sstm_loop)(chunk, c, false, false, false);
 }
 
 #undef KERNEL
@@ -332,13 +336,14 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
 #define NORM_FIELDS(X)                                                                             \
     X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(busy_distance_sq)          \
     X(y_sum) X(y_norm_sq) X(nonzeros)                                                              \
-    X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors)
+    X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors) X(measured)
 #define measure_COLUMNS(X, k)                                                                      \
     X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment) X(k, sample_offsets)
 
 #define UPDATE_KERNELS(X) X(scale) X(sgd) X(sstm)
 #define scale_COLUMNS(X, k) X(k, grad)
-#define scale_COEFFICIENTS(X) X(bound) X(divisor) X(factor)
+/* Every kernel's coefficients begin with these, and so with apply_update. */
+#define scale_COEFFICIENTS(X) X(apply_update) X(bound) X(divisor) X(factor)
 #define sgd_COLUMNS(X, k) X(k, grad) X(k, param) X(k, momentum_buffer) X(k, x) X(k, mean_offset)
 #define sgd_COEFFICIENTS(X)                                                                        \
     scale_COEFFICIENTS(X) X(lr) X(momentum) X(nesterov) X(weight_decay) X(weight) X(edit_tolerance)
@@ -477,7 +482,10 @@ static bool fail(const char *message)
     return false;
 }
 
-static bool read_addresses(PyObject *columns, int optional_column, struct chunk *chunk)
+#include "_evaluate.c"
+
+/* Only the columns whose bits are set in `optional` may hold an address of 0. */
+static bool read_addresses(PyObject *columns, unsigned optional, struct chunk *chunk)
 {
     for (Py_ssize_t column = 0; column < PyList_Size(columns); column++) {
         PyObject *addresses = PyList_GetItem(columns, column);
@@ -485,30 +493,31 @@ static bool read_addresses(PyObject *columns, int optional_column, struct chunk 
         PyObject *address = PyList_GetItem(addresses, chunk->tensor);
         if (address) chunk->columns[column] = PyLong_AsVoidPtr(address);
         if (PyErr_Occurred()) return false;
-        if (!chunk->columns[column] && column != optional_column)
+        if (!chunk->columns[column] && !(optional >> column & 1))
             return fail("a tensor has no storage");
     }
     return true;
 }
 
-/* `columns` holds, for each column, a list of addresses or None. Only those of `optional_column`
- * may be 0. The caller frees the chunks. */
-static bool cut_into_chunks(PyObject *lengths, PyObject *columns, int optional_column,
-                            struct work *work)
+/* `columns` holds, for each column, a list of addresses or None. Given `wanted`, a tensor is left
+ * out if wanted[tensor * stride] is 0. The caller frees the chunks. */
+static bool cut_into_chunks(PyObject *lengths, PyObject *columns, unsigned optional,
+                            const double *wanted, Py_ssize_t stride, struct work *work)
 {
     *work = (struct work){NULL, 0, PyList_Size(lengths), 0};
     if (PyList_Size(columns) > MAX_COLUMNS) return fail("too many columns");
     for (Py_ssize_t tensor = 0; tensor < work->tensors; tensor++) {
         int64_t length = PyLong_AsLongLong(PyList_GetItem(lengths, tensor));
         if (length < 0) return fail("a length is negative");
-        work->numel += length;
+        if (!wanted || wanted[tensor * stride]) work->numel += length;
     }
     work->chunks = malloc((work->numel / CHUNK + work->tensors + 1) * sizeof(struct chunk));
     if (!work->chunks) return PyErr_NoMemory();
     for (Py_ssize_t tensor = 0; tensor < work->tensors; tensor++) {
+        if (wanted && !wanted[tensor * stride]) continue;
         int64_t length = PyLong_AsLongLong(PyList_GetItem(lengths, tensor));
         struct chunk chunk = {.tensor = tensor, .tensor_length = length};
-        if (length > 0 && !read_addresses(columns, optional_column, &chunk)) return false;
+        if (length > 0 && !read_addresses(columns, optional, &chunk)) return false;
         for (; chunk.start < length; chunk.start += CHUNK) {
             chunk.length = length - chunk.start < CHUNK ? length - chunk.start : CHUNK;
             work->chunks[work->count++] = chunk;
@@ -517,7 +526,19 @@ static bool cut_into_chunks(PyObject *lengths, PyObject *columns, int optional_c
     return true;
 }
 
-/* merge_norms of _formulas/clipping.py. */
+/* Returns `count` rows of `width` numbers, from row `first` of a bytearray. */
+static void *rows_in(PyObject *table, Py_ssize_t first, Py_ssize_t count, Py_ssize_t width)
+{
+    Py_ssize_t bytes = width * (Py_ssize_t)sizeof(double);
+    if (first >= 0 && width > 0 && (first + count) * bytes <= PyByteArray_Size(table))
+        return PyByteArray_AsString(table) + first * bytes;
+    fail("the rows lie outside their table");
+    return NULL;
+}
+
+#define NORM_WIDTH ((Py_ssize_t)(sizeof(struct norms) / sizeof(double)))
+
+/* Takes the norms of two sets of elements together; see Norms in _formulas/clipping.py. */
 static struct norms merge_norms(struct norms total, const struct norms *part)
 {
     double max_abs = part->max_abs > total.max_abs ? part->max_abs : total.max_abs;
@@ -529,23 +550,6 @@ static struct norms merge_norms(struct norms total, const struct norms *part)
     total.max_abs = max_abs;
     total.scaled_sum_sq = scaled_sum_sq;
     return total;
-}
-
-static PyObject *list_norms(const struct work *work, const struct norms *parts, bool per_tensor)
-{
-    Py_ssize_t rows = per_tensor ? work->tensors : 1, next = 0;
-    PyObject *list = PyList_New(rows);
-    for (Py_ssize_t row = 0; list && row < rows; row++) {
-        struct norms sum = {0};
-        while (next < work->count && (!per_tensor || work->chunks[next].tensor == row))
-            sum = merge_norms(sum, &parts[next++]);
-#define AS_FORMAT(name) "d"
-#define AS_ARGUMENT(name) , sum.name
-        PyObject *tuple = Py_BuildValue(NORM_FIELDS(AS_FORMAT) NORM_FIELDS(AS_ARGUMENT));
-        if (tuple) PyList_SetItem(list, row, tuple);
-        else Py_CLEAR(list);
-    }
-    return list;
 }
 
 /* The first chunk of a thread's share. Fixed shares find their data in the same core's cache. */
@@ -572,67 +576,70 @@ static Py_ssize_t share_start(const struct work *work, int share, int shares)
 static PyObject *measure(PyObject *module, PyObject *args)
 {
     int dtype, per_tensor, sketches, threads;
-    PyObject *lengths, *columns, *result = NULL;
+    Py_ssize_t first;
+    PyObject *lengths, *columns, *table;
     struct work work = {0};
-    struct norms *parts = NULL;
-    if (!PyArg_ParseTuple(args, "iO!O!ppi", &dtype, &PyList_Type, &lengths, &PyList_Type, &columns,
-                          &per_tensor, &sketches, &threads))
+    struct norms *parts = NULL, *rows;
+    if (!PyArg_ParseTuple(args, "iO!O!ppYni", &dtype, &PyList_Type, &lengths, &PyList_Type, &columns,
+                          &per_tensor, &sketches, &table, &first, &threads))
         return NULL;
+    Py_ssize_t count = per_tensor ? PyList_Size(lengths) : 1;
+    unsigned optional = 1 << measure_grad | 1 << measure_sample_offsets;
     if (dtype < 0 || dtype >= DTYPES || threads < 1) fail("unknown dtype, or no threads");
-    else if (cut_into_chunks(lengths, columns, measure_sample_offsets, &work)) {
+    else if ((rows = rows_in(table, first, count, NORM_WIDTH))
+             && cut_into_chunks(lengths, columns, optional, NULL, 0, &work)) {
         if (!(parts = malloc((work.count + 1) * sizeof *parts))) PyErr_NoMemory();
         else {
             Py_BEGIN_ALLOW_THREADS
             FOR_EACH_CHUNK(MEASURES[dtype](&work.chunks[i], sketches, &parts[i]))
             Py_END_ALLOW_THREADS
-            result = list_norms(&work, parts, per_tensor);
+            memset(rows, 0, count * sizeof *rows);
+            for (Py_ssize_t i = 0; i < work.count; i++) {
+                struct norms *row = rows + (per_tensor ? work.chunks[i].tensor : 0);
+                *row = merge_norms(*row, &parts[i]);
+            }
         }
     }
     free(parts);
     free(work.chunks);
-    return result;
+    if (PyErr_Occurred()) return NULL;
+    Py_RETURN_NONE;
 }
 
-/* Returns the rows of numbers one after another. The caller frees the result. */
-static double *read_coefficients(PyObject *rows, Py_ssize_t width)
+static PyObject *add_up(PyObject *module, PyObject *args)
 {
-    double *numbers = malloc((PyList_Size(rows) * width + 1) * sizeof *numbers);
-    if (!numbers) return (void *)PyErr_NoMemory();
-    for (Py_ssize_t row = 0; row < PyList_Size(rows) && !PyErr_Occurred(); row++) {
-        PyObject *tuple = PyList_GetItem(rows, row);
-        if (PyTuple_Size(tuple) != width) fail("a row has another number of coefficients");
-        for (Py_ssize_t field = 0; field < width && !PyErr_Occurred(); field++)
-            numbers[row * width + field] = PyFloat_AsDouble(PyTuple_GetItem(tuple, field));
-    }
-    if (!PyErr_Occurred()) return numbers;
-    free(numbers);
-    return NULL;
+    PyObject *table;
+    Py_ssize_t count;
+    struct norms total = {0}, *rows;
+    if (!PyArg_ParseTuple(args, "Yn", &table, &count)) return NULL;
+    if (count < 0) return fail("the count is negative"), NULL;
+    if (!(rows = rows_in(table, 0, count + 1, NORM_WIDTH))) return NULL;
+    for (Py_ssize_t row = 0; row < count; row++) total = merge_norms(total, &rows[row]);
+    rows[count] = total;
+    Py_RETURN_NONE;
 }
 
 static PyObject *update(PyObject *module, PyObject *args)
 {
     const char *name;
     int dtype, threads;
-    PyObject *lengths, *columns, *rows;
+    Py_ssize_t first, width;
+    PyObject *lengths, *columns, *table;
     struct work work = {0};
-    double *numbers = NULL;
-    if (!PyArg_ParseTuple(args, "siO!O!O!i", &name, &dtype, &PyList_Type, &lengths, &PyList_Type,
-                          &columns, &PyList_Type, &rows, &threads))
+    const double *rows;
+    if (!PyArg_ParseTuple(args, "siO!O!Ynni", &name, &dtype, &PyList_Type, &lengths, &PyList_Type,
+                          &columns, &table, &first, &width, &threads))
         return NULL;
     const struct kernel *kernel = KERNELS;
     while (kernel->name && strcmp(kernel->name, name)) kernel++;
-    Py_ssize_t stride = PyList_Size(rows) == 1 ? 0 : kernel->width;
-    if (!kernel->name || dtype < 0 || dtype >= DTYPES || threads < 1)
-        fail("unknown kernel or dtype, or no threads");
-    else if (stride && PyList_Size(rows) != PyList_Size(lengths))
-        fail("give one row of coefficients, or one for each tensor");
-    else if (cut_into_chunks(lengths, columns, -1, &work)
-             && (numbers = read_coefficients(rows, kernel->width))) {
+    if (!kernel->name || dtype < 0 || dtype >= DTYPES || threads < 1 || width < kernel->width)
+        fail("unknown kernel or dtype, no threads, or too few coefficients");
+    else if ((rows = rows_in(table, first, PyList_Size(lengths), width))
+             && cut_into_chunks(lengths, columns, 0, rows, width, &work)) {
         Py_BEGIN_ALLOW_THREADS
-        FOR_EACH_CHUNK(kernel->run[dtype](&work.chunks[i], numbers + stride * work.chunks[i].tensor))
+        FOR_EACH_CHUNK(kernel->run[dtype](&work.chunks[i], rows + width * work.chunks[i].tensor))
         Py_END_ALLOW_THREADS
     }
-    free(numbers);
     free(work.chunks);
     if (PyErr_Occurred()) return NULL;
     Py_RETURN_NONE;
@@ -657,6 +664,7 @@ static PyObject *split_words(const char *text)
 static bool export_names(PyObject *names)
 {
     if (!(put(names, "DTYPES", split_words(DTYPE_NAMES))
+          && put(names, "OPERATIONS", split_words(OPERATIONS(AS_WORD)))
           && put(names, "NORM_FIELDS", split_words(NORM_FIELDS(AS_WORD)))
           && put(names, "MEASURE_COLUMNS", split_words(measure_COLUMNS(AS_COLUMN_WORD, measure)))
           && put(names, "SECOND_MOMENT_FLOOR", PyFloat_FromDouble(SECOND_MOMENT_FLOOR))
@@ -675,8 +683,11 @@ static bool export_names(PyObject *names)
 
 static PyMethodDef FUNCTIONS[] = {
     {"measure", measure, METH_VARARGS,
-     "measure(dtype, lengths, columns, per_tensor, sketches, threads)"},
-    {"update", update, METH_VARARGS, "update(kernel, dtype, lengths, columns, rows, threads)"},
+     "measure(dtype, lengths, columns, per_tensor, sketches, table, first_row, threads)"},
+    {"add_up", add_up, METH_VARARGS, "add_up(table, count): merge the rows into one after them"},
+    {"evaluate", evaluate, METH_VARARGS, "evaluate(code, constants, keys, registers, counts, tables)"},
+    {"update", update, METH_VARARGS,
+     "update(kernel, dtype, lengths, columns, table, first_row, width, threads)"},
     {NULL, NULL, 0, NULL}};
 
 static struct PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, "_kernels", NULL, -1, FUNCTIONS};

@@ -1,6 +1,7 @@
-from collections.abc import Sequence
+from typing import Any
 
 DTYPES: list[str]
+OPERATIONS: list[str]
 NORM_FIELDS: list[str]
 MEASURE_COLUMNS: list[str]
 COLUMNS: dict[str, list[str]]
@@ -15,13 +16,26 @@ def measure(
     columns: list[list[int] | None],
     per_tensor: bool,
     sketches: bool,
+    table: bytearray,
+    first_row: int,
     threads: int,
-) -> list[tuple[float, ...]]: ...
+) -> None: ...
+def add_up(table: bytearray, count: int) -> None: ...
+def evaluate(
+    code: bytes,
+    constants: bytes,
+    keys: tuple[str, ...],
+    registers: int,
+    counts: list[int],
+    tables: list[Any],
+) -> None: ...
 def update(
     kernel: str,
     dtype: int,
     lengths: list[int],
     columns: list[list[int] | None],
-    coefficients: Sequence[tuple[float, ...]],
+    table: bytearray,
+    first_row: int,
+    width: int,
     threads: int,
 ) -> None: ...

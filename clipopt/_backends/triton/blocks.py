@@ -1,7 +1,7 @@
 """Reading and writing one block of a tensor, inside a kernel.
 
-A program works through its chunk in two loops. With ``WHOLE`` set it takes the full blocks of
-tensors that are aligned to 16 bytes, with 128-bit loads and stores. The other loop takes the rest.
+A program works through its chunk in two loops. The loop `WHOLE` takes the full blocks of tensors
+that are aligned to 16 bytes, with 128-bit loads and stores. `REST` or `SHORT_REST` takes the rest.
 An address of 0 stands for a tensor that is not there.
 """
 
@@ -9,18 +9,22 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
-from .layout import BLOCK_LENGTH
+from .chunks import BLOCK_LENGTH
 
 BLOCK = tl.constexpr(BLOCK_LENGTH)
+# A loop that stores takes the rest in blocks of one element for each thread. In blocks as long as
+# the first loop's, Triton would pass the values from thread to thread, through barriers.
+SHORT_BLOCK = tl.constexpr(BLOCK_LENGTH // 4)
+WHOLE, SHORT_REST, REST = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
 
 
 @triton.jit
 def span(
-    start: tensor, end: tensor, address_bits: tensor, WHOLE: tl.constexpr
+    start: tensor, end: tensor, address_bits: tensor, LOOP: tl.constexpr
 ) -> tuple[tensor, tensor]:
     """Return the part of a chunk that a loop takes. ``address_bits`` is the OR of all addresses."""
     middle = tl.where(address_bits % 16 == 0, end - (end - start) % BLOCK, start)
-    if WHOLE:
+    if LOOP == WHOLE:
         end = middle
     else:
         start = middle
@@ -29,10 +33,10 @@ def span(
 
 @triton.jit
 def load(
-    address: tensor, first: tensor, end: tensor, DTYPE: tl.constexpr, WHOLE: tl.constexpr
+    address: tensor, first: tensor, end: tensor, DTYPE: tl.constexpr, LOOP: tl.constexpr
 ) -> tensor:
     """Return a block as float32, with zeros for elements that are not there."""
-    pointers, mask = _locate(address, first, end, DTYPE, WHOLE)
+    pointers, mask = locate(address, first, end, DTYPE, LOOP)
     return tl.load(pointers, mask=mask, other=0.0).to(tl.float32)
 
 
@@ -44,10 +48,10 @@ def store(
     values: tensor,
     wanted: tensor,
     DTYPE: tl.constexpr,
-    WHOLE: tl.constexpr,
+    LOOP: tl.constexpr,
 ) -> None:
     """Write a block, where ``wanted``."""
-    pointers, mask = _locate(address, first, end, DTYPE, WHOLE)
+    pointers, mask = locate(address, first, end, DTYPE, LOOP)
     tl.store(pointers, _narrowed(values, DTYPE), mask=mask & wanted)
 
 
@@ -58,15 +62,17 @@ def rounded(values: tensor, DTYPE: tl.constexpr) -> tensor:
 
 
 @triton.jit
-def _locate(
-    address: tensor, first: tensor, end: tensor, DTYPE: tl.constexpr, WHOLE: tl.constexpr
+def locate(
+    address: tensor, first: tensor, end: tensor, DTYPE: tl.constexpr, LOOP: tl.constexpr
 ) -> tuple[tensor, tensor]:
+    """Return a block's pointers and mask. If all columns get theirs here, threads share no data."""
     pointer, mask = address.to(tl.pointer_type(DTYPE)) + first, address != 0
-    if WHOLE:
+    places = tl.arange(0, SHORT_BLOCK if LOOP == SHORT_REST else BLOCK)
+    if LOOP == WHOLE:
         pointer = tl.multiple_of(pointer, 16)
     else:
-        mask = mask & (tl.arange(0, BLOCK) < tl.minimum(end - first, BLOCK).to(tl.int32))
-    return pointer + tl.arange(0, BLOCK), mask
+        mask = mask & (places < tl.minimum(end - first, BLOCK).to(tl.int32))
+    return pointer + places, mask
 
 
 @triton.jit

@@ -1,13 +1,14 @@
 """The buffers of a step on the device, and the launches that use them.
 
-A step is one copy to the device and at most five kernels: whether distance is due, `measure`,
-`merge`, the decision, and the update. `measure` and the update run once for each device and dtype.
+A step is one copy to the device and at most five kernels: one that says whether this step
+measures how far the weights have travelled, `measure`, `merge`, the decision, and the update.
+`measure` and the update run once for each device and dtype.
 """
 
 from array import array
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
-from types import SimpleNamespace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -16,213 +17,240 @@ from torch import Tensor
 
 from ..._formulas.arithmetic import Scalar
 from ..._formulas.clipping import Norms
-from ..._rules.rule import Rule
-from ..backend import Reduction
-from ..device_scalars import place_vector
-from ..transfer import Mailbox, upload
-from . import measure, update
-from .layout import BLOCK_LENGTH, Layout, Site
-from .source import LANES
+from ..._interfaces.backend import Job
+from ..tracing import trace as tables
+from ..tracing.expressions import Cell, Store, cast
+from ..tracing.trace import Trace, group_numbers, run_numbers
+from ..transfer import StagingBuffer, upload
+from . import measure, source, update
+from .chunks import BLOCK_LENGTH, Chunks, LaunchGroup
 
 DTYPES = {torch.float32: tl.float32, torch.bfloat16: tl.bfloat16, torch.float16: tl.float16}
-FIELDS = len(Norms._fields)
+FIELDS = measure.FIELDS.value
 
 
 class Program(NamedTuple):
-    """The kernels that were generated from a step's formulas."""
+    """The kernels that were generated from a trace."""
 
     check_distance: Any  # None if the rule measures none
     decide: Any
     slots: list[Hashable]  # the names of the integers that they read
-    sketches: bool
+    coefficients: list[str]  # the numbers for each tensor that the update, or the host, reads
 
 
-class Inputs(NamedTuple):
-    """What the host sends at each step."""
+@lru_cache(maxsize=256)
+def program_for(trace: Trace) -> Program:
+    """Return the kernels that decide as a trace does. Triton compiles each at its first launch."""
+    arguments = update.KERNELS[str(trace.rule.kernel)].arg_names
+    names = [name for name in arguments if not name.startswith("chunk_")]
+    names = [name for name in names if not name.endswith(("_at", "DTYPE"))] + [*trace.read_by_host]
+    slots: dict[Hashable, int] = {}
 
-    grads: list[int]  # addresses, by lane
-    numbers: dict[str, list[Scalar]]  # one for each group, or one for the run
-    cells: dict[Hashable, int]  # the addresses of the scalar tables
+    def kernel(name: str, flags: dict[str, type], stores: list[Store]) -> Any:
+        for flag, dtype in flags.items():
+            stores.append(Store(Cell(tables.FLAGS, flag), cast(trace.flags[flag], dtype)))
+        return source.load_kernel(name, source.write_kernel(name, stores, slots))
+
+    check = kernel("check_distance", {"distance_due": int}, []) if trace.measures_distance else None
+    stores = trace.new_records + trace.coefficient_stores(names)
+    decide = kernel("decide", {"step_taken": bool, "skipped": bool}, stores)
+    return Program(check, decide, list(slots), names)
 
 
-def compiler_options(dtype: Any, warp_size: int) -> dict[str, Any]:
+def compiler_options(kernel: Any, dtype: Any, warp_size: int) -> dict[str, Any]:
     """Return the options of a kernel on parameters of a dtype, or on scalars if it is ``None``."""
-    # A thread takes 128 bits of a block. With more, fewer threads would find registers.
-    threads = LANES if dtype is None else BLOCK_LENGTH * dtype.primitive_bitwidth // 128
-    # Without fused multiply-adds, a kernel finds again the very x that it wrote.
+    threads = source.LANES
+    if dtype is not None:
+        # Each thread loads 128 bits of the widest column. More would take too many registers.
+        has_state = "param_at" in kernel.arg_names
+        threads = BLOCK_LENGTH * (32 if has_state else dtype.primitive_bitwidth) // 128
+    # Without fused multiply-adds, x recomputed from y and z equals the stored x bit for bit.
     options = {"num_warps": threads // warp_size, "enable_fp_fusion": False}
-    # NVIDIA's assembler would spill to make room for more programs, of which there are none.
+    # A scalar kernel runs as one program, so it may have every register and need not spill.
     return options | {"maxnreg": 255} if dtype is None and warp_size == 32 else options
-
-
-def coefficient_names(rule: Rule) -> list[str]:
-    """Return the numbers for each tensor that a rule's kernel, or the host, reads."""
-    names = update.KERNELS[str(rule.kernel)].arg_names
-    own = [it for it in names if not it.startswith("chunk_") and not it.endswith(("_at", "DTYPE"))]
-    return own + ["lr_has_effect"] * rule.lr_is_upper_limit
 
 
 class Launcher:
     """All that changes does so in place, so a CUDA graph can replay the launches."""
 
-    def __init__(
-        self, rule: Rule, layout: Layout, program: Program, inputs: Inputs, home: torch.device
-    ) -> None:
-        self.layout, self.program, self._home = layout, program, home
-        self._update, self._names = update.KERNELS[str(rule.kernel)], coefficient_names(rule)
-        lanes, numbers = _padded(len(layout.lengths)), sum(map(len, inputs.numbers.values()))
+    def __init__(self, job: Job, trace: Trace, chunks: Chunks, records: dict[Any, Any]) -> None:
+        """``records`` has, for each of the trace's that has any lanes, its views on the device."""
+        self.chunks, self._trace, self._records = chunks, trace, records
+        self._program, self._home = program_for(trace), job.example.device
+        self._update = update.KERNELS[str(trace.rule.kernel)]
+        lanes = _padded(chunks.lanes.count)
+        numbers = len(tables.RUN_NUMBERS) + len(job.settings) * len(trace.group_numbers)
         self._sections = {
             "distance_due": 2,
             "grad_at": lanes,
-            "slots": _padded(len(program.slots)),
+            "roles": lanes,
             "number_at": numbers,
             "numbers": numbers,  # as float32, so they fill half of it
         }
-        self._mailbox = Mailbox(sum(self._sections.values()), home)
-        self._mail = _split(self._mailbox.words, self._sections)
-        floats: dict[str, Any] = {"dtype": torch.float32, "device": home}
-        self._coefficients = torch.zeros(len(self._names), lanes, **floats)
-        self._chunk_norms = torch.zeros(len(layout.chunk_tensor) + 1, FIELDS, **floats)
-        self._row_norms = torch.zeros(len(layout.first_chunk), FIELDS, **floats)
+        self._staging = StagingBuffer(sum(self._sections.values()), self._home)
+        self._staged = _split(self._staging.words, self._sections)
+        floats: dict[str, Any] = {"dtype": torch.float32, "device": self._home}
+        self._coefficients = torch.zeros(len(self._program.coefficients), lanes, **floats)
+        self._chunk_norms = torch.zeros(len(chunks.lane) + 1, FIELDS, **floats)
+        self._row_norms = torch.zeros(len(chunks.first_of_row), FIELDS, **floats)
         self._no_scale = torch.ones((), **floats)
-        self.step_taken, self.skipped = torch.zeros(2, dtype=torch.bool, device=home)
+        self.norm_rows = self._row_norms[:, : len(Norms._fields)]
+        self.columns = dict(zip(self._program.coefficients, self._coefficients, strict=True))
+        self.distance_due = trace.measures_distance and self._staged["distance_due"][0]
+        self.step_taken, self.skipped = torch.zeros(2, dtype=torch.bool, device=self._home)
         self._tables = _upload_all(
-            home,
-            groups=layout.groups,
-            rows=[row * FIELDS for row in layout.rows],
-            first_chunk=layout.first_chunk,
-            end_chunk=layout.end_chunk,
+            self._home,
+            groups=[group * len(trace.group_numbers) for group in chunks.lanes.groups],
+            rows=[row * FIELDS for row in chunks.lanes.rows],
+            first_chunk=chunks.first_of_row,
+            end_chunk=chunks.end_of_row,
         )
-        self._sites = [self._equip(rule, site) for site in layout.sites]
-        self._slots = self._fixed_slots(inputs)
+        self._slots = {"slots": upload(list(map(self._slot, self._program.slots)), self._home)}
+        self._groups = list(map(self._equip, chunks.launch_groups))
+        self._held: list[Scalar] = []
 
-    def coefficients_of(self, bucket: int) -> Any:
-        """Return views of the last coefficients of a bucket's tensors."""
-        own = self._coefficients[:, self.layout.lanes[bucket]]
-        return SimpleNamespace(**dict(zip(self._names, own, strict=True)))
-
-    def launch(
-        self,
-        inputs: Inputs,
-        loss_scale: Tensor | None,
-        across_ranks: Reduction | None,
-        late_tensors: int,
-    ) -> None:
-        """Queue a step on the current stream of each device."""
-        # Held until the launches are queued; torch then reuses their memory in stream order.
-        numbers = [_as_float32(it, self._home) for own in inputs.numbers.values() for it in own]
-        scale = self._no_scale if loss_scale is None else _as_float32(loss_scale, self._home)
-        slots = {"slots": self._mail["slots"]}
+    def measure(self, job: Job, grads: list[int]) -> None:
+        """Queue the inputs and the measuring, on the current stream of each device."""
+        scale = (
+            self._no_scale if job.loss_scale is None else _as_float32(job.loss_scale, self._home)
+        )
         with _current_device(self._home):
-            self._mailbox.send(self._write_mail(inputs, numbers), keep_for_graph=self)
-            if self.program.check_distance is not None:
-                _launch(self.program.check_distance, 1, slots)
-            for site in self._sites:
-                site.run(measure.measure, "mail", "chunk_norms")
+            self._send(job, grads)
+            if self._program.check_distance is not None:
+                _launch(self._program.check_distance, 1, self._slots)
+            for group in self._groups:
+                group.run(measure.measure, "staged", "chunk_norms")
             norms = {"chunk_norms": self._chunk_norms, "row_norms": self._row_norms}
             arguments = {**self._tables, **norms, "loss_scale": scale}
             _launch(measure.merge, len(self._row_norms), arguments)
-            if across_ranks is not None:
-                self._reduce(across_ranks, late_tensors)
-            _launch(self.program.decide, 1, slots)
-            for site in self._sites:
-                site.run(self._update, "coefficients", None)
+            if job.across_ranks is not None:
+                self.chunks.lanes.merge_across_ranks(job, self.norm_rows)
 
-    def _reduce(self, across_ranks: Reduction, late_tensors: int) -> None:
-        # On a CPU, under the interpreter, the other backends send float64.
-        like = self._no_scale.double() if self._no_scale.is_cpu else self._no_scale
-        extra = place_vector(Norms(late_tensors=late_tensors), like).unsqueeze(0)
-        rows = self._row_norms[:-1].split(self.layout.row_counts) if self.layout.kinds else ()
-        tables, total = across_ranks(list(rows), extra)
-        self._row_norms.copy_(torch.cat([*tables, total.unsqueeze(0)]))
+    def decide(self) -> None:
+        """Queue the decision."""
+        with _current_device(self._home):
+            _launch(self._program.decide, 1, self._slots)
+        self._held = []  # torch reuses their memory in stream order
 
-    def _write_mail(self, inputs: Inputs, numbers: list[Scalar]) -> bytearray:
-        known, first = self._slots | inputs.cells, self._mail["numbers"].data_ptr()
+    def replace_gradients(self, job: Job, grads: list[int]) -> None:
+        """Queue the addresses of other gradients than those that were measured."""
+        with _current_device(self._home):
+            self._send(job, grads)
+        for group in self._groups:
+            group.fetch("staged")
+
+    def apply(self) -> None:
+        """Queue the update."""
+        for group in self._groups:
+            group.run(self._update, "coefficients", None)
+
+    def _send(self, job: Job, grads: list[int]) -> None:
+        numbers, first = run_numbers(job) + group_numbers(job), self._staged["numbers"].data_ptr()
+        addresses = array("q", range(first, first + 4 * len(numbers), 4))
+        self._held = []
+        for i, number in enumerate(numbers):
+            if isinstance(number, Tensor):
+                # The decision reads it by its address, so it must outlive this call.
+                self._held.append(_as_float32(number, self._home))
+                addresses[i], numbers[i] = self._held[-1].data_ptr(), 0.0
         sections: dict[str, array[Any]] = {
             "distance_due": array("q"),
-            "grad_at": array("q", inputs.grads),
-            "slots": array("q", map(known.__getitem__, self.program.slots)),
-            "number_at": array("q"),
-            "numbers": array("f"),
+            "grad_at": array("q", grads),
+            "roles": array("q", self.chunks.lanes.roles(job.buckets)),
+            "number_at": addresses,
+            "numbers": array("f", numbers),
         }
-        for at, number in enumerate(numbers):
-            is_sent = not isinstance(number, Tensor)
-            sections["number_at"].append(first + 4 * at if is_sent else number.data_ptr())
-            sections["numbers"].append(number if is_sent else 0.0)
-        pieces = [sections[it].tobytes().ljust(8 * n, b"\0") for it, n in self._sections.items()]
-        return bytearray().join(pieces)
+        pieces = [
+            sections[name].tobytes().ljust(8 * n, b"\0") for name, n in self._sections.items()
+        ]
+        self._staging.send(bytearray().join(pieces), keep_for_graph=self)
 
-    def _fixed_slots(self, inputs: Inputs) -> dict[Hashable, int]:
-        slots: dict[Hashable, int] = {
-            "distance_due": self._mail["distance_due"].data_ptr(),
-            "step_taken": self.step_taken.data_ptr(),
-            "skipped": self.skipped.data_ptr(),
-        }
-        for at, field in enumerate(Norms._fields):
-            slots["norms", field] = self._row_norms[0, at].data_ptr()
-            slots["total", field] = self._row_norms[-1, at].data_ptr()
-        counts = {name: len(own) for name, own in inputs.numbers.items()}
-        for name, addresses in _split(self._mail["number_at"], counts).items():
-            slots["number", name] = addresses.data_ptr()
-        for kind in range(len(self.layout.kinds)):
-            lanes = self.layout.lanes_of_kind(kind)
-            slots["tensors", kind] = lanes.stop - lanes.start
-            vectors = {**self._tables, **dict(zip(self._names, self._coefficients, strict=True))}
-            for name in ("groups", "rows", *self._names):
-                slots[name, kind] = vectors[name][lanes].data_ptr()
-        return slots
+    def _slot(self, name: Any) -> int:
+        """Return an integer that a generated kernel reads: a count of lanes, or an address."""
+        kind = name[-1]
+        lanes = slice(0, 0) if kind is None else self.chunks.lanes.of_kind[kind]
+        if name[0] == source.LANE_COUNT:
+            return lanes.stop - lanes.start
+        if not isinstance(name, Cell):
+            return self._tables[name[0]][lanes.start :].data_ptr()
+        return self._first_of(name, lanes.start).data_ptr()
 
-    def _equip(self, rule: Rule, site: Site) -> "_SiteLauncher":
-        layout = self.layout
+    def _first_of(self, cell: Cell, lane: int) -> Tensor:
+        """Return a view that begins at a cell of the run, or where a kind's indices count from."""
+        table, field, kind = cell
+        if table == tables.FLAGS:
+            return getattr(self, field)
+        if table == tables.NORMS:
+            return self._row_norms[-1 if kind is None else 0, Norms._fields.index(field)]
+        if table == tables.NUMBERS:
+            names = (*tables.RUN_NUMBERS, *self._trace.group_numbers)
+            skipped = 0 if kind is None else len(tables.RUN_NUMBERS)
+            return self._staged["number_at"][names.index(field, skipped)]
+        if table in (tables.ROLES, tables.COEFFICIENTS):
+            return (self._staged["roles"] if table == tables.ROLES else self.columns[field])[lane:]
+        # A kind with no lanes has no record, and reads none.
+        return getattr(self._records.get((table, kind)), field, self._no_scale)
+
+    def _equip(self, group: LaunchGroup) -> "_GroupLauncher":
+        chunks = self.chunks
         shared = {
-            "mail": self._mailbox.words,
+            "staged": self._staging.words,
             "coefficients": self._coefficients,
-            "chunk_norms": self._chunk_norms[site.chunks],
+            "chunk_norms": self._chunk_norms[group.chunks],
         }
-        local = {name: _mirror(it, site.device) for name, it in shared.items()}
-        columns = {it.removesuffix("_at") for it in self._update.arg_names if it.endswith("_at")}
-        distinct = {id(offsets): offsets for offsets in layout.sample_offsets.values()}
-        tables = {key: upload(offsets.tolist(), site.device) for key, offsets in distinct.items()}
-        offsets_at = [0] * len(layout.lengths)
-        for lane, offsets in layout.sample_offsets.items():
-            offsets_at[lane] = tables[id(offsets)].data_ptr()
+        local = {name: _mirror(buffer, group.device) for name, buffer in shared.items()}
+        columns = {
+            name.removesuffix("_at") for name in self._update.arg_names if name.endswith("_at")
+        }
+        distinct = {id(offsets): offsets for offsets in chunks.sample_offsets.values()}
+        copies = {key: upload(offsets.tolist(), group.device) for key, offsets in distinct.items()}
+        offsets_at = [0] * chunks.lanes.count
+        for lane, offsets in chunks.sample_offsets.items():
+            offsets_at[lane] = copies[id(offsets)].data_ptr()
         arguments: dict[str, Any] = _upload_all(
-            site.device,
-            chunk_tensor=layout.chunk_tensor[site.chunks],
-            chunk_start=layout.chunk_start[site.chunks],
-            chunk_end=layout.chunk_end[site.chunks],
-            lengths=layout.lengths,
+            group.device,
+            chunk_tensor=chunks.lane[group.chunks],
+            chunk_start=chunks.start[group.chunks],
+            chunk_end=chunks.end[group.chunks],
+            lengths=chunks.lengths,
             sample_offsets_at=offsets_at,
-            distance_from_at=layout.addresses(rule.distance_from),
-            **{f"{it}_at": layout.addresses(it) for it in sorted({*columns, "y", "second_moment"})},
+            distance_from_at=chunks.addresses(self._trace.rule.controller.distance_from),
+            **{
+                f"{column}_at": chunks.addresses(column)
+                for column in sorted({*columns, "y", "second_moment"})
+            },
         )
-        arguments["keep_alive"] = tables
-        arguments |= _split(local["mail"], self._sections)
-        arguments |= dict(zip(self._names, local["coefficients"], strict=True))
-        arguments |= {"chunk_norms": local["chunk_norms"], "DTYPE": DTYPES[site.dtype]}
-        return _SiteLauncher(site, {**arguments, "SKETCHES": self.program.sketches}, shared, local)
+        arguments["keep_alive"] = copies
+        arguments |= _split(local["staged"], self._sections)
+        arguments |= dict(zip(self._program.coefficients, local["coefficients"], strict=True))
+        arguments |= {"chunk_norms": local["chunk_norms"], "DTYPE": DTYPES[group.dtype]}
+        arguments["SKETCHES"] = self._trace.sketches
+        return _GroupLauncher(group, arguments, shared, local)
 
 
-class _SiteLauncher(NamedTuple):
+class _GroupLauncher(NamedTuple):
     """On another device than the scalars, kernels work on copies of the shared buffers."""
 
-    site: Site
+    group: LaunchGroup
     arguments: dict[str, Any]
     shared: dict[str, Tensor]
     local: dict[str, Tensor]
 
+    def fetch(self, name: str) -> None:
+        if self.local[name] is not self.shared[name]:
+            with _current_device(self.group.device):
+                self.local[name].copy_(self.shared[name], non_blocking=True)
+
     def run(self, kernel: Any, reads: str, writes: str | None) -> None:
-        is_remote = self.local[reads] is not self.shared[reads]
-        with _current_device(self.site.device):
-            if is_remote:
-                self.local[reads].copy_(self.shared[reads], non_blocking=True)
-            _launch(kernel, self.site.chunks.stop - self.site.chunks.start, self.arguments)
-            if is_remote and writes is not None:
+        self.fetch(reads)
+        with _current_device(self.group.device):
+            _launch(kernel, self.group.chunks.stop - self.group.chunks.start, self.arguments)
+            if writes is not None and self.local[writes] is not self.shared[writes]:
                 self.shared[writes].copy_(self.local[writes], non_blocking=True)
 
 
 def _launch(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
-    options = compiler_options(arguments.get("DTYPE"), 64 if torch.version.hip else 32)
+    options = compiler_options(kernel, arguments.get("DTYPE"), 64 if torch.version.hip else 32)
     kernel[(programs,)](*map(arguments.__getitem__, kernel.arg_names), **options)
 
 
@@ -235,8 +263,8 @@ def _mirror(buffer: Tensor, device: torch.device) -> Tensor:
     return buffer if buffer.device == device else torch.zeros_like(buffer, device=device)
 
 
-def _as_float32(number: Scalar, device: torch.device) -> Scalar:
-    return number.to(device, torch.float32) if isinstance(number, Tensor) else number
+def _as_float32(number: Tensor, device: torch.device) -> Tensor:
+    return number.to(device, torch.float32)
 
 
 def _padded(length: int) -> int:
@@ -249,7 +277,7 @@ def _split(vector: Tensor, lengths: dict[str, int]) -> dict[str, Tensor]:
 
 
 def _upload_all(device: torch.device, **vectors: list[int]) -> dict[str, Tensor]:
-    lengths, words = {name: _padded(len(it)) for name, it in vectors.items()}, []
+    lengths, words = {name: _padded(len(vector)) for name, vector in vectors.items()}, []
     for name, vector in vectors.items():
         words += vector + [0] * (lengths[name] - len(vector))
     return _split(upload(words, device), lengths)

@@ -1,4 +1,4 @@
-"""The kernels that find `Norms`: first of each chunk, then of each row and of the model.
+"""The kernels that find `Norms`: first of each chunk, then of each clip unit and of the model.
 
 There are no atomic operations, and sums are taken in an order that only the shapes decide.
 """
@@ -9,9 +9,10 @@ from triton.language import tensor
 
 from ..._formulas import sketch
 from ..._formulas.clipping import Norms
-from .blocks import BLOCK, load, span
+from .blocks import BLOCK, REST, WHOLE, load, span
 
-FIELDS = tl.constexpr(len(Norms._fields))
+# A row of norms is padded, so that any slice of a table is aligned as the whole table is.
+FIELDS = tl.constexpr(triton.next_power_of_2(len(Norms._fields)))
 MAX_ABS = tl.constexpr(Norms._fields.index("max_abs"))
 SCALED_SUM_SQ = tl.constexpr(Norms._fields.index("scaled_sum_sq"))
 NUMEL = tl.constexpr(Norms._fields.index("numel"))
@@ -31,7 +32,6 @@ LARGE, SHRINK = tl.constexpr(2.0**40), tl.constexpr(2.0**-80)
 SMALL, ENLARGE = tl.constexpr(2.0**-45), tl.constexpr(2.0**90)
 
 MERGED_AT_ONCE = tl.constexpr(128)
-PADDED_FIELDS = tl.constexpr(triton.next_power_of_2(len(Norms._fields)))
 
 
 @triton.jit
@@ -74,26 +74,28 @@ def merge(
     loss_scale: tensor,
     row_norms: tensor,
 ) -> None:
-    """Write the norms of one row, as `merge_norms` does, and take the loss scale out of them."""
-    row, fields = tl.program_id(0), tl.arange(0, PADDED_FIELDS)
+    """Write the norms of one clip unit, as `merge_rows` does, divided by the loss scale."""
+    row, fields = tl.program_id(0), tl.arange(0, FIELDS)
     start, end = tl.load(first_chunk + row), tl.load(end_chunk + row)
     maxima = tl.full([MERGED_AT_ONCE], 0.0, tl.float32)
     for first in range(start, end, MERGED_AT_ONCE):
         chunks = first + tl.arange(0, MERGED_AT_ONCE)
-        own = tl.load(chunk_norms + chunks * FIELDS + MAX_ABS, mask=chunks < end, other=0.0)
-        maxima = tl.maximum(maxima, own)
+        chunk_maxima = tl.load(
+            chunk_norms + chunks * FIELDS + MAX_ABS, mask=chunks < end, other=0.0
+        )
+        maxima = tl.maximum(maxima, chunk_maxima)
     max_abs = tl.max(maxima, 0)
-    sums = tl.full([MERGED_AT_ONCE, PADDED_FIELDS], 0.0, tl.float32)
+    sums = tl.full([MERGED_AT_ONCE, FIELDS], 0.0, tl.float32)
     for first in range(start, end, MERGED_AT_ONCE):
         rows = (first + tl.arange(0, MERGED_AT_ONCE))[:, None]
-        norms, is_field = chunk_norms + rows * FIELDS, fields[None, :] < FIELDS
-        terms = tl.load(norms + fields[None, :], mask=(rows < end) & is_field, other=0.0)
+        norms = chunk_norms + rows * FIELDS
+        terms = tl.load(norms + fields[None, :], mask=rows < end, other=0.0)
         ratio = tl.load(norms + MAX_ABS, mask=rows < end, other=0.0) / _nonzero(max_abs)
         sums += tl.where(fields[None, :] == SCALED_SUM_SQ, terms * ratio * ratio, terms)
     merged = tl.where(fields == MAX_ABS, max_abs, tl.sum(sums, 0))
     is_scaled = (fields == MAX_ABS) | ((fields >= SKETCH) & (fields < SKETCH + 4))
     merged = tl.where(is_scaled, merged * tl.div_rn(1.0, tl.load(loss_scale)), merged)
-    tl.store(row_norms + row * FIELDS + fields, merged, mask=fields < FIELDS)
+    tl.store(row_norms + row * FIELDS + fields, merged)
 
 
 @triton.jit
@@ -102,10 +104,10 @@ def _measure_gradient(
 ) -> None:
     maxima = tl.full([BLOCK], 0.0, tl.float32)
     shrunk, plain, enlarged, nonzeros = maxima, maxima, maxima, maxima
-    for loop in tl.static_range(2):
-        low, high = span(start, end, grad_at, loop == 0)
+    for loop in tl.static_range(WHOLE, REST + 1, REST):
+        low, high = span(start, end, grad_at, loop)
         for first in range(low, high, BLOCK):
-            size = tl.abs(load(grad_at, first, end, DTYPE, loop == 0))
+            size = tl.abs(load(grad_at, first, end, DTYPE, loop))
             maxima = tl.maximum(maxima, size)
             shrunk += (size * SHRINK) * (size * SHRINK)
             plain += size * size
@@ -154,12 +156,12 @@ def _measure_distance(
 ) -> None:
     weighted = tl.full([BLOCK], 0.0, tl.float32)
     weights, plain, busy, y_sum, y_squares = weighted, weighted, weighted, weighted, weighted
-    for loop in tl.static_range(2):
-        low, high = span(start, end, y_at | other_at | moment_at, loop == 0)
+    for loop in tl.static_range(WHOLE, REST + 1, REST):
+        low, high = span(start, end, y_at | other_at | moment_at, loop)
         for first in range(low, high, BLOCK):
-            y = load(y_at, first, end, tl.float32, loop == 0)
-            moved = y - load(other_at, first, end, tl.float32, loop == 0)
-            weight = tl.sqrt(load(moment_at, first, end, tl.float32, loop == 0))
+            y = load(y_at, first, end, tl.float32, loop)
+            moved = y - load(other_at, first, end, tl.float32, loop)
+            weight = tl.sqrt(load(moment_at, first, end, tl.float32, loop))
             weighted += weight * (moved * moved)
             weights += weight
             plain += moved * moved

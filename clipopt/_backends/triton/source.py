@@ -1,37 +1,53 @@
 """Writing traced expressions out as a Triton kernel that runs as one program.
 
-Single numbers are computed at the top level. Vectors are computed in a loop over a bucket's lanes,
+Single numbers are computed at the top level. Vectors are computed in a loop over a kind's lanes,
 so one kernel serves any number of tensors. A vector that needs the result of a reduction waits for
 a later round of loops.
 """
 
 import hashlib
 import linecache
+import math
 from collections.abc import Hashable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
-from ..._formulas.arithmetic import Scalar
-from .expressions import Expression, cast, pointer, sent
+from ..tracing.expressions import Cell, Expression, Store, in_order
+from ..tracing.trace import NORMS, NUMBERS
 
 LANES = 128
-REDUCTIONS = {  # the first value, and one more term
-    "max": ('float("-inf")', "tl.maximum({0}, {1})"),
-    "min": ('float("inf")', "tl.minimum({0}, {1})"),
-    "sum": ("0.0", "{0} + {1}"),
+# Bools are bytes, as in torch's memory. Triton's interpreter cannot broadcast a comparison itself.
+DTYPES = {bool: "tl.int8", int: "tl.int64", float: "tl.float32"}
+OPERATIONS = {
+    "add": "{0} + {1}",
+    "subtract": "{0} - {1}",
+    "multiply": "{0} * {1}",
+    "divide": "tl.div_rn({0}, {1})",
+    "power": "tl.exp({1} * tl.log({0}))",
+    "modulo": "{0} % {1}",
+    "minimum": "tl.minimum({0}, {1})",
+    "maximum": "tl.maximum({0}, {1})",
+    "sqrt": "tl.sqrt_rn({0})",
+    "log": "tl.log({0})",
+    "exp": "tl.exp({0})",
+    "isfinite": '(tl.abs({0}) < float("inf")).to(tl.int8)',
+    "less": "({0} < {1}).to(tl.int8)",
+    "at_most": "({0} <= {1}).to(tl.int8)",
+    "equal": "({0} == {1}).to(tl.int8)",
+    "unequal": "({0} != {1}).to(tl.int8)",
+    "both": "{0} & {1}",
+    "either": "{0} | {1}",
+    "not_": "{0} ^ 1",
+    "where": "tl.where({0} != 0, {1}, {2})",
+    "cast": "{0}.to({dtype})",
 }
-
-
-class Store(NamedTuple):
-    """A result of the kernel, and where it goes."""
-
-    target: Expression
-    value: Expression
-
-
-def store(address: Expression, dtype: str, value: Scalar, index: Expression | None = None) -> Store:
-    """Return the opposite of `expressions.load`."""
-    return Store(pointer(address, dtype, index), cast(value, dtype))
+REDUCTIONS = {  # Triton's name, the first value, and one more term
+    "greatest": ("max", 'float("-inf")', "tl.maximum({0}, {1})"),
+    "least": ("min", 'float("inf")', "tl.minimum({0}, {1})"),
+    "total": ("sum", "0.0", "{0} + {1}"),
+}
+# Besides the address of each `Cell`, the host sends these for each kind.
+LANE_COUNT, GROUPS, ROWS = "lane count", "groups", "rows"
 
 
 def write_kernel(name: str, stores: list[Store], slots: dict[Hashable, int]) -> str:
@@ -40,26 +56,26 @@ def write_kernel(name: str, stores: list[Store], slots: dict[Hashable, int]) -> 
     The kernel's one argument is the vector of those numbers.
     """
     writer = _Writer(slots)
+    # How many reductions must end, one after another, before each expression is known.
     rounds: dict[Expression, int] = {}
-    for target, value in stores:
-        _find_rounds(target, rounds)
-        _find_rounds(value, rounds)
-    # A bucket's stores come in its last loop, so that no loop reads what another has written.
+    for expression in in_order(value for _, value in stores):
+        before = max([rounds[operand] for operand in expression.operands], default=0)
+        rounds[expression] = before + (expression.op in REDUCTIONS)
+    terms = {total: total.operands[0] for total in rounds if total.op in REDUCTIONS}
+    # A kind's stores come in its last loop, so that no loop reads what another has written.
     last_loop: dict[int | None, int] = {}
-    reductions = [it for it in rounds if it.reduces]
-    for bucket, needed in [
-        *((it.operands[0].bucket, it.operands[0]) for it in reductions),
-        *((target.bucket, value) for target, value in stores),
+    for kind, needed in [
+        *((term.kind, term) for term in terms.values()),
+        *((cell.kind, value) for cell, value in stores),
     ]:
-        last_loop[bucket] = max(last_loop.get(bucket, 0), rounds[needed])
+        last_loop[kind] = max(last_loop.get(kind, 0), rounds[needed])
     for round_ in range(max(last_loop.values()) + 1):
-        for bucket, last in last_loop.items():
-            own = [it for it in reductions if it.operands[0].bucket == bucket]
-            own = [it for it in own if rounds[it.operands[0]] == round_]
-            results = [it for it in stores if it.target.bucket == bucket and round_ == last]
-            if bucket is not None and (own or results):
-                writer.loop(bucket, own, results)
-    writer.finish([it for it in stores if it.target.bucket is None])
+        for kind, last in last_loop.items():
+            totals = [t for t, term in terms.items() if (term.kind, rounds[term]) == (kind, round_)]
+            results = [store for store in stores if (store.cell.kind, last) == (kind, round_)]
+            if kind is not None and (totals or results):
+                writer.loop(kind, totals, results)
+    writer.finish([store for store in stores if store.cell.kind is None])
     return "\n    ".join([f"def {name}(slots):", *writer.lines]) + "\n"
 
 
@@ -77,14 +93,6 @@ def load_kernel(name: str, source: str) -> Any:
     return triton.jit(scope[name])
 
 
-def _find_rounds(expression: Expression, rounds: dict[Expression, int]) -> int:
-    """Note how many reductions must end, one after another, before each expression is known."""
-    if expression not in rounds:
-        before = max([_find_rounds(it, rounds) for it in expression.operands], default=0)
-        rounds[expression] = before + expression.reduces
-    return rounds[expression]
-
-
 class _Scope:
     """The top level, or the body of a loop. Equal code gets one variable."""
 
@@ -99,21 +107,24 @@ class _Writer:
         self._slots, self._top, self._body, self._variables = slots, _Scope(), _Scope(), 0
         self.lines = self._top.lines
 
-    def loop(self, bucket: int, reductions: list[Expression], stores: list[Store]) -> None:
-        count, self._body = self._name_of(sent(("tensors", bucket))), _Scope()
+    def loop(self, kind: int, reductions: list[Expression], stores: list[Store]) -> None:
+        count, self._body = self._sent(self._top, (LANE_COUNT, kind)), _Scope()
         body, totals = self._body.lines, [self._new_name() for _ in reductions]
         # Spare lanes repeat the last tensor, so only what leaves the loop needs a mask.
         body.append(f"in_use = start + tl.arange(0, {LANES}) < {count}")
         body.append(f"lane = tl.minimum(start + tl.arange(0, {LANES}), {count} - 1)")
         for total, reduction in zip(totals, reductions, strict=True):
-            first, combine = REDUCTIONS[reduction.code]
+            _, first, combine = REDUCTIONS[reduction.op]
             term = f"tl.where(in_use, {self._name_of(reduction.operands[0])}, {first})"
             self.lines.append(f"{total} = tl.full([{LANES}], {first}, tl.float32)")
             body.append(f"{total} = {combine.format(total, term)}")
         self._store(self._body, stores, ", mask=in_use")
-        self.lines += [f"for start in range(0, {count}, {LANES}):", *(f"    {it}" for it in body)]
+        self.lines += [
+            f"for start in range(0, {count}, {LANES}):",
+            *(f"    {line}" for line in body),
+        ]
         for total, reduction in zip(totals, reductions, strict=True):
-            code = f"tl.{reduction.code}({total}, 0)"
+            code = f"tl.{REDUCTIONS[reduction.op][0]}({total}, 0)"
             self._top.names[reduction] = self._assign(self._top, code)
 
     def finish(self, stores: list[Store]) -> None:
@@ -127,21 +138,45 @@ class _Writer:
             # Read the addresses again. Held since the loads, they would fill the registers.
             scope.names.clear()
             scope.by_code.clear()
-        for (target, _), value in zip(stores, values, strict=True):
-            scope.lines.append(f"tl.store({self._name_of(target)}, {value}{mask})")
+        for (cell, expression), value in zip(stores, values, strict=True):
+            scope.lines.append(f"tl.store({self._pointer(cell, expression.dtype)}, {value}{mask})")
 
     def _name_of(self, expression: Expression) -> str:
-        scope = self._top if expression.bucket is None else self._body
+        scope = self._top if expression.kind is None else self._body
         if expression not in scope.names:
-            operands, slot = [self._name_of(it) for it in expression.operands], expression.slot
-            place = None if slot is None else self._slots.setdefault(slot, len(self._slots))
-            code = expression.code.format(*operands, slot=place)
-            scope.names[expression] = self._assign(scope, code)
+            scope.names[expression] = self._assign(scope, self._code_of(expression))
         return scope.names[expression]
 
+    def _code_of(self, expression: Expression) -> str:
+        dtype, value = DTYPES[expression.dtype], expression.value
+        if expression.op == "load":
+            return f"tl.load({self._pointer(value, expression.dtype)})"
+        if expression.op == "constant":
+            literal = repr(value + 0) if math.isfinite(value) else f'float("{value}")'
+            return f"tl.full((), {literal}, {dtype})"
+        operands = map(self._name_of, expression.operands)
+        return OPERATIONS[expression.op].format(*operands, dtype=dtype)
+
+    def _pointer(self, cell: Cell, dtype: type) -> str:
+        # A lane's addresses are read inside the loop. Held across it, they fill the registers.
+        scope = self._top if cell.kind is None else self._body
+        address, index = self._sent(scope, cell), ""
+        if cell.kind is not None:
+            indices = {NUMBERS: GROUPS, NORMS: ROWS}.get(cell.table)
+            index = " + lane" if indices is None else f" + {self._lookup((indices, cell.kind))}"
+        if cell.table == NUMBERS:  # it holds addresses, since a number may be a user's tensor
+            address, index = self._assign(scope, f"tl.load({_as(address, int)}{index})"), ""
+        return self._assign(scope, _as(address, dtype) + index)
+
+    def _lookup(self, name: Hashable) -> str:
+        """Return each lane's element of a vector of integers."""
+        return self._assign(self._body, f"tl.load({_as(self._sent(self._body, name), int)} + lane)")
+
+    def _sent(self, scope: _Scope, name: Hashable) -> str:
+        slot = self._slots.setdefault(name, len(self._slots))
+        return self._assign(scope, f"tl.load(slots + {slot})")
+
     def _assign(self, scope: _Scope, code: str) -> str:
-        if code.isidentifier():
-            return code
         if code not in scope.by_code:
             scope.by_code[code] = self._new_name()
             scope.lines.append(f"{scope.by_code[code]} = {code}")
@@ -150,3 +185,7 @@ class _Writer:
     def _new_name(self) -> str:
         self._variables += 1
         return f"v{self._variables}"
+
+
+def _as(address: str, dtype: type) -> str:
+    return f"{address}.to(tl.pointer_type({DTYPES[dtype]}))"

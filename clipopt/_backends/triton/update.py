@@ -3,7 +3,7 @@
 Arguments are passed by name. ``<column>_at`` holds each tensor's address. The others hold a number
 for each tensor: a field of the rule's coefficients, or one of these:
 
-- ``moves`` and ``restarts``: whether to update it, and whether to restart it afterwards;
+- ``apply_update`` and ``restarts``: whether to update it, and whether to restart it afterwards;
 - ``is_frozen``: whether a restart keeps its training weights;
 - ``stored_<field>``: a field of the rule's `Scalars` after the step;
 - ``unscale``: one over ``GradScaler``'s scale.
@@ -14,11 +14,11 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
-from ..._rules import preconditioner
-from .blocks import BLOCK, load, rounded, span, store
+from ..._rules import second_moments
+from .blocks import BLOCK, SHORT_BLOCK, SHORT_REST, WHOLE, load, locate, rounded, span, store
 
 EPSILON = tl.constexpr(torch.finfo(torch.float32).eps)
-SECOND_MOMENT_FLOOR = tl.constexpr(preconditioner.SECOND_MOMENT_FLOOR)
+SECOND_MOMENT_FLOOR = tl.constexpr(second_moments.SECOND_MOMENT_FLOOR)
 
 
 @triton.jit
@@ -27,7 +27,7 @@ def scale(
     chunk_start: tensor,
     chunk_end: tensor,
     grad_at: tensor,
-    moves: tensor,
+    apply_update: tensor,
     bound: tensor,
     divisor: tensor,
     factor: tensor,
@@ -35,14 +35,14 @@ def scale(
 ) -> None:
     """`Scale.update`."""
     index, start, end = _chunk(chunk_tensor, chunk_start, chunk_end)
-    grad_at, moves = tl.load(grad_at + index), _flag(moves, index)
+    grad_at, apply_update = tl.load(grad_at + index), _flag(apply_update, index)
     bound, divisor, factor = _clip_of(bound, divisor, factor, index)
-    if moves & ((bound < float("inf")) | (divisor != 1) | (factor != 1)):
-        for loop in tl.static_range(2):
-            low, high = span(start, end, grad_at, loop == 0)
-            for first in range(low, high, BLOCK):
-                grad = _clamped(load(grad_at, first, end, DTYPE, loop == 0), bound)
-                store(grad_at, first, end, grad / divisor * factor, moves, DTYPE, loop == 0)
+    if apply_update & ((bound < float("inf")) | (divisor != 1) | (factor != 1)):
+        for loop in tl.static_range(WHOLE, SHORT_REST + 1):
+            low, high = span(start, end, grad_at, loop)
+            for first in range(low, high, BLOCK if loop == WHOLE else SHORT_BLOCK):
+                grad = _clamped(load(grad_at, first, end, DTYPE, loop), bound)
+                store(grad_at, first, end, grad / divisor * factor, apply_update, DTYPE, loop)
 
 
 @triton.jit
@@ -55,7 +55,7 @@ def sgd(
     momentum_buffer_at: tensor,
     x_at: tensor,
     mean_offset_at: tensor,
-    moves: tensor,
+    apply_update: tensor,
     restarts: tensor,
     is_frozen: tensor,
     unscale: tensor,
@@ -70,30 +70,30 @@ def sgd(
     edit_tolerance: tensor,
     DTYPE: tl.constexpr,
 ) -> None:
-    """`SGD.adopt_edits`, `SGD.update` and `restart_bucket`."""
+    """`RunningMean.adopt_edits`, `SGD.update` and `restart_bucket`."""
     index, start, end = _chunk(chunk_tensor, chunk_start, chunk_end)
     grad_at, param_at = tl.load(grad_at + index), tl.load(param_at + index)
     buffer_at, x_at = tl.load(momentum_buffer_at + index), tl.load(x_at + index)
     offset_at = tl.load(mean_offset_at + index)
-    moves, restarts = _flag(moves, index), _flag(restarts, index)
+    apply_update, restarts = _flag(apply_update, index), _flag(restarts, index)
     is_frozen, unscale = _flag(is_frozen, index), tl.load(unscale + index)
     bound, divisor, factor = _clip_of(bound, divisor, factor, index)
     lr, momentum = tl.load(lr + index), tl.load(momentum + index)
     nesterov, weight_decay = _flag(nesterov, index), tl.load(weight_decay + index)
     weight, edit_tolerance = tl.load(weight + index), tl.load(edit_tolerance + index)
-    changes = moves | restarts
+    changes = apply_update | restarts
     unscales = tl.where(unscale != 1, grad_at, 0) != 0
     if changes | unscales:
         address_bits = grad_at | param_at | buffer_at | x_at | offset_at
-        for loop in tl.static_range(2):
-            low, high = span(start, end, address_bits, loop == 0)
-            for first in range(low, high, BLOCK):
-                grad = load(grad_at, first, end, DTYPE, loop == 0) * unscale
-                param = load(param_at, first, end, DTYPE, loop == 0)
-                buffer = load(buffer_at, first, end, tl.float32, loop == 0)
-                x = tl.where(x_at != 0, load(x_at, first, end, tl.float32, loop == 0), param)
-                offset = load(offset_at, first, end, tl.float32, loop == 0)
-                if moves:
+        for loop in tl.static_range(WHOLE, SHORT_REST + 1):
+            low, high = span(start, end, address_bits, loop)
+            for first in range(low, high, BLOCK if loop == WHOLE else SHORT_BLOCK):
+                grad = load(grad_at, first, end, DTYPE, loop) * unscale
+                param = load(param_at, first, end, DTYPE, loop)
+                buffer = load(buffer_at, first, end, tl.float32, loop)
+                x = tl.where(x_at != 0, load(x_at, first, end, tl.float32, loop), param)
+                offset = load(offset_at, first, end, tl.float32, loop)
+                if apply_update:
                     if x_at != 0:
                         x, offset = _sgd_adopt_edits(param, x, offset, edit_tolerance, DTYPE)
                     direction = _clamped(grad, bound) / divisor * factor
@@ -106,14 +106,14 @@ def sgd(
                     offset = tl.where(offset_at != 0, offset + ((x - moved) - weight * offset), 0.0)
                     x = moved
                 if restarts:
-                    x = _restart_point(param, x, x + offset, moves, is_frozen, DTYPE)
-                    buffer = tl.full([BLOCK], 0.0, tl.float32)
+                    x = _restart_point(param, x, x + offset, apply_update, is_frozen, DTYPE)
+                    buffer = tl.zeros_like(x)
                     offset = buffer
-                store(grad_at, first, end, grad, unscales, DTYPE, loop == 0)
-                store(param_at, first, end, x, changes, DTYPE, loop == 0)
-                store(buffer_at, first, end, buffer, changes, tl.float32, loop == 0)
-                store(x_at, first, end, x, changes, tl.float32, loop == 0)
-                store(offset_at, first, end, offset, changes, tl.float32, loop == 0)
+                store(grad_at, first, end, grad, unscales, DTYPE, loop)
+                store(param_at, first, end, x, changes, DTYPE, loop)
+                store(buffer_at, first, end, buffer, changes, tl.float32, loop)
+                store(x_at, first, end, x, changes, tl.float32, loop)
+                store(offset_at, first, end, offset, changes, tl.float32, loop)
 
 
 @triton.jit
@@ -127,7 +127,7 @@ def sstm(
     z_at: tensor,
     origin_at: tensor,
     second_moment_at: tensor,
-    moves: tensor,
+    apply_update: tensor,
     restarts: tensor,
     is_frozen: tensor,
     unscale: tensor,
@@ -147,12 +147,12 @@ def sstm(
     edit_tolerance: tensor,
     DTYPE: tl.constexpr,
 ) -> None:
-    """`SSTM.adopt_edits`, `SSTM.update` and `restart_bucket`."""
+    """`SimilarTriangles.adopt_edits`, `SSTM.update` and `restart_bucket`."""
     index, start, end = _chunk(chunk_tensor, chunk_start, chunk_end)
     grad_at, param_at = tl.load(grad_at + index), tl.load(param_at + index)
     y_at, z_at = tl.load(y_at + index), tl.load(z_at + index)
     origin_at, moment_at = tl.load(origin_at + index), tl.load(second_moment_at + index)
-    moves, restarts = _flag(moves, index), _flag(restarts, index)
+    apply_update, restarts = _flag(apply_update, index), _flag(restarts, index)
     is_frozen, unscale = _flag(is_frozen, index), tl.load(unscale + index)
     bound, divisor, factor = _clip_of(bound, divisor, factor, index)
     weight_decay, shrinkage = tl.load(weight_decay + index), tl.load(shrinkage + index)
@@ -160,23 +160,23 @@ def sstm(
     lookahead, typical = tl.load(stored_lookahead + index), tl.load(typical_grad_norm + index)
     share, limit = tl.load(one_minus_beta2 + index), tl.load(element_limit + index) * typical
     last_weight, last_lookahead = tl.load(last_weight + index), tl.load(last_lookahead + index)
-    edit_tolerance, changes = tl.load(edit_tolerance + index), moves | restarts
+    edit_tolerance, changes = tl.load(edit_tolerance + index), apply_update | restarts
     unscales = tl.where(unscale != 1, grad_at, 0) != 0
     if changes | unscales:
         address_bits = grad_at | param_at | y_at | z_at | origin_at | moment_at
-        for loop in tl.static_range(2):
-            low, high = span(start, end, address_bits, loop == 0)
-            for first in range(low, high, BLOCK):
-                grad = load(grad_at, first, end, DTYPE, loop == 0) * unscale
-                param = load(param_at, first, end, DTYPE, loop == 0)
-                y = load(y_at, first, end, tl.float32, loop == 0)
-                z = load(z_at, first, end, tl.float32, loop == 0)
-                moment = load(moment_at, first, end, tl.float32, loop == 0)
-                if moves:
+        for loop in tl.static_range(WHOLE, SHORT_REST + 1):
+            low, high = span(start, end, address_bits, loop)
+            for first in range(low, high, BLOCK if loop == WHOLE else SHORT_BLOCK):
+                grad = load(grad_at, first, end, DTYPE, loop) * unscale
+                param = load(param_at, first, end, DTYPE, loop)
+                y = load(y_at, first, end, tl.float32, loop)
+                z = load(z_at, first, end, tl.float32, loop)
+                moment = load(moment_at, first, end, tl.float32, loop)
+                if apply_update:
                     y, z, jump = _sstm_adopt_edits(
                         param, y, z, last_weight, last_lookahead, edit_tolerance, DTYPE
                     )
-                    _add_jumps(tl.where(restarts, 0, origin_at), first, jump)
+                    _add_jumps(tl.where(restarts, 0, origin_at), first, end, jump, loop)
                     direction = grad
                     if weight_decay != 0:
                         direction += weight_decay * param
@@ -193,14 +193,14 @@ def sstm(
                     y += weight * (z - y)
                 x = y + lookahead * (z - y)
                 if restarts:
-                    x = _restart_point(param, x, y, moves, is_frozen, DTYPE)
+                    x = _restart_point(param, x, y, apply_update, is_frozen, DTYPE)
                     y, z = x, x
-                    store(origin_at, first, end, x, restarts, tl.float32, loop == 0)
-                store(grad_at, first, end, grad, unscales, DTYPE, loop == 0)
-                store(param_at, first, end, x, changes, DTYPE, loop == 0)
-                store(y_at, first, end, y, changes, tl.float32, loop == 0)
-                store(z_at, first, end, z, changes, tl.float32, loop == 0)
-                store(moment_at, first, end, moment, moves, tl.float32, loop == 0)
+                    store(origin_at, first, end, x, restarts, tl.float32, loop)
+                store(grad_at, first, end, grad, unscales, DTYPE, loop)
+                store(param_at, first, end, x, changes, DTYPE, loop)
+                store(y_at, first, end, y, changes, tl.float32, loop)
+                store(z_at, first, end, z, changes, tl.float32, loop)
+                store(moment_at, first, end, moment, apply_update, tl.float32, loop)
 
 
 KERNELS = {"scale": scale, "sgd": sgd, "sstm": sstm}
@@ -280,10 +280,12 @@ def _sstm_adopt_edits(
 
 
 @triton.jit
-def _add_jumps(origin_at: tensor, first: tensor, jump: tensor) -> None:
+def _add_jumps(
+    origin_at: tensor, first: tensor, end: tensor, jump: tensor, LOOP: tl.constexpr
+) -> None:
     """Move the origin with the few elements that jumped, and touch no other."""
-    origin = origin_at.to(tl.pointer_type(tl.float32)) + first + tl.arange(0, BLOCK)
-    mask = (jump != 0) & (origin_at != 0)
+    origin, mask = locate(origin_at, first, end, tl.float32, LOOP)
+    mask = mask & (jump != 0)
     tl.store(origin, tl.load(origin, mask=mask, other=0.0) + jump, mask=mask)
 
 
@@ -291,6 +293,6 @@ def _add_jumps(origin_at: tensor, first: tensor, jump: tensor) -> None:
 def _restart_point(
     param: tensor, x: tensor, result: tensor, moved: tensor, is_frozen: tensor, DTYPE: tl.constexpr
 ) -> tensor:
-    """Return the result; for a tensor that did not move, its edits or its frozen weights."""
+    """Return the averaged weights; for an idle tensor, its edits or its frozen weights."""
     kept = tl.where(_is_edited(param, x, result, DTYPE), param, tl.where(is_frozen, x, result))
     return tl.where(moved, result, kept)

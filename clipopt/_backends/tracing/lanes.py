@@ -1,0 +1,113 @@
+"""Where each tensor of a step stands in the tables that a trace reads and writes.
+
+Each tensor has a *lane*, and the lanes of a `Kind` are adjacent. Each clip unit has a *row* of
+norms, in the order of the buckets; one more row holds the total.
+"""
+
+from itertools import accumulate, chain
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._formulas.clipping import Norms
+from ..._interfaces.backend import Job
+from ..._interfaces.scalars import BucketUpdate
+from ..._interfaces.tensors import UPDATED, Bucket, State
+from ..device_scalars import place_vector
+from .trace import Trace, kind_of
+
+
+class Lanes:
+    """Lists of integers, which hold while the buckets keep their sizes, groups and kinds."""
+
+    def __init__(self, job: Job, trace: Trace) -> None:
+        buckets = job.buckets
+        self.kinds = _kinds_of(job, trace)
+        self.built_from = trace, self.kinds, _outline_of(buckets)
+        self.members = [
+            [i for i, kind in enumerate(self.kinds) if kind == wanted]
+            for wanted in range(len(trace.kinds))
+        ]
+        self.order = list(chain(*self.members))
+        sizes = [len(bucket.states) for bucket in buckets]
+        self.count = sum(sizes)
+        self.of_bucket = dict(zip(self.order, _slices([sizes[i] for i in self.order]), strict=True))
+        self.of_kind = _slices([sum(sizes[i] for i in members) for members in self.members])
+        self.row_counts = [len(bucket.states) if bucket.per_tensor else 1 for bucket in buckets]
+        self.rows_of_bucket = _slices(self.row_counts)
+        self.groups = [buckets[i].group for i in self.order for _ in range(sizes[i])]
+        self.rows = [
+            self.rows_of_bucket[i].start + place * buckets[i].per_tensor
+            for i in self.order
+            for place in range(sizes[i])
+        ]
+        self._stand_ins: dict[tuple[int, Any], list[State]] = {}
+
+    @classmethod
+    def of(cls, job: Job, trace: Trace) -> "Lanes":
+        """Return the last step's lanes if they still hold, or else new ones."""
+        lanes = job.cache.get("lanes")
+        wanted = trace, _kinds_of(job, trace), _outline_of(job.buckets)
+        if lanes is None or lanes.built_from != wanted:
+            lanes = job.cache["lanes"] = cls(job, trace)
+        return lanes
+
+    def roles(self, buckets: list[Bucket]) -> list[int]:
+        """Return each lane's role in this step."""
+        roles = [UPDATED] * self.count
+        for i, bucket in enumerate(buckets):
+            for place, role in bucket.roles.items():
+                roles[self.of_bucket[i].start + place] = role
+        return roles
+
+    def holders(self, job: Job, kind: int | None, record_type: Any) -> list[State]:
+        """Return the dicts that hold a record. Tensors that have none get stand-ins."""
+        if kind is None:
+            return [job.record]
+        holders = []
+        for i in self.members[kind]:
+            states = job.buckets[i].states
+            if record_type._fields[-1] not in states[0]:
+                if (i, record_type) not in self._stand_ins:
+                    self._stand_ins[i, record_type] = [record_type()._asdict() for _ in states]
+                states = self._stand_ins[i, record_type]
+            holders += states
+        return holders
+
+    def norms_of(self, rows: Tensor, bucket: int) -> Norms:
+        """Return views of a bucket's rows in the table of norms."""
+        return Norms(*rows[self.rows_of_bucket[bucket]].unbind(1))
+
+    def update_of(self, job: Job, columns: dict[str, Tensor], index: int) -> BucketUpdate:
+        """Return views of a bucket's lanes in the vectors of coefficients."""
+        bucket, lanes = job.buckets[index], self.of_bucket[index]
+        coefficients = SimpleNamespace(**{name: column[lanes] for name, column in columns.items()})
+        return BucketUpdate(
+            job.settings[bucket.group], coefficients, coefficients.apply_update.any()
+        )
+
+    def merge_across_ranks(self, job: Job, rows: Tensor) -> None:
+        """Replace this rank's table of norms by that of all ranks."""
+        assert job.across_ranks is not None
+        extra = place_vector(Norms(late_tensors=job.late_tensors), rows).unsqueeze(0)
+        tables, total = job.across_ranks([rows[span] for span in self.rows_of_bucket], extra)
+        rows.copy_(torch.cat([*tables, total.unsqueeze(0)]))
+
+
+def _kinds_of(job: Job, trace: Trace) -> list[int]:
+    return [
+        trace.kinds.index(
+            kind_of(job.settings[bucket.group], bucket.late, bucket.to_precondition is not None)
+        )
+        for bucket in job.buckets
+    ]
+
+
+def _outline_of(buckets: list[Bucket]) -> list[tuple[int, int]]:
+    return [(bucket.group, len(bucket.states)) for bucket in buckets]
+
+
+def _slices(lengths: list[int]) -> list[slice]:
+    return [slice(end - n, end) for n, end in zip(lengths, accumulate(lengths), strict=True)]

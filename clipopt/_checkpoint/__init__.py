@@ -1,0 +1,1 @@
+"""Saving and loading: state dicts, the schema of each format, and old pickles."""

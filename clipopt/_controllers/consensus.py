@@ -1,0 +1,84 @@
+"""What the tensors of `AutoSSTM` decide together: the momentum, and the travel to aim for.
+
+Each tensor that a step updates casts `Votes`. The next step turns their sums into a `Consensus`,
+which every tensor follows. The delay lets ranks pool their votes between two steps.
+
+docs/algorithms.md has the whole method, and the reasons for the constants.
+"""
+
+from typing import NamedTuple
+
+from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
+
+# The momentum rises while the cosine of successive gradients is below both BOUNCE_COSINE and
+# COSINE_PER_LOG_SCALE·ln(lookahead_scale). The second bound falls as the momentum rises. Without
+# it, a cosine that stays just below the first would drive the momentum to its maximum, where the
+# training weights lag too far behind a moving objective, such as an actor's.
+BOUNCE_COSINE = -0.15
+COSINE_PER_LOG_SCALE = 0.14
+MOMENTUM_RATE = 0.05  # at twice this, the momentum itself oscillates on a noiseless fit
+COSINE_MEMORY = 20.0  # steps
+
+# The travel ratio that step sizes are steered to.
+TARGET_MARGIN = 1.05
+LEAST_TARGET = 0.3
+SETTLING_STEPS = 128.0
+
+# A model that has settled, and then travels this many times its target, has met new data.
+STALE_RATIO = 5.0
+
+
+class Votes(NamedTuple):
+    """Sums over the tensors that the last step updated. The fields are keys of the run's record."""
+
+    cosine_sum: Scalar = 0.0  # of each gradient with the one before
+    cosine_count: Scalar = 0.0
+    log_ratio_sum: Scalar = 0.0  # this and the next are weighted by √numel
+    log_step_sum: Scalar = 0.0
+    vote_weight: Scalar = 0.0
+    momentum_sum: Scalar = 0.0  # weighted by numel
+    numel_sum: Scalar = 0.0
+
+
+class Consensus(NamedTuple):
+    """What every tensor follows in one step. The fields are keys of the run's record."""
+
+    lookahead_scale: Scalar = 1.0  # the momentum in use is 1 − lookahead_scale·(1 − momentum)
+    mean_cosine: Scalar = 0.0
+    mean_log_ratio: Scalar = 0.0
+    mean_log_step: Scalar = 0.0
+    lowest_ratio: Scalar = 1.0  # the least exp(mean_log_ratio) so far
+    target_ratio: Scalar = TARGET_MARGIN
+    window_kept: Scalar = 1.0  # the share of each averaging window that this step keeps
+
+
+def count_votes(ops: Arithmetic, old: Consensus, votes: Votes, k: Scalar) -> Consensus:
+    """Return the consensus of step ``k``, from the last one and the votes cast since."""
+    has_cosine = votes.cosine_count > 0.0
+    cosine = votes.cosine_sum / ops.maximum(votes.cosine_count, SMALLEST)
+    balance = ops.minimum(COSINE_PER_LOG_SCALE * ops.log(old.lookahead_scale), BOUNCE_COSINE)
+    scale = old.lookahead_scale * ops.exp(MOMENTUM_RATE * (cosine - balance) * has_cosine)
+    scale = ops.minimum(ops.maximum(scale, 2.0 / (k + 1.0)), 1.0)
+    mean_cosine = old.mean_cosine + has_cosine * (cosine - old.mean_cosine) / COSINE_MEMORY
+
+    has_ratio, weight = votes.vote_weight > 0.0, ops.maximum(votes.vote_weight, SMALLEST)
+    log_ratio = ops.where(has_ratio, votes.log_ratio_sum / weight, old.mean_log_ratio)
+    ratio = ops.exp(log_ratio)
+    lowest = ops.minimum(old.lowest_ratio, ratio)
+    # Steps with autocorrelation a cover (1 + a)/(1 − a) times the squared distance of independent
+    # steps. Here a is the mean cosine, if that is negative.
+    correlation = ops.minimum(mean_cosine, 0.0)
+    bounce = ops.maximum((1.0 + correlation) / (1.0 - correlation), 0.5 / COSINE_MEMORY)
+    target = ops.maximum(TARGET_MARGIN * lowest, LEAST_TARGET * bounce)
+
+    excess = ratio / (STALE_RATIO * ops.maximum(TARGET_MARGIN * lowest, LEAST_TARGET))
+    kept = ops.minimum(ops.maximum(excess, 1.0), 2.0) ** (-1.0 / 16.0)
+    return Consensus(
+        lookahead_scale=scale,
+        mean_cosine=mean_cosine,
+        mean_log_ratio=log_ratio,
+        mean_log_step=ops.where(has_ratio, votes.log_step_sum / weight, old.mean_log_step),
+        lowest_ratio=lowest,
+        target_ratio=target,
+        window_kept=ops.where((lowest < 1.0) & (k > SETTLING_STEPS), kept, 1.0),
+    )

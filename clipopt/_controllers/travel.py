@@ -1,0 +1,228 @@
+"""The step size ``s`` of `AutoSSTM`, for one tensor, in the units of AdamW's learning rate.
+
+The average ``y`` lags behind ``z``, so ``z − y`` is the tensor's recent *travel*. The *travel
+ratio* ``ρ`` is its mean square, divided by that of a random walk with the same step sizes. It is
+high when successive steps agree, and low when they cancel. From update ``m`` to update ``n``,
+``s ← s·(n/m)^rate``. The rate is positive while ρ is above `target` times `margin`, and negative
+while ρ is below `target`. A further term pulls ``s`` towards the mean step size of the model.
+
+docs/algorithms.md has the whole method, and the reasons for the constants.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
+from .._formulas.auto_threshold import DISTANCE_INTERVAL, EARLY_DISTANCE_INTERVAL
+from .._interfaces.controller import Controller, Observation
+from .._interfaces.scalars import ClipUnit
+
+FIRST_SHARE = 3e-3  # of the standard deviation of the weights
+# Weights far smaller than any layer's usual ones say little of the solution's scale. Their first
+# step size is LEAST_FIRST_STEP, up to this share of their standard deviation.
+LEAST_FIRST_STEP = 3e-5
+MAX_FIRST_SHARE = 0.5
+DEFAULT_STEP = 1e-3  # for weights that are all equal, and so show no scale
+LEAST_SPREAD = 1e-3  # a smaller standard deviation, over the RMS, may be rounding error
+
+RISE = 2.0
+MAX_RATE = 1.0
+MAX_RATE_PER_LOG_SIZE = 0.6  # more elements give a more reliable ρ
+MAX_RATIO_PER_UPDATE = 0.7  # travel in a straight line gives a little less
+GRADIENT_MEMORY = 5.0  # steps
+FIRST_UPDATES = 30.0  # gradients that shrink within these are not taken to be vanishing
+
+# A step size over e^PULL_DOWN_FROM times the model's is pulled down.
+PULL_DOWN_FROM = 1.0
+
+SPARSE_FALL = 0.3  # offsets the first step of a rarely used row, which is √n times the step size
+
+
+class State(NamedTuple):
+    """The controller's numbers for one tensor. The first four fields are keys of a checkpoint."""
+
+    found_step: Scalar = 0.0  # s, the step size at lr=1; 0 before the first step
+    found_at_moves: Scalar = 0.0  # the number of updates when s last changed
+    found_at_radius: Scalar = 0.0  # the last `History.radius`, whose change shows a new measure
+    noise_sq: Scalar = 0.0  # the mean of (z − y)² that a random walk would have
+    log_ratio: Scalar = 0.0  # ln ρ, at the last measure
+    ratio_age: Scalar = 0.0  # updates since that measure, or 0 if there has been none
+    long_norm: Scalar = 0.0  # the RMS of the clipped gradient's norm over up to 1,000 steps
+    recent_level: Scalar = 1.0  # its RMS over the last few steps, divided by `long_norm`
+    began_constant: Scalar = 0.0  # 1 if its first weights were all equal and not 0, as gains are
+    first_measured: Scalar = 0.0  # `Norms.measured` in the tensor's first step
+
+
+class TravelController(Controller):
+    """It keeps the latest travel as `History.radius`, and follows consensus.py's target."""
+
+    State = State
+    distance_from = "z"
+    reports_effective_lr = True
+    fading_power: ClassVar[float] = 1.5
+
+    def next_radius(
+        self, ops: Arithmetic, radius: Scalar, distance: Scalar, y_norm: Scalar
+    ) -> Scalar:
+        return ops.maximum(distance, SMALLEST)  # above 0 once it has been measured
+
+    def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Any]:
+        unit, is_first = seen.unit, state.found_step == 0.0
+        step_size, changed_at, log_ratio, ratio_age = self._adapt(ops, state, seen)
+        has_gradient = ops.real(seen.has_gradient)
+        share = has_gradient / ops.maximum(unit.history.norm_count, 1.0)
+        long_norm = _running_rms(ops, state.long_norm, seen.clipped_norm, share)
+        level = seen.clipped_norm / ops.maximum(long_norm, SMALLEST)
+        level = _running_rms(ops, state.recent_level, level, has_gradient / GRADIENT_MEMORY)
+        fading = ops.where(seen.is_sparse, 1.0, self._fading(ops, seen, long_norm))
+        lr = seen.lr * step_size * fading
+        grad_sq = (seen.clipped_norm / seen.typical_norm) ** 2
+        move_sq = lr**2 * grad_sq / ops.maximum(seen.moment_sum, SMALLEST)
+        return lr, State(
+            found_step=step_size,
+            found_at_moves=changed_at,
+            found_at_radius=unit.history.radius,
+            noise_sq=(1.0 - seen.averaging_weight) ** 2 * (state.noise_sq + move_sq),
+            log_ratio=log_ratio,
+            ratio_age=ratio_age,
+            long_norm=long_norm,
+            recent_level=level,
+            began_constant=_began_constant(ops, state, unit, is_first),
+            first_measured=ops.where(is_first, unit.norms.measured, state.first_measured),
+        )
+
+    def least_first_step(self, ops: Arithmetic, seen: Observation) -> Scalar:
+        """Return the first step size of weights that are very small."""
+        return LEAST_FIRST_STEP
+
+    def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
+        """Return the ρ below which the step size falls."""
+        return ops.where(seen.is_sparse, 1.0, seen.unit.consensus.target_ratio)
+
+    def margin(self, ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
+        """Return how many times its target ρ must be for the step size to rise."""
+        # Gradients that vanish agree for ever, as a classifier's do once it fits its samples.
+        return ops.where(seen.num_updates < FIRST_UPDATES, 1.0, vanishing(ops, state, seen))
+
+    def is_pulled(self, state: Any, seen: Observation) -> Scalar:
+        """Say whether the step size is drawn to the model's."""
+        return True
+
+    def _adapt(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, ...]:
+        """Return ``found_step``, ``found_at_moves``, ``log_ratio`` and ``ratio_age``.
+
+        A step that measures the travel only records ρ. The next one changes the step size, since
+        by then the votes have given the model's ρ.
+        """
+        is_due = state.ratio_age == 1.0
+        is_measured = seen.unit.history.radius != state.found_at_radius
+        next_age = state.ratio_age + (state.ratio_age > 0.0)
+
+        # Gradients are counted at lr=0 too, and such a pause must not count as time to grow in.
+        before = ops.maximum(state.found_at_moves, seen.num_updates - DISTANCE_INTERVAL)
+        before = ops.maximum(before, 1.0)
+        now = ops.maximum(seen.num_updates, before)
+        changed = state.found_step * (now / before) ** self._rate(ops, state, seen, now)
+        step_size = ops.where(is_due, changed, state.found_step)
+        changed_at = ops.where(is_due, now, state.found_at_moves)
+
+        is_first = is_measured & (state.found_step == 0.0)
+        has_ratio = is_measured & (state.found_step > 0.0) & (state.noise_sq > 0.0)
+        first_step_size = _first_step_size(ops, seen.unit, self.least_first_step(ops, seen))
+        return (
+            ops.where(is_first, first_step_size, step_size),
+            ops.where(is_first, 2.0, changed_at),
+            ops.where(has_ratio, _log_travel_ratio(ops, state, seen, now), state.log_ratio),
+            ops.where(has_ratio, 1.0, next_age),
+        )
+
+    def _rate(self, ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar) -> Scalar:
+        consensus = seen.unit.consensus
+        # The geometric mean of the tensor's ρ and the model's, which is less noisy.
+        ratio = ops.exp((state.log_ratio + consensus.mean_log_ratio) / 2.0)
+        excess = ratio / self.target(ops, seen)
+        rise = RISE * ops.maximum(ops.sqrt(excess / self.margin(ops, state, seen)) - 1.0, 0.0)
+        rate = rise - _fall(ops, excess) - ops.where(seen.is_sparse, SPARSE_FALL, 0.0)
+
+        # The travel lags, so an unlimited rate overshoots. A small step size may catch up at once.
+        limit = MAX_RATE + MAX_RATE_PER_LOG_SIZE * ops.log(ops.maximum(seen.unit.norms.numel, 1.0))
+        is_small = state.found_step < DEFAULT_STEP * num_updates / EARLY_DISTANCE_INTERVAL
+        rate = ops.maximum(ops.where(is_small, rate, ops.minimum(rate, limit)), -limit)
+
+        # The pull draws the step size to the model's, as far as ρ allows.
+        gap = consensus.mean_log_step - ops.log(ops.maximum(state.found_step, SMALLEST))
+        up = ops.minimum(excess, 1.0) * ops.maximum(gap, 0.0)
+        down = ops.minimum(1.0 / excess, 1.0) * ops.maximum(-gap - PULL_DOWN_FROM, 0.0)
+        return rate + ops.where(self.is_pulled(state, seen), up - down, 0.0)
+
+    def _fading(self, ops: Arithmetic, seen: Observation, long_norm: Scalar) -> Scalar:
+        """Return ``clamp(typical·√Σv / long_norm, 1/numel, 1)^(fading_power·lookahead_scale)``.
+
+        The rule divides by the typical norm, so vanishing gradients would otherwise keep a full
+        step, and overfit. A high momentum shows a noiseless fit, whose gradients should vanish.
+        """
+        scale = seen.typical_norm * ops.sqrt(seen.moment_sum)
+        share = ops.where(long_norm > 0.0, scale / ops.maximum(long_norm, SMALLEST), 1.0)
+        # A few elements cannot overfit, and a slowed scalar lets those that depend on it run away.
+        least = 1.0 / ops.maximum(seen.unit.norms.numel, 1.0)
+        share = ops.minimum(ops.maximum(share, least), 1.0)
+        return share ** (self.fading_power * seen.unit.consensus.lookahead_scale)
+
+
+def vanishing(ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
+    """Return how many times the gradient's norm has shrunk, less so as the momentum rises."""
+    level = ops.maximum(ops.minimum(state.recent_level, 1.0), SMALLEST)
+    return level ** (-seen.unit.consensus.lookahead_scale)
+
+
+def _fall(ops: Arithmetic, excess: Scalar) -> Scalar:
+    return ops.maximum(1.0 / ops.sqrt(excess) - 1.0, 0.0)
+
+
+def _rms_and_variance(ops: Arithmetic, unit: ClipUnit) -> tuple[Scalar, Scalar]:
+    """Return those of ``y``'s elements. Its mean is taken as 0 if no distance is measured."""
+    numel = ops.maximum(unit.norms.numel, 1.0)
+    mean = ops.where(unit.distance_due, unit.norms.y_sum / numel, 0.0)
+    rms = unit.history.result_norm / ops.sqrt(numel)
+    return rms, ops.maximum(rms * rms - mean * mean, 0.0)
+
+
+def _began_constant(ops: Arithmetic, state: Any, unit: ClipUnit, is_first: Scalar) -> Scalar:
+    rms, variance = _rms_and_variance(ops, unit)
+    is_constant = (ops.sqrt(variance) <= LEAST_SPREAD * rms) & (rms > 0.0)
+    return ops.where(is_first, ops.real(is_constant), state.began_constant)
+
+
+def _first_step_size(ops: Arithmetic, unit: ClipUnit, least: Scalar) -> Scalar:
+    """Return a step size that is small beside the standard deviation of the weights."""
+    rms, variance = _rms_and_variance(ops, unit)
+    spread = ops.sqrt(variance)
+    without_spread = ops.where(rms > 0.0, ops.minimum(rms, DEFAULT_STEP), DEFAULT_STEP)
+    with_spread = ops.maximum(FIRST_SHARE * spread, ops.minimum(MAX_FIRST_SHARE * spread, least))
+    first = ops.where(spread > LEAST_SPREAD * rms, with_spread, without_spread)
+    # If lr first rises above 0 in a step that measures no distance, the weights' mean is unknown,
+    # so `spread` may be far too large.
+    return ops.where(unit.distance_due, first, ops.minimum(first, DEFAULT_STEP))
+
+
+def _log_travel_ratio(
+    ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar
+) -> Scalar:
+    unit = seen.unit
+    travel_sq = unit.history.radius**2 / ops.maximum(unit.norms.numel, 1.0)
+    # Only the rows in frequent use can show a drift in a sparse tensor.
+    busy_sq = unit.norms.busy_distance_sq / ops.maximum(seen.last_moment_sum, SMALLEST)
+    travel_sq = ops.where(seen.is_sparse & unit.distance_due, busy_sq, travel_sq)
+    ratio = ops.maximum(travel_sq / ops.maximum(state.noise_sq, SMALLEST), SMALLEST)
+    ratio = ops.minimum(ratio, MAX_RATIO_PER_UPDATE * (num_updates + 1.0))
+    # A random walk as wide as the weights themselves would overwrite them, so ρ then counts less.
+    _, variance = _rms_and_variance(ops, unit)
+    noise_share = state.noise_sq / ops.maximum(variance + state.noise_sq, SMALLEST)
+    # The variance of weights that began constant is lost in the rounding of their mean.
+    has_spread = (state.began_constant == 0.0) & (unit.norms.numel > 1.0) & ops.not_(seen.is_sparse)
+    return ops.log(ratio / ops.where(has_spread, 1.0 + noise_share**2, 1.0))
+
+
+def _running_rms(ops: Arithmetic, rms: Scalar, size: Scalar, share: Scalar) -> Scalar:
+    """Return ``√((1 − share)·rms² + share·size²)``, without a square that could overflow."""
+    scale = ops.maximum(ops.maximum(rms, size), SMALLEST)
+    return scale * ops.sqrt((1.0 - share) * (rms / scale) ** 2 + share * (size / scale) ** 2)

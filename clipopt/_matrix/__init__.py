@@ -1,0 +1,1 @@
+"""All of ``precondition="matrix"``. preconditioner.py is what the step calls."""

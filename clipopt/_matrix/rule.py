@@ -1,0 +1,98 @@
+"""How `AutoSSTM`'s coefficients differ for a whitened matrix. docs/algorithms.md has the reasons.
+
+A sparse gradient is not whitened, so it keeps the plain rule's choices.
+"""
+
+from typing import Any, NamedTuple
+
+from .._controllers.consensus import TARGET_MARGIN
+from .._controllers.travel import FIRST_UPDATES, TravelController, vanishing
+from .._formulas.arithmetic import Arithmetic, Scalar, join_records, replaced
+from .._interfaces.controller import Observation
+from .._interfaces.scalars import ClipUnit, Settings
+from .._rules import auto_sstm, second_moments
+
+# The second moments remember max(50, k/20) steps at most, to follow the changing whitening.
+FIRST_MEMORY = 50.0
+MEMORY_SHARE = 0.05
+
+# Whitened travel looks longer than it is, so ρ must exceed its target by a margin. Random
+# weights have one only in their first updates, when the step size rises fast enough to overshoot.
+MARGIN = 1.25
+TRAINED_MARGIN = 2.7  # whitened steps soon spoil weights that have been trained
+
+# The margin slows the rise, so tiny random weights begin higher. They are tiny if their RMS, times
+# the root of a square matrix's side, is under TINY_GAIN; the usual ones give 0.1 to 1.4.
+TINY_GAIN = 0.03
+TINY_FIRST_STEP = 3e-4
+
+
+class WhitenedTravel(TravelController):
+    """Its ``state.first_measured`` is `spectrum.random_init_score`.
+
+    Whitened ρ does not show that a step is too long, so nothing would undo an overshoot. So its
+    target stays where it began, and only random weights are pulled, in their first updates.
+    """
+
+    fading_power = 1.0  # the margin already holds the step size back
+
+    def least_first_step(self, ops: Arithmetic, seen: Observation) -> Scalar:
+        unit = seen.unit
+        gain = unit.history.result_norm / ops.maximum(unit.norms.numel, 1.0) ** 0.25
+        is_tiny = (unit.norms.measured > 0.0) & (gain < TINY_GAIN) & ops.not_(seen.is_sparse)
+        return ops.where(is_tiny, TINY_FIRST_STEP, super().least_first_step(ops, seen))
+
+    def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
+        return ops.where(seen.is_sparse, 1.0, TARGET_MARGIN)
+
+    def margin(self, ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
+        margin = ops.where(state.first_measured < 0.0, TRAINED_MARGIN, MARGIN)
+        is_past_start = (state.first_measured > 0.0) & (seen.num_updates >= FIRST_UPDATES)
+        margin = ops.where(is_past_start, 1.0, margin)
+        plain = super().margin(ops, state, seen)
+        return ops.where(seen.is_sparse, plain, margin * vanishing(ops, state, seen))
+
+    def is_pulled(self, state: Any, seen: Observation) -> Scalar:
+        return seen.is_sparse | ((state.first_measured > 0.0) & (seen.num_updates < FIRST_UPDATES))
+
+
+class ForWhitening(NamedTuple):
+    """The coefficients that the preconditioner reads."""
+
+    raw_divisor: Scalar  # g/raw_divisor·raw_factor is clipped, and has a typical norm of 1
+    raw_factor: Scalar
+    threshold: Scalar  # in those units
+    gradient_share: Scalar  # 1/min(the number of gradients so far, 1,000)
+    is_sparse: Scalar
+
+
+Coefficients = join_records("Coefficients", auto_sstm.Coefficients, ForWhitening)
+
+
+class WhitenedAutoSSTM(auto_sstm.AutoSSTM):
+    """Only its `coefficients` are used."""
+
+    controller = WhitenedTravel()
+
+    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
+        plain, scalars = super().coefficients(ops, settings, unit)
+        typical = plain.typical_grad_norm
+        for_whitening = ForWhitening(
+            raw_divisor=plain.divisor,
+            raw_factor=plain.factor / typical,
+            threshold=unit.clip.threshold / typical,
+            gradient_share=second_moments.one_minus_beta2(ops, unit),
+            is_sparse=scalars.is_sparse,
+        )
+        # The kernel gets gradients that are clipped already, and whose typical norm is 1.
+        ones = dict.fromkeys(["divisor", "factor", "typical_grad_norm"], 1.0)
+        for_kernel = replaced(plain, step_size=plain.effective_lr, **ones)
+        return Coefficients(*for_kernel, *for_whitening), scalars
+
+    def moment_share(self, ops: Arithmetic, unit: ClipUnit, is_sparse: Scalar) -> Scalar:
+        share = super().moment_share(ops, unit, is_sparse)
+        memory = ops.maximum(MEMORY_SHARE * unit.k, FIRST_MEMORY)
+        return ops.where(is_sparse, share, ops.maximum(share, 1.0 / memory))
+
+    def averages_briefly(self, is_sparse: Scalar) -> Scalar:
+        return True  # whitened steps make faster progress, which a long average would lag behind

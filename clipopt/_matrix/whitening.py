@@ -1,0 +1,170 @@
+"""Decorrelating the rows and the columns of a matrix's clipped gradient.
+
+``G ← L^(−1/2)·G·R^(−1/2)``, where each covariance is that of gradients whitened on the other side,
+as in KL-Shampoo (Lin et al., 2025). Gradients here are ``[tensors, matrices, rows, columns]``, and
+a side's state is ``[tensors, matrices, blocks, b, b]``. docs/algorithms.md gives the reasons for
+the constants.
+"""
+
+import math
+import zlib
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._formulas.arithmetic import SMALLEST
+from .._interfaces.tensors import Columns
+from .layout import LEFT, Layout, Side
+
+MEMORY = 20.0  # steps
+INTERVAL = 20  # steps between a side's decompositions
+UNUSED_BELOW = 1e-12  # a row's variance over the mean of all
+AMPLIFICATION_SHARE = 0.2  # of the newest ratio, in the running mean
+HEADROOM = 1.5  # the longest whitened gradient, over the clipping threshold
+
+AMPLIFICATION = "amplification"  # the running mean of ‖whitened‖ / ‖clipped‖
+# The root is kept, since finding it from its inverse would add a third to a step's time.
+COVARIANCE, ROOT, INVERSE_ROOT = PARTS = "covariance", "root", "inverse_root"
+
+
+class Weights(NamedTuple):
+    """What a step knows of each tensor."""
+
+    share: Tensor  # one over the number of gradients so far, or over 1,000
+    threshold: Tensor  # of the clipping, in the units of the gradients given
+
+
+def key(side: Side, part: str) -> str:
+    """Return the name of a side's state tensor."""
+    return f"{side.name}_{part}"
+
+
+def sides_learning(layout: Layout, steps: int) -> tuple[Side, ...]:
+    """Return the sides whose covariance takes in this step's gradient.
+
+    After the first steps they take turns, which leaves three matrix products of five.
+    """
+    return layout.sides if steps < INTERVAL else (layout.sides[steps % len(layout.sides)],)
+
+
+def sides_due(layout: Layout, steps: int, delay: int) -> tuple[Side, ...]:
+    """Return the sides to decompose after this many steps. Each shape and side has its own turn."""
+    if steps < INTERVAL:
+        return layout.sides if steps.bit_count() == 1 else ()
+    return tuple(
+        side
+        for side in layout.sides
+        if (steps - delay - zlib.crc32(f"{side.name}{layout.rows, layout.columns}".encode()))
+        % INTERVAL
+        == 0
+    )
+
+
+def start(name: str, values: Tensor) -> Tensor:
+    """Set a state tensor to that of a first step, which changes no gradient."""
+    values.fill_(float(name == AMPLIFICATION))
+    if name.endswith(ROOT):
+        values.diagonal(dim1=-2, dim2=-1).fill_(1.0)
+    return values
+
+
+def whiten(
+    grads: Tensor, layout: Layout, learning: tuple[Side, ...], state: Columns, weights: Weights
+) -> Tensor:
+    """Return clipped gradients whitened, about as long as they were, and add them to the state."""
+    of_matrices = _norms(grads)
+    least_share = len(layout.sides) / len(learning) / MEMORY
+    # An expert that no sample reached keeps its covariances.
+    share = weights.share.clamp(min=least_share)[:, None] * (of_matrices > 0.0)
+    for side in learning:
+        sample = grads  # whitened on the other side, if there is one
+        for other in (other for other in layout.sides if other != side):
+            sample = _multiply(state[key(other, INVERSE_ROOT)], other, grads)
+        runs = _runs(side, sample)
+        state[key(side, COVARIANCE)].lerp_(runs @ runs.mT, share[:, :, None, None, None])
+    whitened = _multiply(state[key(side, INVERSE_ROOT)], side, sample)
+
+    # Dividing by this gradient's own ratio would hold back the rare ones, and so bias the result.
+    norms, new_norms = (torch.linalg.vector_norm(n, dim=1) for n in (of_matrices, _norms(whitened)))
+    amplification, counts = state[AMPLIFICATION], norms > 0.0
+    limit = (HEADROOM * weights.threshold).clamp(min=SMALLEST)
+    whitened /= torch.maximum(amplification, new_norms / limit)[:, None, None, None]
+    ratio = new_norms / norms.where(counts, 1.0)
+    amplification.lerp_(ratio, counts.to(norms) * AMPLIFICATION_SHARE)
+    return whitened
+
+
+def mean_square(travel: Tensor, layout: Layout, state: Columns) -> Tensor:
+    """Return the mean square of a move, with each direction weighted by the RMS of its gradients.
+
+    In the elements' own basis, whitened steps look like a random walk whatever the drift.
+    """
+    weighted, total = travel, travel.new_full((), layout.rows * layout.columns)
+    for side in layout.sides:
+        root = state[key(side, ROOT)]
+        weighted = _multiply(root, side, weighted)
+        total = total * _diagonal(root, side).mean(2)
+    return ((weighted * travel).sum((2, 3)).clamp(min=0.0) / total).mean(1)
+
+
+def decompose(side: Side, state: Columns, weights: Weights) -> None:
+    """Renew a side's roots, or keep a block's old ones if that fails. This is a host sync."""
+    covariance = state[key(side, COVARIANCE)]
+    mean = _diagonal(covariance, side).mean(2)[:, :, None, None]
+    covariance = covariance / mean.clamp(min=SMALLEST)[..., None]
+    is_good = covariance.isfinite().all((3, 4), keepdim=True) & (mean > 0.0)[..., None]
+    values, vectors = _eigh(covariance.where(is_good, 0.0).flatten(0, 2))
+    values, vectors = values.view(covariance.shape[:-1]), vectors.reshape(covariance.shape)
+    # damping = max(1/min(n, 1000), b/(20·d′)), for n gradients, blocks of b and an other side of
+    # d′. The covariance has seen 20·d′ samples at most, and few say little of its small
+    # eigenvalues.
+    least = min(side.block_length / (MEMORY * side.other_length), 1.0)
+    damping = weights.share.clamp(min=least)[:, None, None, None]
+    values = values.clamp(min=0.0) + damping
+    # Rounding must not reach a row with no gradient: the second moments would make it a full step.
+    is_used = covariance.diagonal(dim1=3, dim2=4) > UNUSED_BELOW
+    vectors = vectors * is_used[..., None]
+    for part, power in (ROOT, 0.5), (INVERSE_ROOT, -0.5):
+        new, old = (vectors * values[..., None, :] ** power) @ vectors.mT, state[key(side, part)]
+        new.diagonal(dim1=3, dim2=4).add_(~is_used * damping**power)
+        torch.where(is_good & new.isfinite().all((3, 4), keepdim=True), new, old, out=old)
+
+
+def _runs(side: Side, matrices: Tensor) -> Tensor:
+    """Return ``[tensors, matrices, blocks, b, other side]``, as a view unless it is padded."""
+    rows = matrices if side.name == LEFT else matrices.mT
+    if padding := side.blocks * side.block_length - side.length:
+        rows = functional.pad(rows, (0, 0, 0, padding))
+    return rows.unflatten(2, (side.blocks, side.block_length))
+
+
+def _multiply(blocks: Tensor, side: Side, matrices: Tensor) -> Tensor:
+    """Return the product with a symmetric, block-diagonal matrix, on its own side."""
+    if side.name != LEFT and side.blocks == 1:
+        return matrices @ blocks[:, :, 0]  # which needs no transposed copy later
+    rows = (blocks @ _runs(side, matrices)).flatten(2, 3)[:, :, : side.length]
+    return rows if side.name == LEFT else rows.mT
+
+
+def _diagonal(blocks: Tensor, side: Side) -> Tensor:
+    return blocks.diagonal(dim1=3, dim2=4).flatten(2)[:, :, : side.length]
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return eigenvalues and eigenvectors, with NaN for a matrix on which the solver fails."""
+    try:
+        # Older torch has no solver for MPS.
+        values, vectors = torch.linalg.eigh(matrices.cpu() if matrices.is_mps else matrices)
+    except torch.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return matrices[:, 0] * math.nan, matrices
+        values, vectors = map(torch.cat, zip(*map(_eigh, matrices.split(1)), strict=True))
+    return values.to(matrices.device), vectors.to(matrices.device)
+
+
+def _norms(matrices: Tensor) -> Tensor:
+    # In two stages, since a CPU's norm loses digits on a long vector.
+    rows = matrices if matrices.stride(3) == 1 else matrices.mT
+    return torch.linalg.vector_norm(torch.linalg.vector_norm(rows, dim=3), dim=2)

@@ -1,0 +1,1 @@
+"""What lasts between steps: options, scalar records, state tensors, buckets, modes and ranks."""

@@ -1,0 +1,281 @@
+"""Keeping each parameter's state ready for a step, and putting the two into buckets."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.optim import Optimizer
+
+from .._backends.pointer_table import PLAIN_TYPES
+from .._interfaces.preconditioner import Member
+from .._interfaces.rule import Group, Rule
+from .._interfaces.scalars import Settings
+from .._interfaces.tensors import ABSENT, FROZEN, IDLE, Bucket, State
+from .._torch_compat import is_dtensor, local_tensor_of
+from . import records, state_tensors
+from .buckets import BucketPlan, Traits, aligned_grad, are_dense, plan_buckets
+from .idle import drop_leftover_zeros, without_gradients
+from .run import Run
+from .shared_memory import SharedMemory, find_shared_memory
+from .state_tensors import preconditioner_of
+
+_grad_of = attrgetter("grad")
+
+
+class GroupPlan(NamedTuple):
+    """A group as it was when its state was last brought up to date."""
+
+    fingerprint: tuple[Any, ...]
+    params: list[Tensor]  # with each piece of memory once
+    states: list[Any]  # None for a parameter that has never had a gradient
+    stateless: list[int]  # the places of those
+    buckets: list[BucketPlan]
+    keep_alive: list[Any]  # so that no other object takes an id of the fingerprint
+
+
+class ParamStates:
+    """The keeper of ``optimizer.state``. All that it remembers can be found out again."""
+
+    def __init__(self, rule: Rule, run: Run) -> None:
+        self._rule, self._run = rule, run
+        self._plans: dict[int, GroupPlan] = {}
+        self._shared: dict[Tensor, SharedMemory] = {}
+
+    def forget(self) -> None:
+        """Make the next step look at every parameter again."""
+        self._plans.clear()
+
+    def buckets(
+        self, optimizer: Optimizer, settings: list[Settings]
+    ) -> tuple[list[Bucket], dict[Tensor, bool]]:
+        """Return a step's buckets, and its idle parameters, each with whether it is frozen."""
+        buckets: list[Bucket] = []
+        idle: dict[Tensor, bool] = {}
+        groups = optimizer.param_groups
+        for index, (group, own) in enumerate(zip(groups, settings, strict=True)):
+            plan = self._plans.get(index)
+            if plan is None or plan.fingerprint != self._fingerprint(optimizer, group, own):
+                plan = self._refresh(optimizer, index, own)
+            grads = self._gradients(plan.params, own, groups)
+            if any(grads[place] is not None for place in plan.stateless):
+                plan = self._refresh(optimizer, index, own)
+            idle |= without_gradients(plan.params, grads, groups)
+            if is_paused := own.averages and own.lr_nonzero is False:
+                # At lr=0 an average would still move, and the gradient would enter the threshold.
+                idle |= dict.fromkeys(plan.params, True)
+                grads = [None] * len(grads) if own.auto else grads
+            for bucket_plan in plan.buckets:
+                buckets.append(self._bucket(index, bucket_plan, plan.params, plan.states, grads))
+                buckets[-1].roles = self._roles(buckets[-1], idle, is_paused)
+        return buckets, idle
+
+    def alone(self, param: Tensor, state: State, role: int) -> Bucket:
+        """Return a bucket of one parameter, with no gradient."""
+        (plan,) = plan_buckets([self.whole(param)], [self._traits(state, per_tensor=True)])
+        bucket = self._bucket(0, plan, [param], [state], [None])
+        bucket.roles = {0: role}
+        return bucket
+
+    def distinct(self, group: Group) -> list[Tensor]:
+        """Return a group's parameters, with each piece of memory once."""
+        shared = self._shared
+        unique = dict.fromkeys(group["params"])
+        return [
+            param for param in unique if param not in shared or shared[param].members[0] is param
+        ]
+
+    def whole(self, param: Tensor) -> Tensor:
+        """Return the tensor that a parameter's state describes; see `SharedMemory`."""
+        shared = self._shared.get(param)
+        return shared.whole if shared is not None and shared.members[0] is param else param
+
+    def stateful(self, optimizer: Optimizer) -> Iterator[tuple[Group, Tensor, State]]:
+        """Yield the parameters that have state tensors, once the state has followed them."""
+        self.find_shared(optimizer)
+        training = optimizer.param_groups[0]["progress"]["training"]
+        for group in optimizer.param_groups:
+            for param in self.distinct(group):
+                state = optimizer.state.get(param, {})
+                if records.has_rule_state(state) and not is_lazy(param):
+                    state_tensors.follow_parameter(self._rule, self.whole(param), state, training)
+                    yield group, param, state
+
+    def prepare_preconditioners(
+        self, groups: Sequence[Group], states: Mapping[Tensor, State]
+    ) -> list[str]:
+        """Bring their entries in these states up to date. Return the warnings of lost state."""
+        warnings = []
+        for name, preconditioner in self._rule.preconditioners.items():
+            is_chosen = [str(group.get("precondition")) == name for group in groups]
+            own = (states.get(param, {}) for group in groups for param in group["params"])
+            if any(is_chosen) or any(preconditioner.counter in state for state in own):
+                members = [
+                    Member(index, self.whole(param), states.get(param), is_chosen[index])
+                    for index, group in enumerate(groups)
+                    for param in self.distinct(group)
+                    if not is_lazy(param)
+                ]
+                if preconditioner.prepare(members, self._run.ranks.replicas):
+                    warnings.append(preconditioner.lost_state_warning)
+        return warnings
+
+    def find_shared(self, optimizer: Optimizer) -> None:
+        """Look for parameters that share memory."""
+        groups = {
+            param: i for i, group in enumerate(optimizer.param_groups) for param in group["params"]
+        }
+        found = find_shared_memory(groups)
+        if any(len({groups[member] for member in overlap.members}) > 1 for overlap in found):
+            self._run.warn_once(
+                "parameters of different groups share memory; they are stepped as one, with the "
+                "options of the largest one's group"
+            )
+        shared = {member: overlap for overlap in found for member in overlap.members}
+        if shared.keys() != self._shared.keys():
+            self.forget()
+        self._shared = shared
+
+    def note_writes(self, params: Iterable[Tensor]) -> None:
+        """Tell autograd of writes that went through another tensor than the user's."""
+        if shared := self._shared:
+            params = [user for p in params for user in (shared[p].members if p in shared else [p])]
+        torch.autograd.graph.increment_version(list(params))
+
+    @property
+    def shares_memory(self) -> bool:
+        """Whether any parameters overlap."""
+        return bool(self._shared)
+
+    def _gradients(
+        self, params: list[Tensor], settings: Settings, groups: list[Group]
+    ) -> list[Any]:
+        """Return dense gradients, and ``None`` for a parameter that has none."""
+        if shared := self._shared:
+            grads = [
+                shared[param].gradient() if param in shared else param.grad for param in params
+            ]
+        else:
+            grads = list(map(_grad_of, params))
+        if settings.averages:
+            grads = drop_leftover_zeros(params, grads, groups)
+        if not are_dense(grads):
+            grads = [None if grad is None else grad.to_dense() for grad in grads]
+        return grads
+
+    def _bucket(
+        self,
+        index: int,
+        plan: BucketPlan,
+        params: list[Tensor],
+        states: list[Any],
+        grads: list[Any],
+    ) -> Bucket:
+        params, states, grads = plan.pick(params), plan.pick(states), plan.pick(grads)
+        if plan.shard is not None:
+            grads = [aligned_grad(grad, plan.shard) for grad in grads]
+        columns = {
+            "param": list(map(self.whole, params)) if self._shared else params,
+            "grad": grads,
+        }
+        columns |= {name: list(map(itemgetter(name), states)) for name in plan.traits.state}
+        return plan.bucket(index, params, states, columns)
+
+    def _roles(self, bucket: Bucket, idle: dict[Tensor, bool], is_paused: bool) -> dict[int, int]:
+        places = [i for i, grad in enumerate(bucket.columns["grad"]) if is_paused or grad is None]
+        if not records.has_rule_state(bucket.states[0]):
+            return dict.fromkeys(places, ABSENT)
+        params, is_frozen = bucket.params, self._run.idle.is_frozen
+        return {i: FROZEN if idle.get(params[i]) or is_frozen(params[i]) else IDLE for i in places}
+
+    def _traits(self, state: State, per_tensor: bool) -> Traits:
+        names = tuple(spec.name for spec in self._rule.state if spec.name in state)
+        late, preconditioner = records.CLOCK.is_in(state), preconditioner_of(self._rule, state)
+        return Traits(names, per_tensor or late, late, preconditioner is not None)
+
+    def _fingerprint(
+        self, optimizer: Optimizer, group: Group, settings: Settings
+    ) -> tuple[Any, ...]:
+        """Return values that change if a user replaces, moves or casts a parameter or its state."""
+        params = group["params"]
+        states = list(map(optimizer.state.get, params))
+        return (
+            list(map(id, params)),
+            _addresses(params),
+            list(map(id, states)),
+            sum(map(bool, states)),
+            self._rule.state_for(group, torch.float32),
+            settings.auto_threshold,
+            settings.mode,
+            settings.precondition,
+        )
+
+    @torch.no_grad()
+    def _refresh(self, optimizer: Optimizer, index: int, settings: Settings) -> GroupPlan:
+        """Make the state of a group complete, and suited to its parameters and options."""
+        self._plans.pop(index, None)  # if this raises, the next step must look again
+        group = optimizer.param_groups[index]
+        everything = [param for group in optimizer.param_groups for param in group["params"]]
+        self._run.ranks.check(everything, settings)
+        self.find_shared(optimizer)
+        model_numel = sum(param.numel() for param in everything if not is_lazy(param))
+        for param in self.distinct(group):
+            users = self._shared[param].members if param in self._shared else [param]
+            if is_lazy(param):
+                continue
+            if param in optimizer.state or any(user.grad is not None for user in users):
+                self._complete(group, settings, param, optimizer.state[param], model_numel)
+            for other in users[1:]:
+                optimizer.state.pop(other, None)
+        self.prepare_preconditioners(optimizer.param_groups, optimizer.state)
+        params = self.distinct(group)
+        states = [None if is_lazy(param) else optimizer.state.get(param) for param in params]
+        per_tensor = settings.mode == "tensor"
+        traits = [None if state is None else self._traits(state, per_tensor) for state in states]
+        plan = self._plans[index] = GroupPlan(
+            self._fingerprint(optimizer, group, settings),
+            params,
+            states,
+            stateless=[place for place, state in enumerate(states) if state is None],
+            buckets=plan_buckets(list(map(self.whole, params)), traits),
+            keep_alive=[*group["params"], *map(optimizer.state.get, group["params"])],
+        )
+        return plan
+
+    def _complete(
+        self, group: Group, settings: Settings, param: Tensor, state: State, model_numel: int
+    ) -> None:
+        rule, whole = self._rule, self.whole(param)
+        state_tensors.follow_parameter(rule, whole, state, training=True)
+        specs = rule.state_for(group, param.dtype)
+        for spec in set(rule.state).difference(specs):
+            state.pop(spec.name, None)
+        weights = next(
+            (state[name] for name in rule.averaging.averaged_terms if name in state), whole
+        )
+        for spec in specs:
+            if spec.name not in state:
+                state[spec.name] = state_tensors.initial_tensor(spec, whole, weights, model_numel)
+        is_new = settings.averages and not records.has_rule_state(state)
+        if is_new and self._run.idle.is_late(group["progress"]):
+            records.join_late(state, group["progress"])
+        for kind in records.of_tensor(rule, settings, bool(specs), records.CLOCK.is_in(state)):
+            kind.add_to(state)
+        if specs:
+            state.setdefault("epsilon", torch.finfo(param.dtype).eps)
+
+
+def _addresses(params: list[Tensor]) -> list[Any]:
+    if not PLAIN_TYPES.issuperset(map(type, params)):
+        params = [local_tensor_of(param) if is_dtensor(param) else param for param in params]
+    if PLAIN_TYPES.issuperset(map(type, params)):
+        return list(map(Tensor.data_ptr, params))
+    return list(map(_any_address, params))
+
+
+def _any_address(param: Tensor) -> Any:
+    if is_lazy(param):
+        return None
+    return param.data_ptr() if type(param) in PLAIN_TYPES else (param.device, param.dtype)

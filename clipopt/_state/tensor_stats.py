@@ -1,0 +1,155 @@
+"""What users can read about each parameter."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._backends.host import can_read, to_numbers
+from .._interfaces.rule import Group
+from .._interfaces.tensors import State
+from .._torch_compat import foreach_norm, is_dtensor
+from .records import TensorReport
+from .stats import Stats
+
+Names = nn.Module | Mapping[str, Tensor] | Iterable[tuple[str, Tensor]] | None
+
+
+@dataclass(frozen=True)
+class TensorStats:
+    """One parameter's last step.
+
+    Where the whole model shares a threshold, ``clip_level`` and ``clipped_share`` are the model's,
+    and ``grad_norm`` is read from this rank's ``.grad``, so ask before ``zero_grad()``. So is that
+    of a skipped step.
+
+    Attributes:
+        effective_lr: For `AutoSSTM`, its step size, in the units of AdamW's learning rate.
+        grad_norm: The norm of its gradient before clipping.
+        clip_level: Its clipping threshold.
+        clipped_share: Of its steps since the optimizer was built or loaded.
+    """
+
+    effective_lr: float
+    grad_norm: float
+    clip_level: float
+    clipped_share: float
+
+
+class Tracked(NamedTuple):
+    """A parameter, and where its figures are."""
+
+    name: str
+    param: Tensor
+    state: State
+    clip_mode: str
+    is_grad_clipped: bool = False  # in place, as `GradientClipper` does it
+
+    @property
+    def has_report(self) -> bool:
+        """Whether the steps keep a `TensorReport` in its state."""
+        return self.clip_mode == "tensor"
+
+
+def name_parameters(groups: Sequence[Group], names: Names) -> dict[Tensor, str]:
+    """Return a different name for each parameter."""
+    pairs: Any = names.named_parameters() if isinstance(names, nn.Module) else names or ()
+    given = {param: name for name, param in dict(pairs).items()}
+    found: dict[Tensor, str] = {}
+    taken: set[str] = set()
+    for group in groups:
+        of_torch = dict(zip(group["params"], group.get("param_names", ()), strict=False))
+        for param in (param for param in group["params"] if param not in found):
+            name = str(given.get(param) or of_torch.get(param) or f"param_{len(found)}")
+            found[param] = f"{name} ({len(found)})" if name in taken else name
+            taken.add(name)
+    return found
+
+
+def norms_nowait(tracked: Sequence[Tracked], stats: Stats) -> Any:
+    """Return the norm of each gradient, as `copies` does.
+
+    A skipped step leaves no report, so its norms are read from ``.grad``. On a GPU the host does
+    not know whether the step was skipped, so they are always read.
+    """
+    reported = [
+        tensor.state.get("last_norm", 0.0) if tensor.has_report else 0.0 for tensor in tracked
+    ]
+    may_be_skipped = not can_read(stats.grad_norm) or math.isnan(stats.grad_norm)
+    places = [
+        place
+        for place, tensor in enumerate(tracked)
+        if (may_be_skipped or not tensor.has_report) and tensor.param.grad is not None
+    ]
+    if not places:
+        return copies(reported)
+    measured: list[Any] = [0.0] * len(tracked)
+    undo = _shrinking(stats)
+    norms = foreach_norm([_local(tracked[place].param.grad) for place in places])
+    for place, norm in zip(places, norms, strict=True):
+        is_scaled = tracked[place].is_grad_clipped and tracked[place].clip_mode == "global"
+        measured[place] = norm * undo if is_scaled else norm
+        reported[place] = reported[place] if tracked[place].has_report else measured[place]
+    if can_read(stats.grad_norm):
+        return copies(measured if may_be_skipped else reported)
+    both = copies([*measured, *reported]).view(2, -1)
+    return torch.where(torch.as_tensor(stats.grad_norm).to(both).isnan(), *both)
+
+
+def copies(values: list[Any]) -> Any:
+    """Return numbers as they are, or one new vector if any of them is a tensor."""
+    like = next((value for value in values if isinstance(value, Tensor)), None)
+    if like is None:
+        return values
+    dtype = torch.promote_types(like.dtype, torch.float32)
+    return torch.stack(
+        [
+            value.to(like.device, dtype)
+            if isinstance(value, Tensor)
+            else like.new_full((), value, dtype=dtype)
+            for value in values
+        ]
+    )
+
+
+def read_reports(tracked: Sequence[Tracked], stats: Stats) -> list[TensorReport]:
+    """Return each tensor's report, without its norm if it has the model's threshold."""
+    shared = TensorReport(0.0, stats.clip_level, 0.0, stats.clipped_steps, stats.steps)
+    values = [
+        tensor.state.get(name, default) if tensor.has_report else of_model
+        for tensor in tracked
+        for (name, default), of_model in zip(TensorReport()._asdict().items(), shared, strict=True)
+    ]
+    numbers, width = to_numbers(values), len(shared)
+    found = (
+        TensorReport(*numbers[first : first + width]) for first in range(0, len(values), width)
+    )
+    return [report._replace(last_threshold=report.last_threshold or math.inf) for report in found]
+
+
+def read_tensor_stats(tracked: Sequence[Tracked], stats: Stats) -> dict[str, TensorStats]:
+    """Return the figures of each tensor, by its name."""
+    norms, reports = to_numbers(list(norms_nowait(tracked, stats))), read_reports(tracked, stats)
+    return {
+        tensor.name: TensorStats(
+            effective_lr=report.last_lr,
+            grad_norm=norm,
+            clip_level=report.last_threshold,
+            clipped_share=report.times_clipped / max(report.times_stepped, 1),
+        )
+        for tensor, norm, report in zip(tracked, norms, reports, strict=True)
+    }
+
+
+def _shrinking(stats: Stats) -> Tensor:
+    """Return how many times clipping by the model's norm has shrunk the gradients."""
+    ratio = torch.as_tensor(stats.grad_norm) / stats.clip_level
+    return torch.where(torch.as_tensor(stats.clipped), ratio, 1.0)
+
+
+def _local(grad: Any) -> Tensor:
+    grad = grad.to_local() if is_dtensor(grad) else grad
+    return grad.coalesce().values() if grad.is_sparse else grad

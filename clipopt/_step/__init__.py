@@ -1,0 +1,1 @@
+"""One step of any optimizer or clipper. driver.py has its phases in order."""

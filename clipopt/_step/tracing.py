@@ -1,0 +1,142 @@
+"""Running a step's formulas once on expressions, for the C and Triton backends."""
+
+from functools import lru_cache
+from typing import Any
+
+from .._backends.tracing.expressions import TRACING, Cell, Expression, Store, cast, load
+from .._backends.tracing.trace import GROUP_NUMBERS, NORMS, NUMBERS, ROLES, Kind, Trace, kind_of
+from .._formulas.clipping import Norms
+from .._formulas.stages import Stages
+from .._interfaces.backend import Measurement
+from .._interfaces.rule import Rule
+from .._interfaces.scalars import Settings
+from .._interfaces.tensors import FROZEN, UPDATED
+from .._state import records
+from .._state.records import BucketRecords, RecordKind, RunRecords
+from .decision import BucketInputs, StepPlan
+from .request import Request
+
+
+def trace_for(request: Request) -> Trace:
+    """Return the trace of a step. It has every kind that the groups may come to have."""
+    kinds = {
+        kind_of(request.settings[bucket.group], True, False)
+        for bucket in request.buckets
+        if bucket.late
+    }
+    for group in request.settings:
+        for late in {False, group.averages}:
+            kinds |= {kind_of(group, late, False), kind_of(group, late, True)}
+    options = request.settings[0].options
+    option_types: Any = type(options), tuple(map(type, options))
+    return trace(request.rule, frozenset(kinds), option_types, request.stages, request.nonfinite)
+
+
+@lru_cache(maxsize=256)
+def trace(
+    rule: Rule, kind_set: frozenset[Kind], option_types: Any, stages: Stages | None, nonfinite: str
+) -> Trace:
+    """Return what the formulas do. Call ``trace.cache_clear()`` after changing one of them."""
+    kinds = sorted(kind_set, key=_name_of)
+    options_type, dtypes = option_types
+    declared = {None: records.of_run(rule, kinds)} | {
+        index: records.of_tensor(rule, kind, bool(rule.state), kind.has_clock)
+        for index, kind in enumerate(kinds)
+    }
+    old = {owner: _load_records(owner, kinds) for owner, kinds in declared.items()}
+    inputs = [
+        BucketInputs(
+            settings=_load_settings(index, kind, options_type, dtypes),
+            per_tensor=kind.has_clock or kind.mode == "tensor",
+            role=load(Cell(ROLES, "role", index), int),
+            old=BucketRecords(**old[index]),
+        )
+        for index, kind in enumerate(kinds)
+    ]
+    plan = StepPlan(rule, kinds, stages, RunRecords(**old[None]), inputs)
+    plan.is_wanted = (_run_number("highest_lr") > 0.0) & (_run_number("overflow") == 0.0)
+    plan.first_threshold = _run_number("first_threshold")
+
+    *norms, total = (_load_norms(owner) for owner in (*range(len(kinds)), None))
+    total = total._replace(late_tensors=total.late_tensors + _run_number("late_tensors"))
+    distance_due = plan.is_distance_due(TRACING)
+    decision = plan.decide(TRACING, Measurement(norms, total, distance_due))
+    of_run, of_kinds = decision.records
+    if nonfinite == "raise":
+        of_run.progress = TRACING.choose(decision.skipped, plan.old.progress, of_run.progress)
+
+    coefficients, unscale = [], 1.0 / _run_number("loss_scale")
+    for bucket, update, new in zip(inputs, decision.updates, of_kinds, strict=True):
+        # The other numbers that a kernel may take; _backends/triton/update.py describes them.
+        values = {
+            "apply_update": update.apply_update & (bucket.role == UPDATED),
+            "restarts": decision.restart_due,
+            "is_frozen": bucket.role == FROZEN,
+            "unscale": unscale,
+        }
+        stored = {} if new.scalars is None else new.scalars._asdict()
+        values |= {f"stored_{name}": value for name, value in stored.items()}
+        coefficients.append(update.coefficients._asdict() | values)
+    read_by_host = ["lr_has_effect"] * rule.controller.lr_is_upper_limit
+    for name in sorted({kind.precondition for kind in kinds if kind.precondition}):
+        read_by_host += rule.preconditioners[name].reads
+    flags = {name: getattr(decision, name) for name in ("step_taken", "skipped", "restart_due")}
+    return Trace(
+        rule=rule,
+        kinds=tuple(kinds),
+        group_numbers=(*GROUP_NUMBERS, *options_type._fields),
+        records={(name, owner): type(old[owner][name]) for owner in old for name in old[owner]},
+        new_records=[
+            store
+            for owner, new in zip(old, [of_run, *of_kinds], strict=True)
+            for store in _stores(old[owner], new)
+        ],
+        flags={"distance_due": distance_due, **flags},
+        coefficients=coefficients,
+        read_by_host=tuple(read_by_host),
+        sketches=plan.sketches,
+    )
+
+
+def _name_of(kind: Kind) -> str:
+    """Return a key to sort by, so that the same kinds lead to the same code in every process."""
+    return repr(kind._replace(auto_threshold=None)) + type(kind.auto_threshold).__name__
+
+
+def _run_number(name: str) -> Expression:
+    return load(Cell(NUMBERS, name))
+
+
+def _load_norms(owner: int | None) -> Norms:
+    return Norms(*(load(Cell(NORMS, field, owner)) for field in Norms._fields))
+
+
+def _load_settings(index: int, kind: Kind, options_type: Any, dtypes: tuple[type, ...]) -> Settings:
+    numbers: dict[str, Any] = {name: load(Cell(NUMBERS, name, index)) for name in GROUP_NUMBERS}
+    options = [
+        cast(load(Cell(NUMBERS, name, index)), dtype)
+        for name, dtype in zip(options_type._fields, dtypes, strict=True)
+    ]
+    switches = {name: value for name, value in kind._asdict().items() if name != "has_clock"}
+    lr_nonzero = numbers["lr"] > 0.0
+    return Settings(**numbers, **switches, lr_nonzero=lr_nonzero, options=options_type(*options))
+
+
+def _load_records(owner: int | None, declared: list[RecordKind]) -> dict[str, Any]:
+    return {
+        record.name: record.type._make(
+            load(Cell(record.name, field, owner), type(default))
+            for field, default in record.type()._asdict().items()
+        )
+        for record in declared
+    }
+
+
+def _stores(old: dict[str, Any], new: Any) -> list[Store]:
+    """Return the stores of the fields that change."""
+    return [
+        Store(before.value, cast(after, before.dtype))
+        for name, record in old.items()
+        for before, after in zip(record, getattr(new, name), strict=True)
+        if after is not before
+    ]

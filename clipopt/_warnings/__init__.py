@@ -1,0 +1,1 @@
+"""Advice to the user. Nothing here changes a step."""

@@ -1,0 +1,132 @@
+"""One picture of every layer over the whole run."""
+
+import math
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+from ... import _checks
+from .recorder import Interval, TensorInterval
+
+MAX_COLUMNS = 200  # then neighbouring ones are joined
+MAX_NAMED_ROWS = 120
+INCHES_FOR_A_ROW = 0.16
+
+
+class Cell(NamedTuple):
+    """A layer over an interval."""
+
+    peak: float  # the largest norm of any of its tensors, over that tensor's usual one
+    clipped_share: float
+    effective_lr: float
+    grad_norm: float  # the median
+    clip_level: float
+
+
+# Each field's title, and the range of its colours. Without one, it is logarithmic and fits all.
+PANELS = {
+    "peak": ("Largest norm over the\nusual (dark: a spike)", (1.0, 100.0)),
+    "clipped_share": ("Share of steps\nthat were clipped", (0.0, 1.0)),
+    "effective_lr": ("Step size", None),
+    "grad_norm": ("Gradient norm", None),
+    "clip_level": ("Clipping threshold", None),
+}
+
+
+class HeatMap:
+    """A row for each layer, which is a module's own parameters, and a column for each interval."""
+
+    def __init__(self) -> None:
+        self._edges: list[int] = []  # of the columns, on the step axis
+        self._columns: list[dict[str, Cell]] = []
+
+    def add(self, interval: Interval, peaks: dict[str, float]) -> None:
+        """Add a column."""
+        layers = defaultdict(list)
+        for name in interval.tensors:
+            layers[name.rpartition(".")[0] or name].append(name)
+        start = interval.steps[0].position - 1
+        while self._edges and self._edges[-1] > start:  # an earlier checkpoint was loaded
+            self._edges, self._columns = self._edges[:-1], self._columns[:-1]
+        self._edges = [*(self._edges or [start]), interval.steps[-1].position]
+        self._columns.append(
+            {
+                layer: _cell(
+                    [interval.tensors[name] for name in names], max(map(peaks.__getitem__, names))
+                )
+                for layer, names in layers.items()
+            }
+        )
+        if len(self._columns) >= MAX_COLUMNS:
+            pairs = zip(self._columns[::2], self._columns[1::2], strict=True)
+            self._edges, self._columns = self._edges[::2], [_joined(*pair) for pair in pairs]
+
+    @property
+    def last_step(self) -> int:
+        """The end of the last column."""
+        return self._edges[-1]
+
+    def figure(self) -> Any:
+        """Return a matplotlib figure, with the panels that have anything to show."""
+        figure_class = _checks.import_extra("matplotlib.figure", "tensorboard").Figure
+        layers = list(dict.fromkeys(layer for column in self._columns for layer in column))
+        grids = {field: self._grid(layers, field) for field in PANELS}
+        grids = {
+            field: grid
+            for field, grid in grids.items()
+            if PANELS[field][1] or any(0 < value < math.inf for row in grid for value in row)
+        }
+        every = math.ceil(len(layers) / MAX_NAMED_ROWS)
+        height = 2.2 + INCHES_FOR_A_ROW * max(len(layers) / every, 6)
+        figure = figure_class(figsize=(2.5 + 2.2 * len(grids), height), layout="constrained")
+        panels = figure.subplots(1, len(grids), sharey=True)
+        for axes, (field, grid) in zip(panels, grids.items(), strict=True):
+            title, limits = PANELS[field]
+            scale = "linear" if field == "clipped_share" else "log"
+            low, high = limits or (None, None)
+            rows = [row - 0.5 for row in range(len(layers) + 1)]
+            colours = {"cmap": "YlOrRd" if limits else "viridis", "vmin": low, "vmax": high}
+            mesh = axes.pcolormesh(self._edges, rows, grid, norm=scale, **colours)
+            bar = figure.colorbar(mesh, location="bottom", shrink=0.75)
+            ticks = mesh.norm.inverse([0.0, 0.5, 1.0]).tolist()
+            bar.set_ticks(ticks, labels=[f"{float(f'{tick:.2g}'):g}" for tick in ticks], fontsize=8)
+            bar.minorticks_off()
+            axes.set(title=title, xlabel="step")
+        names = layers[::every]
+        panels[0].set_yticks(range(0, len(layers), every), names, fontsize=9, parse_math=False)
+        panels[0].invert_yaxis()
+        return figure
+
+    def _grid(self, layers: list[str], field: str) -> list[list[float]]:
+        return [
+            [
+                getattr(column[layer], field) if layer in column else math.nan
+                for column in self._columns
+            ]
+            for layer in layers
+        ]
+
+
+def _cell(tensors: list[TensorInterval], peak: float) -> Cell:
+    reports = [tensor.report for tensor in tensors]
+    stepped, numel = sum(r.times_stepped for r in reports), sum(t.numel for t in tensors)
+    own_levels = [tensor.report.last_threshold for tensor in tensors if tensor.has_own_threshold]
+    return Cell(
+        peak=min(peak, 1e30),  # matplotlib leaves an infinite cell blank
+        clipped_share=sum(report.times_clipped for report in reports) / max(stepped, 1),
+        effective_lr=sum(tensor.report.last_lr * tensor.numel for tensor in tensors)
+        / max(numel, 1),
+        grad_norm=math.hypot(*(tensor.norms.nanmedian().item() for tensor in tensors)),
+        clip_level=math.hypot(*own_levels),
+    )
+
+
+def _joined(earlier: dict[str, Cell], later: dict[str, Cell]) -> dict[str, Cell]:
+    both = {
+        layer: cell._replace(
+            peak=max(cell.peak, earlier[layer].peak),
+            clipped_share=(cell.clipped_share + earlier[layer].clipped_share) / 2,
+        )
+        for layer, cell in later.items()
+        if layer in earlier
+    }
+    return earlier | later | both

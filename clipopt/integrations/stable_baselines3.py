@@ -1,0 +1,90 @@
+"""Support for stable-baselines3."""
+
+import math
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch.optim import Optimizer
+
+from .. import AutoSSTM, _checks
+
+__all__ = ["use_auto_sstm"]
+
+
+def use_auto_sstm(agent: Any, **options: Any) -> Any:
+    """Make an agent train its networks with `AutoSSTM`, and return it.
+
+    It is for PPO, A2C, DQN, SAC and TD3. ``predict`` and ``save`` then use the averaged weights,
+    and the algorithm's own ``load`` gives an agent that needs no second call. ``max_grad_norm`` is
+    turned off, and ``learning_rate`` reaches only SAC's entropy coefficient.
+
+    Args:
+        agent: One that has been built as usual.
+        **options: For `AutoSSTM`.
+    """
+    policy = getattr(agent, "policy", None)
+    _checks.require(hasattr(policy, "set_training_mode"), "agent", agent, "a built agent")
+    AutoSSTM([torch.zeros(1)], **options)  # a bad option must fail before anything is changed
+    own = next(cls for cls in type(policy).__mro__ if not issubclass(cls, AutoSSTMPolicy))
+    # `load` rebuilds the policy from its class, so that is where the change has to be.
+    mixin = OnPolicy if hasattr(agent, "rollout_buffer") else AutoSSTMPolicy
+    agent.policy_class = type(own.__name__, (mixin, own), {"auto_sstm_options": options})
+    agent.policy.__class__ = agent.policy_class
+    agent.policy.replace_optimizers()
+    if hasattr(agent, "max_grad_norm"):
+        agent.max_grad_norm = math.inf
+    if agent.verbose:
+        print("Using AutoSSTM; the learning_rate in the logs does not reach the networks")
+    return agent
+
+
+# Saved agents name these two classes, so they must keep their names and this module.
+class AutoSSTMPolicy(torch.nn.Module):
+    """A policy whose optimizers are `AutoSSTM`, and follow its mode."""
+
+    auto_sstm_options: ClassVar[dict[str, Any]]
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.replace_optimizers()
+
+    def replace_optimizers(self) -> None:
+        """Give each network an `AutoSSTM` on the parameters that its optimizer has."""
+        names = {param: name for name, param in self.named_parameters()}
+        for module in self.modules():
+            if isinstance(old := vars(module).get("optimizer"), Optimizer):
+                params = [(names[p], p) for group in old.param_groups for p in group["params"]]
+                new = vars(module)["optimizer"] = AutoSSTM(params, **self.auto_sstm_options)
+                new.register_step_pre_hook(partial(_restore_rate, new.defaults["lr"]))
+        found = (vars(module).get("optimizer") for module in self.modules())
+        self._auto_sstms = [optimizer for optimizer in found if isinstance(optimizer, AutoSSTM)]
+
+    def set_training_mode(self, mode: bool) -> None:
+        """Switch the optimizers too."""
+        super().set_training_mode(mode)  # type: ignore[misc]
+        self._show(training=mode)
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the averaged weights."""
+        self._show(training=False)
+        return super().state_dict(*args, **kwargs)
+
+    def _show(self, training: bool) -> None:
+        for optimizer in vars(self).get("_auto_sstms", ()):
+            optimizer.train(training)
+
+
+class OnPolicy(AutoSSTMPolicy):
+    """It gathers its rollouts with the training weights, at which their gradients are taken."""
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Act for a rollout. ``predict`` does not come here."""
+        self._show(training=True)
+        return super().forward(*args, **kwargs)
+
+
+def _restore_rate(lr: float, optimizer: Optimizer, *_: Any) -> None:
+    """Undo the agent's writing of its own ``learning_rate``."""
+    for group in optimizer.param_groups:
+        group["lr"] = lr

@@ -1,0 +1,126 @@
+"""One call for each of stable-baselines3's algorithms, and the older recipe's warnings."""
+
+import math
+
+import numpy as np
+import pytest
+import stable_baselines3
+import torch
+from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3.common.callbacks import CheckpointCallback
+
+import clipopt
+from clipopt.integrations.stable_baselines3 import use_auto_sstm
+from tests.support import assert_identical
+
+OFF_POLICY = {"learning_starts": 8, "batch_size": 8, "buffer_size": 200}
+ALGORITHMS = {
+    "PPO": ("CartPole-v1", {"n_steps": 16, "batch_size": 8, "n_epochs": 2}),
+    "A2C": ("CartPole-v1", {}),
+    "DQN": ("CartPole-v1", OFF_POLICY),
+    "SAC": ("Pendulum-v1", OFF_POLICY),
+    "TD3": ("Pendulum-v1", OFF_POLICY),
+}
+each_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def new_agent(algorithm):
+    environment, options = ALGORITHMS[algorithm]
+    build = getattr(stable_baselines3, algorithm)
+    return build("MlpPolicy", environment, seed=0, policy_kwargs={"net_arch": [8]}, **options)
+
+
+def optimizers_of(agent):
+    found = [vars(module).get("optimizer") for module in agent.policy.modules()]
+    return [optimizer for optimizer in found if optimizer is not None]
+
+
+def weights_of(agent):
+    groups = [optimizer.param_groups[0] for optimizer in optimizers_of(agent)]
+    return [param.detach().clone() for group in groups for param in group["params"]]
+
+
+def averages_of(agent):
+    return [
+        optimizer.state[param]["y"].clone()
+        for optimizer in optimizers_of(agent)
+        for param in optimizer.param_groups[0]["params"]
+    ]
+
+
+@each_algorithm
+def test_it_learns_and_predicts_with_the_averaged_weights(algorithm):
+    agent = use_auto_sstm(new_agent(algorithm)).learn(48)
+    for optimizer in optimizers_of(agent):
+        assert isinstance(optimizer, clipopt.AutoSSTM)
+        assert optimizer.stats.steps > 0
+        assert optimizer.param_groups[0]["lr"] == 1
+    assert not all(map(torch.equal, weights_of(agent), averages_of(agent)))
+    agent.predict(np.zeros(agent.observation_space.shape), deterministic=True)
+    assert_identical(weights_of(agent), averages_of(agent))
+    assert getattr(agent, "max_grad_norm", math.inf) == math.inf
+
+
+@each_algorithm
+def test_a_saved_agent_has_the_averaged_weights_and_learns_again(algorithm, tmp_path):
+    agent = use_auto_sstm(new_agent(algorithm), momentum=0.7)
+    agent.learn(48, CheckpointCallback(20, str(tmp_path))).save(tmp_path / "agent")
+    for _ in range(2):  # a loaded agent is saved as well as the first
+        loaded = type(agent).load(tmp_path / "agent", env=agent.get_env())
+        assert_identical(weights_of(loaded), averages_of(agent))
+        loaded.learn(48).save(tmp_path / "agent")
+        for before, after in zip(optimizers_of(agent), optimizers_of(loaded), strict=True):
+            assert after.stats.steps > before.stats.steps
+            assert (after.defaults["momentum"], after.param_groups[0]["lr"]) == (0.7, 1)
+        agent = loaded
+
+
+def test_rollouts_are_gathered_with_the_weights_that_the_gradient_is_taken_at():
+    agent, modes = use_auto_sstm(new_agent("PPO")), set()
+    optimizer = agent.policy.optimizer
+    agent.policy.action_net.register_forward_hook(lambda *_: modes.add(optimizer.in_train_mode))
+    agent.learn(48)
+    assert modes == {True}
+
+
+def test_the_entropy_coefficient_keeps_the_agent_s_own_rate():
+    agent = use_auto_sstm(new_agent("SAC")).learn(40)
+    assert agent.ent_coef_optimizer.param_groups[0]["lr"] == 3e-4
+
+
+def test_a_bad_option_changes_nothing():
+    agent = new_agent("PPO")
+    with pytest.raises(ValueError, match="momentum"):
+        use_auto_sstm(agent, momentum=7)
+    assert (type(agent.policy.optimizer), agent.max_grad_norm) == (torch.optim.Adam, 0.5)
+
+
+BY_HAND = {"learning_rate": 1.0, "policy_kwargs": {"optimizer_class": clipopt.AutoSSTM}}
+
+
+def test_an_optimizer_class_that_is_tied_by_hand_works():
+    agent = PPO("MlpPolicy", "CartPole-v1", **BY_HAND, **ALGORITHMS["PPO"][1])
+    clipopt.tie_modes(agent.policy.optimizer, agent.policy)
+    agent.learn(32).policy.eval()
+    assert_identical(weights_of(agent), averages_of(agent))
+
+
+def test_one_that_is_not_tied_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="baselines3 will save the training.*use_auto_sstm"):
+        A2C("MlpPolicy", "CartPole-v1", **BY_HAND).learn(5)
+
+
+def test_one_that_is_tied_to_a_module_that_never_switches_gets_a_warning():
+    agent = DQN("MlpPolicy", "CartPole-v1", **BY_HAND, **OFF_POLICY)
+    clipopt.tie_modes(agent.policy.optimizer, agent.policy)
+    with pytest.warns(RuntimeWarning, match="puts 'q_net' in eval mode"):
+        agent.learn(16)
+
+
+def test_a_rate_of_one_for_the_entropy_coefficient_gets_a_warning():
+    agent = SAC("MlpPolicy", "Pendulum-v1", **BY_HAND, **OFF_POLICY)
+    for network in agent.actor, agent.critic:
+        clipopt.tie_modes(network.optimizer, network)
+    with pytest.warns(RuntimeWarning, match="entropy coefficient"):
+        agent.learn(10)

@@ -1,0 +1,177 @@
+"""What holds for those who add a rule, a controller, a preconditioner or an option."""
+
+import io
+import pickletools
+import zipfile
+
+import pytest
+import torch
+
+import clipopt
+from clipopt._backends import native
+from clipopt._checkpoint import formats
+from clipopt._header import FORMAT_VERSION
+from clipopt._rules.sgd import SGD
+from clipopt._state.records import new_record
+from tests.optim.example_parts import CentredSGD, ClippedHalvingSSTM
+from tests.optim.example_rule import ClippedTensorRMS
+from tests.optim.record_release import MAKERS
+from tests.support import CONFIGURATIONS, assert_close, run, set_grads, snapshot
+
+needs_fused = pytest.mark.skipif(not clipopt.fused_available(), reason="built without a compiler")
+
+
+def test_a_new_rule_takes_its_step_with_state_of_its_own_shape():
+    param = torch.zeros(2, 2)
+    optimizer = ClippedTensorRMS([param], lr=1.0, beta=0.75, clip=10.0)
+    param.grad = torch.tensor([[30.0, 40.0], [0.0, 0.0]])
+    optimizer.step()
+    assert_close(optimizer.state[param]["mean_square"], torch.tensor(6.25))
+    assert_close(param, torch.tensor([[-2.4, -3.2], [0.0, 0.0]]))
+
+
+@needs_fused
+def test_a_backend_declines_a_rule_and_auto_falls_back():
+    params = [torch.ones(3)]
+    with pytest.raises(RuntimeError, match="no kernel for the rule TensorRMS"):
+        run(ClippedTensorRMS(params, backend="fused"), params, 1)
+    optimizer = ClippedTensorRMS(params)
+    run(optimizer, params, 1)
+    assert optimizer.active_backend == "torch"
+
+
+class Halving:
+    def update(self, old, coefficients, settings, out):
+        return {"param": old["param"] / 2}
+
+
+class Overriding(SGD):
+    update = Halving.update
+
+
+class Mixed(Halving, SGD):
+    pass
+
+
+@pytest.mark.parametrize("rule", [Overriding, Mixed])
+def test_a_rule_that_overrides_update_does_not_get_the_inherited_kernel(rule):
+    params = [torch.ones(3)]
+    run(type("Changed", (clipopt.ClippedSGD,), {"_rule": rule()})(params), params, 2)
+    assert params[0].tolist() == [0.25] * 3
+
+
+def test_a_new_controller_sets_the_step_size_and_keeps_the_kernel(maker):
+    param = maker(ClippedHalvingSSTM).tensor([0.0, 0.0])
+    optimizer = maker(ClippedHalvingSSTM)([param])
+    param.grad = param.new_tensor([30.0, 40.0])
+    optimizer.step()
+    optimizer.step()
+    assert_close(optimizer.state[param]["z"], torch.tensor([-0.09, -0.12]))
+    assert optimizer.active_backend == maker(ClippedHalvingSSTM).backend
+
+
+def test_a_new_preconditioner_changes_the_gradients_of_the_tensors_that_it_takes(maker):
+    make = maker(CentredSGD, lr=1.0, clip=None)
+    params = [make.tensor([[0.0, 0.0]]), make.tensor([0.0, 0.0])]
+    optimizer = make(params)
+    for param in params:
+        param.grad = param.new_tensor([1.0, 3.0]).view_as(param)
+    optimizer.step()
+    assert [param.tolist() for param in params] == [[[1.0, -1.0]], [-1.0, -3.0]]
+
+
+@needs_fused
+@pytest.mark.parametrize(
+    ("name", "stale"),
+    [("NORM_FIELDS", ["max_abs"]), ("COEFFICIENTS", {"sgd": ["step"]}), ("SECOND_MOMENT_FLOOR", 0)],
+)
+def test_kernels_that_were_built_from_other_source_are_refused(monkeypatch, name, stale):
+    if isinstance(stale, dict):
+        stale = native._kernels.COEFFICIENTS | stale
+    monkeypatch.setattr(native._kernels, name, stale)
+    with pytest.raises(ImportError, match="reinstall"):
+        native.check_kernels()
+
+
+def test_the_scalars_of_all_rows_are_one_table_that_changes_in_place():
+    make = CONFIGURATIONS["sstm-tensor"].on("cpu", "torch")
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 2)
+    cells = [optimizer.state[param][name] for param in params for name in ("radius", "strides")]
+    stats = optimizer.stats_nowait
+    run(optimizer, params, 3)
+    assert len({cell.untyped_storage().data_ptr() for cell in cells}) == 1
+    assert (cells[-1].item(), stats.steps.item()) == (5, 2)
+
+
+def test_a_scalar_that_a_user_replaces_is_read():
+    make = CONFIGURATIONS["sstm"].on("cpu", "torch")
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 2)
+    optimizer.param_groups[0]["progress"]["steps"] = 70
+    run(optimizer, params, 1)
+    assert optimizer.stats.steps == 71
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("name", MAKERS)
+def test_a_pickle_names_public_classes_only(name, backend):
+    make, file = MAKERS[name].on("cpu", backend), io.BytesIO()
+    params = make.params()
+    optimizer = make(params)
+    set_grads(params[1:], 0)
+    optimizer.step()
+    torch.save([optimizer, optimizer.stats], file)
+    archive = zipfile.ZipFile(file)
+    content = archive.read(next(name for name in archive.namelist() if name.endswith("data.pkl")))
+    named = {argument for code, argument, _ in pickletools.genops(content) if code.name == "GLOBAL"}
+    ours = {name for name in named if "clipopt" in name}
+    assert ours == {f"clipopt {type(optimizer).__name__}", "clipopt Stats"}
+
+
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_the_current_schema_is_what_the_optimizers_write(name):
+    """If this fails after a new option, see the top of formats.py."""
+    make, schema = CONFIGURATIONS[name], formats.SCHEMAS[FORMAT_VERSION]
+    (group,) = make(make.params()).state_dict()["param_groups"]
+    bookkeeping = {"params", "shapes", "progress", "kind", "format_version", "debias"}
+    assert group.keys() - bookkeeping == set(schema.options[make.cls.__name__])
+    assert new_record().keys() == set(schema.progress)
+
+
+def test_an_option_that_format_1_lacks_is_saved_only_if_it_is_set():
+    saved = [
+        clipopt.ClippedSGD([torch.ones(1)], debias=debias).state_dict() for debias in (False, True)
+    ]
+    assert ["debias" in state_dict["param_groups"][0] for state_dict in saved] == [False, True]
+
+
+def test_every_format_has_a_schema_and_a_way_to_the_next():
+    assert list(formats.SCHEMAS) == [*formats.MIGRATIONS, FORMAT_VERSION]
+
+
+def test_a_new_default_does_not_make_an_older_checkpoint_incomplete():
+    params = [torch.ones(2)]
+    saved, optimizer = snapshot(clipopt.ClippedSGD(params)), clipopt.ClippedSGD(params)
+    saved["param_groups"][0]["format_version"] = 1
+    optimizer.defaults["clip_decay"] = 1.0
+    optimizer.load_state_dict(saved)
+    assert optimizer.param_groups[0]["format_version"] == FORMAT_VERSION
+    del saved["param_groups"][0]["nesterov"]
+    with pytest.raises(ValueError, match="lacks nesterov"):
+        optimizer.load_state_dict(saved)
+
+
+def test_format_1_tells_how_long_a_parameter_was_idle():
+    make = CONFIGURATIONS["sstm"]
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 2)
+    params[0].grad = None
+    run(optimizer, params[1:], 7)
+    current, old = snapshot(optimizer), snapshot(optimizer)
+    old["param_groups"][0].update(format_version=1, kind="ClippedSSTM")
+    optimizer.load_state_dict(old)
+    assert snapshot(optimizer)["param_groups"] == current["param_groups"]
