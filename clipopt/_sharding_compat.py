@@ -78,6 +78,13 @@ def device_for_group(group: Any, device: torch.device) -> torch.device:
     return torch.device("cpu" if "cpu" in types else types[0])
 
 
+def can_checkpoint_spans() -> bool:
+    """Say whether a distributed checkpoint can take a plain tensor as spans of a larger one."""
+    from torch.distributed import checkpoint
+
+    return hasattr(checkpoint, "CheckpointableTensor")
+
+
 class DeepSpeedWrapper(NamedTuple):
     """How one of DeepSpeed's optimizers steps its own copy of the weights."""
 

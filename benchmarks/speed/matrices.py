@@ -18,7 +18,7 @@ from benchmarks.speed.contenders import MODELS, Params, Step, make_params, past_
 from benchmarks.speed.timing import interleaved
 from clipopt import AutoSSTM
 from clipopt._matrix import whitening
-from clipopt._matrix.state import STEPS
+from clipopt._matrix.entries import STEPS
 
 LARGE_MODELS = ("GPT-2 small", "ResNet-50")
 OUTER = {(50257, 768), (1024, 768), (1000, 2048)}  # embeddings and the output layer

@@ -2,13 +2,15 @@
 
 import argparse
 import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from benchmarks.harness import markdown_table
 from benchmarks.speed.contenders import gpt2_small_shapes, torchvision_shapes
-from clipopt._matrix.assignment import Claim, assign
-from clipopt._matrix.layout import layout_of
+from clipopt._matrix.assignment import Claim, Cost, Owners, assign, cost_of_block
+from clipopt._matrix.layout import Layout, layout_of
+from clipopt._matrix.strips import parts_for, sole_owner
 from clipopt._matrix.whitening import PARTS
 
 Shapes = Sequence[tuple[int, ...]]
@@ -42,22 +44,50 @@ def state_bytes(shapes: Shapes) -> int:
     )
 
 
+def loads(shapes: Shapes, ranks: int) -> list[Cost]:
+    """Return the cost of the blocks that each rank owns."""
+    found = [Cost()] * ranks
+    for layout, owners in _assigned(shapes, ranks):
+        for side, of_side in zip(layout.sides, owners, strict=True):
+            for rank in of_side:
+                found[rank] = found[rank].plus(cost_of_block(layout, side))
+    return found
+
+
+def _assigned(shapes: Shapes, ranks: int) -> list[tuple[Layout, Owners]]:
+    layouts = [layout for layout in map(layout_of, shapes) if layout.sides]
+    found = assign([Claim(0, layout, "all", ranks) for layout in layouts])
+    return [(layout, own.owners) for layout, own in zip(layouts, found, strict=True)]
+
+
+def _elements_received(shapes: Shapes, ranks: int, turn: int) -> tuple[float, float]:
+    """Return the most that a rank receives under FSDP2 and under DDP, on one side's turn.
+
+    What it sends to itself in an all-to-all, about 1/N of that, is counted too.
+    """
+    gradients, products, results = [0] * ranks, [0] * ranks, [0] * ranks
+    for layout, owners in _assigned(shapes, ranks):
+        last = layout.sides[turn % len(layout.sides)]
+        first = layout.other(last) or last
+        for rank, box in parts_for(layout, owners, first):
+            gradients[rank] += math.prod(box.shape)
+        for rank, box in parts_for(layout, owners, last):
+            results[rank] += math.prod(box.shape)
+            products[rank] += math.prod(box.shape) * (first != last and sole_owner(owners) is None)
+    fsdp2 = max(map(operator.add, gradients, products)) + sum(results) / ranks
+    return fsdp2, max(products) + max(results) * (ranks - 1)
+
+
 def _on_ranks(shapes: Shapes, ranks: int) -> list[str]:
     """Return the busiest rank's whitening state and work, and what it receives in a step."""
-    shapes = [shape for shape in shapes if layout_of(shape).sides]
-    assignments = assign([Claim(0, layout_of(shape), "all", ranks) for shape in shapes])
-    held, work, owned = [0] * ranks, [0] * ranks, [0] * ranks
-    for shape, (owner, _) in zip(shapes, assignments, strict=True):
-        held[owner] += _whitening_bytes(shape)
-        work[owner] += layout_of(shape).multiplications
-        owned[owner] += FLOAT32 * math.prod(shape)
-    # Under FSDP2 it receives the others' slices of its matrices, and then its slices of theirs.
-    fsdp2 = max(owned) * (ranks - 1) / ranks + (sum(owned) - max(owned)) / ranks
+    work, held = zip(*loads(shapes, ranks), strict=True)
+    turns = (_elements_received(shapes, ranks, turn) for turn in range(2))
+    fsdp2, ddp = (FLOAT32 * max(received) for received in zip(*turns, strict=True))
     return [
-        f"{max(held) / 1e9:.1f}",
+        f"{FLOAT32 * len(PARTS) * max(held) / 1e9:.1f}",
         *(f"{max(load) * ranks / sum(load):.2f}/N" for load in (held, work)),
         f"{fsdp2 / 1e9:.1f}",
-        f"{max(owned) * (ranks - 1) / 1e9:.0f}",
+        f"{ddp / 1e9:.0f}",
     ]
 
 

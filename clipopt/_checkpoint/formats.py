@@ -89,7 +89,7 @@ FORMAT_3 = Schema(
 
 SCHEMAS = {1: FORMAT_1, 2: FORMAT_2, 3: FORMAT_3}
 
-# A state need not have these. _matrix/state.py saves a whitened tensor's blocks under this one.
+# A state need not have these. _matrix/saving.py saves a whitened tensor's blocks under this one.
 RETIRED_KEYS = ("noise_sq_at_unit_lr",)
 
 Notes = dict[str, Any]

@@ -1,12 +1,19 @@
-"""Which rank whitens each tensor, and in which steps the tensor is decomposed."""
+"""Which rank owns each block, and in which steps a tensor is decomposed."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
-from .layout import Layout
+from .layout import Layout, Side
 
 ELEMENTS_IN_A_TURN = 2**20  # of the covariances of one shape that are decomposed in the same step
+# Dividing a tensor among ranks costs an exchange. So it stays whole unless that would take its
+# owner past this many times an even share of the work or of the state.
+MAX_LOAD = 1.15
+
+Owners = tuple[tuple[int, ...], ...]
+"""For each side, the rank of each block of each matrix. A rank's blocks are neighbours."""
 
 
 class Claim(NamedTuple):
@@ -14,32 +21,101 @@ class Claim(NamedTuple):
 
     group: int  # of parameters
     layout: Layout
-    owners: Hashable  # the ranks that may own it
-    owner_count: int
+    ranks: Hashable  # those that may own its blocks
+    rank_count: int
+    is_divisible: bool = True
 
 
 class Assignment(NamedTuple):
     """The same on every rank. The delay is also the same on any number of ranks."""
 
-    owner: int
+    owners: Owners
     delay: int  # steps by which its decompositions follow those of its shape's first tensor
 
 
-def assign(claims: Sequence[Claim]) -> list[Assignment]:
-    """Give the costliest tensor to the rank with the least work, and so on.
+class Cost(NamedTuple):
+    """Of some blocks."""
 
-    Groups of parameters are taken in order, so that adding one moves no tensor.
+    multiplications: int = 0  # in a mean step
+    elements: int = 0  # of their covariances
+
+    def plus(self, other: "Cost", times: int = 1) -> "Cost":
+        """Return the sum."""
+        return Cost(
+            self.multiplications + times * other.multiplications,
+            self.elements + times * other.elements,
+        )
+
+
+def cost_of_block(layout: Layout, side: Side) -> Cost:
+    """Count a product to whiten, and one for the covariance when it is this side's turn."""
+    product = side.block_length**2 * side.other_length
+    return Cost(product + product // len(layout.sides), side.block_length**2)
+
+
+def cost_of_tensor(layout: Layout) -> Cost:
+    """Return the cost of all its blocks."""
+    total = Cost()
+    for side in layout.sides:
+        total = total.plus(cost_of_block(layout, side), layout.matrices * side.blocks)
+    return total
+
+
+def assign(claims: Sequence[Claim]) -> list[Assignment]:
+    """Give the costliest tensor to the rank with the least load, and so on.
+
+    Groups of parameters are taken in order, so that adding one moves no block.
     """
-    loads = {claim.owners: [0] * claim.owner_count for claim in claims}
+    loads = {claim.ranks: _Loads(claim.rank_count) for claim in claims}
+    costs = [cost_of_tensor(claim.layout) for claim in claims]
     seen: Counter[Layout] = Counter()
     found = {}
-    for i in sorted(
-        range(len(claims)), key=lambda i: (claims[i].group, -claims[i].layout.multiplications)
-    ):
-        layout, load = claims[i].layout, loads[claims[i].owners]
-        owner = load.index(min(load))
-        load[owner] += layout.multiplications
-        in_a_turn = max(ELEMENTS_IN_A_TURN // layout.block_elements, 1)
-        found[i] = Assignment(owner, seen[layout] // in_a_turn)
-        seen[layout] += 1
+    order = sorted(range(len(claims)), key=lambda i: (claims[i].group, -costs[i].multiplications))
+    for _, in_group in groupby(order, lambda i: claims[i].group):
+        places = list(in_group)
+        for i in places:
+            loads[claims[i].ranks].expect(costs[i])
+        for i in places:
+            layout = claims[i].layout
+            in_a_turn = max(ELEMENTS_IN_A_TURN // layout.block_elements, 1)
+            owners = loads[claims[i].ranks].place(claims[i])
+            found[i] = Assignment(owners, seen[layout] // in_a_turn)
+            seen[layout] += 1
     return [found[i] for i in range(len(claims))]
+
+
+class _Loads:
+    """What each rank has been given."""
+
+    def __init__(self, ranks: int) -> None:
+        self._given, self._total = [Cost()] * ranks, Cost()
+
+    def expect(self, cost: Cost) -> None:
+        self._total = self._total.plus(cost)
+
+    def place(self, claim: Claim) -> Owners:
+        layout, cost = claim.layout, cost_of_tensor(claim.layout)
+        counts = {side: layout.matrices * side.blocks for side in layout.sides}
+        if not claim.is_divisible or self._least_load(cost)[0] <= MAX_LOAD:
+            owner = self._give(cost)
+            return tuple((owner,) * count for count in counts.values())
+        costs = {side: cost_of_block(layout, side) for side in layout.sides}
+        owners = {
+            side: tuple(sorted(self._give(costs[side]) for _ in range(counts[side])))
+            for side in sorted(layout.sides, key=costs.__getitem__, reverse=True)
+        }
+        return tuple(owners[side] for side in layout.sides)
+
+    def _give(self, cost: Cost) -> int:
+        _, rank = self._least_load(cost)
+        self._given[rank] = self._given[rank].plus(cost)
+        return rank
+
+    def _least_load(self, cost: Cost) -> tuple[float, int]:
+        """Return the least load that a rank would have with this too, and that rank."""
+        work, elements = (total / len(self._given) for total in self._total)
+        loads = (given.plus(cost) for given in self._given)
+        return min(
+            (max(load.multiplications / work, load.elements / elements), rank)
+            for rank, load in enumerate(loads)
+        )

@@ -12,8 +12,12 @@ from .. import _torch_compat
 from .._backends.torch_ops import flat
 from .._interfaces.tensors import Bucket, State, state_dtype
 from .._state.state_tensors import real_shape
-from .layout import Layout, layout_of
+from . import whitening
+from .assignment import Owners
+from .entries import DELAY, OWNERS, STEPS
+from .layout import Layout, Side, layout_of
 from .sharing import Unshared, sharing_of
+from .strips import Parts, parts_for, sole_owner
 from .whitening import AMPLIFICATION
 
 
@@ -28,6 +32,41 @@ class Item:
     local: Tensor  # the parameter, as the backend has it
     state: State
     layout: Layout
+
+    @property
+    def owners(self) -> Owners:
+        """Of its blocks."""
+        owners: Owners = self.state[OWNERS]
+        return owners
+
+    @property
+    def is_divided(self) -> bool:
+        """Whether its blocks have several owners."""
+        return sole_owner(self.owners) is None
+
+    @property
+    def learning(self) -> tuple[Side, ...]:
+        """The sides whose covariance this step updates."""
+        return whitening.sides_learning(self.layout, self.state[STEPS])
+
+    @property
+    def due(self) -> tuple[Side, ...]:
+        """The sides that this step decomposes."""
+        return whitening.sides_due(self.layout, self.state[STEPS], self.state[DELAY])
+
+    @property
+    def first_sides(self) -> list[Side]:
+        """For each side that learns, the one whose owners first need the gradient."""
+        return [self.layout.other(side) or side for side in self.learning]
+
+    @property
+    def last_side(self) -> Side:
+        """The side whose owners end up with the whitened gradient."""
+        return self.learning[-1]
+
+    def parts_for(self, side: Side) -> Parts:
+        """Return where it must be, to be multiplied on one side."""
+        return parts_for(self.layout, self.owners, side)
 
 
 def items_of(buckets: Sequence[Bucket]) -> list[Item]:
@@ -67,20 +106,9 @@ def batches(
         yield from (alike[first : first + count] for first in range(0, len(alike), count))
 
 
-def as_matrices(wholes: Sequence[Tensor], leader: Item) -> Tensor:
+def as_batch(wholes: Sequence[Tensor], leader: Item) -> Tensor:
     """Return whole tensors as ``[tensors, matrices, rows, columns]``. It may be a view."""
-    batch = _stacked(list(wholes)).reshape(len(wholes), *leader.layout[:3])
-    return batch.to(leader.local.device, state_dtype(leader.local.dtype))
-
-
-def as_wholes(matrices: Tensor, leader: Item) -> Sequence[Tensor]:
-    """Undo `as_matrices`. Unless they will be sharded, the results have the leader's strides."""
-    shape, local = real_shape(leader.param), leader.local
-    batch = matrices.to(local.dtype).reshape(len(matrices), *shape)
-    if local.shape != shape or local.is_contiguous():
-        return batch.contiguous().unbind()
-    strides = shape.numel(), *torch.empty_like(local, device="meta").stride()
-    return batch.new_empty_strided(batch.shape, strides).copy_(batch).unbind()
+    return _stacked(list(wholes)).to(leader.local.device, state_dtype(leader.local.dtype))
 
 
 def joined_state(batch: Sequence[Item], names: Iterable[str]) -> dict[str, Tensor]:

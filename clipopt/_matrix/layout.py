@@ -55,12 +55,9 @@ class Layout(NamedTuple):
         """Of both covariances."""
         return sum(math.prod(self.state_shape(side)) for side in self.sides)
 
-    @property
-    def multiplications(self) -> int:
-        """In a mean step: a product to whiten each side, and one for one side's covariance."""
-        total = sum(side.block_length for side in self.sides)
-        each = total + total // max(len(self.sides), 1)
-        return self.matrices * self.rows * self.columns * each
+    def other(self, side: Side) -> Side | None:
+        """Return the other side, if it is whitened."""
+        return next((other for other in self.sides if other != side), None)
 
 
 @cache

@@ -18,11 +18,10 @@ from .._formulas.arithmetic import Scalar
 from .._formulas.clipping import Norms
 from .._interfaces.scalars import BucketUpdate
 from .._interfaces.tensors import Bucket, state_dtype
-from . import spectrum, state, whitening
+from . import divided, saving, spectrum, state, whitening
 from .batches import (
     Item,
-    as_matrices,
-    as_wholes,
+    as_batch,
     batches,
     items_of,
     joined_state,
@@ -30,10 +29,11 @@ from .batches import (
     store_state,
     without_autocast,
 )
-from .layout import Side
+from .entries import STEPS, TENSORS
+from .layout import Layout, Side
 from .rule import ForWhitening, WhitenedAutoSSTM
 from .sharing import Unshared
-from .state import DELAY, OWNER, STEPS
+from .strips import as_one_part
 from .whitening import AMPLIFICATION, COVARIANCE, INVERSE_ROOT, ROOT, key
 
 NO_GRAPHS = (
@@ -54,7 +54,7 @@ class MatrixPreconditioner:
         'precondition="diagonal"'
     )
     prepare = staticmethod(state.prepare)
-    saved = staticmethod(state.saved)
+    saved = staticmethod(saving.saved)
     coefficients = WhitenedAutoSSTM({}).coefficients
 
     def measure(
@@ -68,14 +68,15 @@ class MatrixPreconditioner:
         items = items_of(buckets)
         for sharing, new in rounds((item for item in items if not item.state[STEPS]), replicas):
             for item in new:  # a restart sets the count to 0
-                for name in state.TENSORS:
+                for name in TENSORS:
                     if name in item.state and item.state[name].numel():
                         whitening.start(name, item.state[name])
-            scores = _measured(sharing, new, [item.state["y"] for item in new], _init_score)
+            with without_autocast(new[0]):
+                scores = _init_scores(sharing, new)
             _put([norms[item.bucket].measured[item.place] for item in new], scores)
         for sharing, alike in rounds(items if is_due else (), replicas):
-            moves = [item.state["z"] - item.state["y"] for item in alike]
-            squares = _measured(sharing, alike, moves, _mean_square)
+            with without_autocast(alike[0]):
+                squares = _travel(sharing, alike)
             sums = torch.stack([norms[item.bucket].weight_sum[item.place] for item in alike])
             cells = [norms[item.bucket].distance_sq[item.place] for item in alike]
             _put(cells, squares.to(sums) * sums)
@@ -99,18 +100,10 @@ class MatrixPreconditioner:
             elif is_applied:
                 dense[item] = row
         for sharing, alike in rounds(dense, replicas):
-            owners = [item.state[OWNER] for item in alike]
-            own = _owned(alike, sharing.to_owners([item.grad for item in alike], owners))
-            for batch in batches(list(own), _turn):
-                grads = as_matrices([own[item] for item in batch], batch[0])
-                given = ForWhitening(*torch.stack([dense[item] for item in batch]).T)
-                with without_autocast(batch[0]):
-                    whitened = _whiten(batch, grads, given)
-                own.update(zip(batch, as_wholes(whitened, batch[0]), strict=True))
-            params = [item.param for item in alike]
-            parts = sharing.from_owners(list(map(own.get, alike)), params, owners)
-            for item, part in _owned(alike, parts).items():
-                columns[item.bucket][item.place] = _laid_out(part, item)
+            with without_autocast(alike[0]):
+                parts = _whitened(sharing, {item: dense[item] for item in alike})
+            for item, part in zip(alike, parts, strict=True):
+                columns[item.bucket][item.place] = _laid_out(part.view(item.local.shape), item)
         return columns
 
 
@@ -131,59 +124,95 @@ def _read_flags(tables: list[Tensor]) -> list[list[list[float]]]:
     return [[next(rows) for _ in range(len(table))] for table in tables]
 
 
-def _turn(item: Item) -> tuple[tuple[Side, ...], tuple[Side, ...]]:
-    """Return the sides whose covariance this step updates, and those that it decomposes."""
-    layout, steps = item.layout, item.state[STEPS]
-    due = whitening.sides_due(layout, steps, item.state[DELAY])
-    return whitening.sides_learning(layout, steps), due
+def _whitened(sharing: Unshared, rows: dict[Item, Tensor]) -> list[Tensor]:
+    """Return this rank's part of each whitened gradient, given its row of coefficients."""
+    wholes, strips = _to_owners(
+        sharing, {item: item.grad for item in rows}, lambda item: item.first_sides
+    )
+    held = divided.whiten(sharing, strips, {item: rows[item] for item, _ in strips})
+    for batch in batches(wholes, lambda item: (item.learning, item.due)):
+        grads = as_batch([wholes.pop(item) for item in batch], batch[0])
+        given = ForWhitening(*torch.stack([rows[item] for item in batch]).T)
+        whitened = _whiten_batch(batch, given.clipped(grads), given.weights)
+        for item, whole in zip(batch, whitened.to(batch[0].local.dtype).contiguous(), strict=True):
+            held[item] = [whole]
+    return sharing.from_owners(
+        [held.get(item, []) for item in rows],
+        [item.parts_for(item.last_side) for item in rows],
+        [item.param for item in rows],
+    )
 
 
-def _whiten(batch: list[Item], grads: Tensor, given: ForWhitening) -> Tensor:
-    layout, (learning, due) = batch[0].layout, _turn(batch[0])
+def _whiten_batch(batch: list[Item], grads: Tensor, weights: whitening.Weights) -> Tensor:
+    layout, learning, due = batch[0].layout, batch[0].learning, batch[0].due
     changed = [AMPLIFICATION, *(key(side, COVARIANCE) for side in learning)]
     changed += [key(side, part) for side in due for part in (ROOT, INVERSE_ROOT)]
     read = [key(side, INVERSE_ROOT) for side in layout.sides if side not in due]
     read += [key(side, COVARIANCE) for side in due if side not in learning]
     joined = joined_state(batch, [*changed, *read])
-    clipped = grads / given.raw_divisor[:, None, None, None]
-    clipped *= given.raw_factor[:, None, None, None]
-    weights = whitening.Weights(given.gradient_share, given.threshold)
-    whitened = whitening.whiten(clipped, layout, learning, joined, weights)
+    whitened = whitening.whiten(grads, layout, learning, joined, weights)
     for side in due:
-        whitening.decompose(side, joined, weights)
+        mean_variance = whitening.trace(joined[key(side, COVARIANCE)], side) / side.length
+        whitening.decompose(side, joined, mean_variance, weights)
     store_state(batch, joined, changed)
     return whitened
 
 
-def _measured(
+def _travel(sharing: Unshared, items: list[Item]) -> Tensor:
+    """Return each tensor's `whitening.mean_square` of ``z − y``."""
+    moves = {item: item.state["z"] - item.state["y"] for item in items}
+    wholes, strips = _to_owners(sharing, moves, lambda item: item.layout.sides)
+    sums = divided.mean_square_sums(sharing, strips)
+    for batch in batches(wholes):
+        layout = batch[0].layout
+        roots = joined_state(batch, [key(side, ROOT) for side in layout.sides])
+        travel = as_batch([wholes[item] for item in batch], batch[0])
+        found = torch.stack(whitening.mean_square_sums(travel, layout, roots), 1)
+        sums.update(zip(batch, found, strict=True))
+    totals = _totals(sharing, items, sums, lambda layout: (1 + len(layout.sides), layout.matrices))
+    return torch.stack([whitening.mean_square(totals[item], item.layout) for item in items])
+
+
+def _init_scores(sharing: Unshared, items: list[Item]) -> Tensor:
+    """Return each tensor's `spectrum.random_init_score`, which one rank finds from all of it."""
+    targets = [as_one_part(item.layout, item.owners[0][0]) for item in items]
+    held = sharing.to_owners([item.state["y"] for item in items], targets)
+    wholes = {item: own[0] for item, own in zip(items, held, strict=True) if own}
+    scores: dict[Item, Tensor] = {}
+    for batch in batches(wholes):
+        firsts = as_batch([wholes[item] for item in batch], batch[0])[:, 0]  # a stack begins alike
+        scores.update(zip(batch, spectrum.random_init_score(firsts), strict=True))
+    return torch.stack(list(_totals(sharing, items, scores, lambda layout: ()).values()))
+
+
+def _to_owners(
+    sharing: Unshared, tensors: dict[Item, Any], sides_of: Callable[[Item], Sequence[Side]]
+) -> tuple[dict[Item, Tensor], divided.BySide]:
+    """Return the tensors that this rank owns whole, and its strips of the divided ones."""
+    pairs = [
+        (item, side)
+        for item in tensors
+        for side in (sides_of(item) if item.is_divided else item.layout.sides[:1])
+    ]
+    targets = [item.parts_for(side) for item, side in pairs]
+    held = dict(
+        zip(pairs, sharing.to_owners([tensors[item] for item, _ in pairs], targets), strict=True)
+    )
+    wholes = {item: own[0] for (item, _), own in held.items() if own and not item.is_divided}
+    return wholes, {(item, side): own for (item, side), own in held.items() if item.is_divided}
+
+
+def _totals(
     sharing: Unshared,
     items: list[Item],
-    tensors: list[Tensor],
-    measure: Callable[[list[Item], Tensor], Tensor],
-) -> Tensor:
-    """Return a number for each tensor, which its owner finds from all of it."""
-    own = _owned(items, sharing.to_owners(tensors, [item.state[OWNER] for item in items]))
+    terms: dict[Item, Tensor],
+    shape_of: Callable[[Layout], tuple[int, ...]],
+) -> dict[Item, Tensor]:
+    """Return sums over the ranks, to which this rank adds zeros where it has no term."""
     zero = items[0].local.new_zeros((), dtype=state_dtype(items[0].local.dtype))
-    found = dict.fromkeys(items, zero)
-    for batch in batches(own):
-        with without_autocast(batch[0]):
-            values = measure(batch, as_matrices([own[item] for item in batch], batch[0]))
-        found.update(zip(batch, values.to(zero), strict=True))
-    return sharing.total(torch.stack(list(found.values())))
-
-
-def _init_score(batch: list[Item], weights: Tensor) -> Tensor:
-    return spectrum.random_init_score(weights[:, 0])  # the matrices of a stack begin alike
-
-
-def _mean_square(batch: list[Item], travel: Tensor) -> Tensor:
-    layout = batch[0].layout
-    roots = joined_state(batch, [key(side, ROOT) for side in layout.sides])
-    return whitening.mean_square(travel, layout, roots)
-
-
-def _owned(items: list[Item], wholes: Sequence[Tensor | None]) -> dict[Item, Tensor]:
-    return {item: whole for item, whole in zip(items, wholes, strict=True) if whole is not None}
+    return sharing.totals(
+        {item: terms.get(item, zero.expand(shape_of(item.layout))).to(zero) for item in items}
+    )
 
 
 def _put(cells: list[Tensor], values: Tensor) -> None:

@@ -5,12 +5,15 @@ A sparse gradient is not whitened, so it keeps the plain rule's choices.
 
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from .._controllers.consensus import TARGET_MARGIN
 from .._controllers.travel import FIRST_UPDATES, TravelController, vanishing
 from .._formulas.arithmetic import Arithmetic, Scalar, join_records, replaced
 from .._interfaces.controller import Observation
 from .._interfaces.scalars import ClipUnit, Settings
 from .._rules import auto_sstm, second_moments
+from .whitening import Weights
 
 # The second moments remember max(50, k/20) steps at most, to follow the changing whitening.
 FIRST_MEMORY = 50.0
@@ -64,6 +67,16 @@ class ForWhitening(NamedTuple):
     threshold: Scalar  # in those units
     gradient_share: Scalar  # 1/min(the number of gradients so far, 1,000)
     is_sparse: Scalar
+
+    @property
+    def weights(self) -> Weights:
+        """What whitening.py needs of them."""
+        return Weights(self.gradient_share, self.threshold)
+
+    def clipped(self, grads: Tensor) -> Tensor:
+        """Return a clipped copy of a batch of gradients. Each field has a number for each."""
+        clipped: Tensor = grads / self.raw_divisor[:, None, None, None]
+        return clipped.mul_(self.raw_factor[:, None, None, None])
 
 
 Coefficients = join_records("Coefficients", auto_sstm.Coefficients, ForWhitening)

@@ -1,26 +1,39 @@
-"""Moving whole tensors to the ranks that own their whitening, and results back.
+"""Moving the parts of tensors to the ranks that own their blocks, and results back.
 
-Each method makes at most one collective for all of its tensors, except in `Unshared`. A *whole* is
-an unsharded tensor, with complex numbers viewed as pairs of real ones. It is ``None`` on a rank
-that does not own it.
+Each method makes at most one collective for all of its tensors, except in `Unshared`. Complex
+numbers are viewed as pairs of real ones.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .. import _torch_compat
 from .._sharding_compat import device_for_group
 from .._state.buckets import local_view
 from .._state.ranks import gather
 from .._state.state_tensors import real_shape
 from .._torch_compat import is_dtensor
+from .layout import layout_of
+from .strips import Box, Parts, whole_box
 
-Wholes = Sequence[Tensor | None]
+Key = TypeVar("Key")
+Held = list[Tensor]
+"""The values of this rank's boxes among some `Parts`, in their order."""
+
+
+class Move(NamedTuple):
+    """A tensor that changes from one set of parts to another."""
+
+    held: Held
+    sources: Parts
+    targets: Parts
 
 
 @dataclass(frozen=True)
@@ -39,103 +52,104 @@ class Unshared:
         """The number of owners."""
         return 1 if self.group is None else dist.get_world_size(self.group)
 
-    def to_owners(self, tensors: Sequence[Any], owners: Sequence[int]) -> Wholes:
-        """Return whole tensors, from ones that lie as their parameters do."""
-        return [local_view(gathered(tensor)) for tensor in tensors]
+    def to_owners(self, tensors: Sequence[Any], targets: Sequence[Parts]) -> list[Held]:
+        """Return parts of tensors that lie as their parameters do."""
+        return [[_as_matrices(gathered(tensor))] for tensor in tensors]
 
-    def from_owners(self, wholes: Wholes, params: Sequence[Any], owners: Sequence[int]) -> Wholes:
-        """Return this rank's part of each tensor."""
+    def from_owners(
+        self, held: Sequence[Held], sources: Sequence[Parts], params: Sequence[Any]
+    ) -> list[Tensor]:
+        """Undo `to_owners`. Each result has the elements of this rank's part of the parameter."""
         return [
-            local_view(sharded(whole, param.device_mesh, param.placements))
-            if whole is not None and is_dtensor(param)
+            local_view(sharded(whole.view(real_shape(param)), param.device_mesh, param.placements))
+            if is_dtensor(param)
             else whole
-            for whole, param in zip(wholes, params, strict=True)
+            for (whole,), param in zip(held, params, strict=True)
         ]
 
-    def total(self, values: Tensor) -> Tensor:
-        """Return the sum over the owners."""
-        return values if self.group is None else gather(values, self.group).sum(0)
+    def exchange(self, moves: Sequence[Move], like: Tensor) -> list[Held]:
+        """Return this rank's targets. ``like`` gives their dtype, and its device to send from."""
+        rank, like = self.rank, like.new_empty(0, device=device_for_group(self.group, like.device))
+        sent: list[list[Tensor]] = [[] for _ in range(self.size)]
+        awaited: list[list[Tensor]] = [[] for _ in range(self.size)]
+        results = []
+        for held, sources, targets in moves:
+            results.append([like.new_empty(box.shape) for owner, box in targets if owner == rank])
+            outgoing, incoming = _routes(sources, targets, rank)
+            for place, index, target in outgoing:
+                sent[target].append(held[place][index])
+            for place, index, source in incoming:
+                awaited[source].append(results[-1][place][index])
+        received = like.new_empty(sum(_lengths(awaited)))
+        dist.all_to_all_single(
+            received, _joined(sent, like), _lengths(awaited), _lengths(sent), self.group
+        )
+        _fill([slot for of_rank in awaited for slot in of_rank], received)
+        return results
 
-    def broadcast(self, values: Tensor, owner: int) -> Tensor:
-        """Return the owner's values. The other ranks pass any tensor of their shape."""
-        sent = values.to(device_for_group(self.group, values.device)).contiguous()
-        dist.broadcast(sent, dist.get_global_rank(self.group, owner), self.group)
+    def totals(self, terms: dict[Key, Tensor]) -> dict[Key, Tensor]:
+        """Return the sums of some small tensors over the owners, with the same rounding on each."""
+        if self.group is None or not terms:
+            return terms
+        sums = {name: torch.empty_like(term) for name, term in terms.items()}
+        vector = torch.cat([term.flatten() for term in terms.values()])
+        _fill(list(sums.values()), gather(vector, self.group).sum(0))
+        return sums
+
+    def merged(self, values: Tensor) -> Tensor:
+        """Return a tensor of which each owner has some elements, and zeros for the others."""
+        sent = values.to(device_for_group(self.group, values.device))
+        dist.all_reduce(sent, group=self.group)
         return sent.to(values.device)
-
-    def _joined(self, pieces: Sequence[Tensor], param: Tensor) -> Tensor:
-        """Return pieces as one vector to send. ``param`` gives the device, if there are none."""
-        flat = [piece.flatten() for piece in pieces] or [local_view(param).new_empty(0)]
-        return torch.cat(flat).to(device_for_group(self.group, param.device))
 
 
 class Replicas(Unshared):
     """Each rank has the whole parameter and the same gradient, as under DDP."""
 
-    def to_owners(self, tensors: Sequence[Any], owners: Sequence[int]) -> Wholes:
-        rank, pairs = self.rank, zip(tensors, owners, strict=True)
-        return [local_view(tensor) if owner == rank else None for tensor, owner in pairs]
-
-    def from_owners(self, wholes: Wholes, params: Sequence[Any], owners: Sequence[int]) -> Wholes:
-        shapes, ends, spans = list(map(real_shape, params)), [0] * self.size, []
-        for shape, owner in zip(shapes, owners, strict=True):
-            spans.append(slice(ends[owner], ends[owner] + shape.numel()))
-            ends[owner] += shape.numel()
-        own = self._joined([whole for whole in wholes if whole is not None], params[0])
-        received = own.new_empty(self.size, max(ends))
-        sent = torch.nn.functional.pad(own, (0, max(ends) - len(own)))
-        dist.all_gather(list(received.unbind()), sent, group=self.group)
+    def to_owners(self, tensors: Sequence[Any], targets: Sequence[Parts]) -> list[Held]:
+        rank, pairs = self.rank, zip(tensors, targets, strict=True)
         return [
-            received[owner, span].view(shape)
-            for owner, span, shape in zip(owners, spans, shapes, strict=True)
+            [_part_of(_as_matrices(tensor), box) for owner, box in parts if owner == rank]
+            for tensor, parts in pairs
         ]
+
+    def from_owners(
+        self, held: Sequence[Held], sources: Sequence[Parts], params: Sequence[Any]
+    ) -> list[Tensor]:
+        like = local_view(params[0])
+        like = like.new_empty(0, device=device_for_group(self.group, like.device))
+        wholes = [like.new_empty(layout_of(real_shape(param))[:3]) for param in params]
+        awaited: list[list[Tensor]] = [[] for _ in range(self.size)]
+        for whole, parts in zip(wholes, sources, strict=True):
+            for owner, box in parts:
+                awaited[owner].append(_part_of(whole, box))
+        received, own = like.new_empty(self.size, max(_lengths(awaited))), _joined(held, like)
+        sent = torch.nn.functional.pad(own, (0, received.shape[1] - len(own)))
+        dist.all_gather(list(received.unbind()), sent, group=self.group)
+        for slots, values in zip(awaited, received, strict=True):
+            _fill(slots, values)
+        return wholes
 
 
 class Shards(Unshared):
     """Each rank has a slice of the parameter, as under FSDP2."""
 
-    def to_owners(self, tensors: Sequence[Any], owners: Sequence[int]) -> Wholes:
-        rank, ranks = self.rank, range(self.size)
-        sent: list[list[Tensor]] = [[] for _ in ranks]
-        for tensor, owner in zip(tensors, owners, strict=True):
-            sent[owner].append(local_view(tensor))
-        own = [tensor for tensor, owner in zip(tensors, owners, strict=True) if owner == rank]
-        shapes = [[self._slice_shape(tensor, source) for tensor in own] for source in ranks]
-        slices = zip(own, *self._exchange(sent, shapes, tensors[0]), strict=True)
-        wholes = (torch.cat(pieces, _cut_dimension(tensor)) for tensor, *pieces in slices)
-        return [next(wholes) if owner == rank else None for owner in owners]
+    def to_owners(self, tensors: Sequence[Any], targets: Sequence[Parts]) -> list[Held]:
+        rank, moves = self.rank, []
+        for tensor, parts in zip(tensors, targets, strict=True):
+            shards = self._shards(tensor)
+            moves.append(Move([local_view(tensor).reshape(shards[rank][1].shape)], shards, parts))
+        return self.exchange(moves, local_view(tensors[0]))
 
-    def from_owners(self, wholes: Wholes, params: Sequence[Any], owners: Sequence[int]) -> Wholes:
-        rank, ranks = self.rank, range(self.size)
-        sent: list[list[Tensor]] = [[] for _ in ranks]
-        shapes: list[list[torch.Size]] = [[] for _ in ranks]
-        for whole, param, owner in zip(wholes, params, owners, strict=True):
-            shapes[owner].append(self._slice_shape(param, rank))
-            if whole is not None:  # the last ranks get nothing of a short dimension
-                pieces = whole.chunk(len(ranks), _cut_dimension(param))
-                for of_rank, piece in zip(sent, pieces, strict=False):
-                    of_rank.append(piece)
-        received = list(map(iter, self._exchange(sent, shapes, params[0])))
-        return [next(received[owner]) for owner in owners]
+    def from_owners(
+        self, held: Sequence[Held], sources: Sequence[Parts], params: Sequence[Any]
+    ) -> list[Tensor]:
+        moves = list(map(Move, held, sources, map(self._shards, params)))
+        return [shard for (shard,) in self.exchange(moves, local_view(params[0]))]
 
-    def _slice_shape(self, tensor: Any, rank: int) -> torch.Size:
-        shape, dimension = list(real_shape(tensor)), _cut_dimension(tensor)
-        length = math.ceil(shape[dimension] / self.size)  # as torch.chunk cuts
-        shape[dimension] = min(max(shape[dimension] - rank * length, 0), length)
-        return torch.Size(shape)
-
-    def _exchange(
-        self, sent: list[list[Tensor]], shapes: list[list[torch.Size]], like: Tensor
-    ) -> list[list[Tensor]]:
-        """Send each rank its pieces, and return the pieces of these shapes that each rank sent."""
-        outgoing = self._joined([piece for pieces in sent for piece in pieces], like)
-        lengths = [[shape.numel() for shape in of_rank] for of_rank in shapes]
-        incoming = outgoing.new_empty(sum(map(sum, lengths)))
-        sent_lengths = [sum(piece.numel() for piece in pieces) for pieces in sent]
-        dist.all_to_all_single(
-            incoming, outgoing, list(map(sum, lengths)), sent_lengths, self.group
-        )
-        pieces = iter(incoming.split([length for of_rank in lengths for length in of_rank]))
-        return [[next(pieces).view(shape) for shape in of_rank] for of_rank in shapes]
+    def _shards(self, tensor: Any) -> Parts:
+        dimension = next(how.dim for how in tensor.placements if how.is_shard())
+        return _chunks(real_shape(tensor), dimension, self.size)
 
 
 def sharing_of(param: Any, replicas: Any) -> Unshared:
@@ -145,9 +159,12 @@ def sharing_of(param: Any, replicas: Any) -> Unshared:
     from torch.distributed.tensor import Shard
 
     cuts = [(axis, how) for axis, how in enumerate(param.placements) if not how.is_replicate()]
-    if len(cuts) == 1 and type(cuts[0][1]) is Shard and param.device_mesh.size(cuts[0][0]) > 1:
-        return Shards(param.device_mesh.get_group(cuts[0][0]))
-    return Unshared()
+    if len(cuts) != 1 or type(cuts[0][1]) is not Shard or param.device_mesh.size(cuts[0][0]) == 1:
+        return Unshared()
+    axis, how = cuts[0]
+    # A slice of a convolution's kernel is no run of the matrix's columns.
+    is_box = how.dim < 2 or _is_stack(real_shape(param))
+    return Shards(param.device_mesh.get_group(axis)) if is_box else Unshared()
 
 
 def gathered(tensor: Any) -> Tensor:
@@ -162,5 +179,60 @@ def sharded(whole: Tensor, mesh: Any, placements: Any) -> Tensor:
     return DTensor.from_local(whole, mesh).redistribute(placements=placements)
 
 
-def _cut_dimension(tensor: Any) -> int:
-    return next(how.dim for how in tensor.placements if how.is_shard())
+Route = tuple[int, tuple[slice, ...], int]  # which of the held values, where in it, the other rank
+
+
+@cache
+def _routes(sources: Parts, targets: Parts, rank: int) -> tuple[list[Route], list[Route]]:
+    """Return what a rank sends, and what it receives, in an order that all ranks agree on."""
+    outgoing, incoming = [], []
+    offered, wanted = ([box for own, box in parts if own == rank] for parts in (sources, targets))
+    for source, old in sources:
+        for target, new in targets:
+            if rank in (source, target) and all(shared := old.overlap(new)):
+                if source == rank:
+                    outgoing.append((offered.index(old), shared.index_in(old), target))
+                if target == rank:
+                    incoming.append((wanted.index(new), shared.index_in(new), source))
+    return outgoing, incoming
+
+
+@cache
+def _chunks(shape: torch.Size, dimension: int, ranks: int) -> Parts:
+    """Return the boxes that ``torch.chunk`` cuts. The last ranks may get empty ones."""
+    whole = whole_box(layout_of(shape))
+    axis = dimension if _is_stack(shape) else dimension + 1
+    length = math.ceil(shape[dimension] / ranks) * (len(whole[axis]) // shape[dimension])
+    runs = (whole[axis][rank * length : (rank + 1) * length] for rank in range(ranks))
+    return tuple(enumerate(whole._replace(**{Box._fields[axis]: run}) for run in runs))
+
+
+def _is_stack(shape: torch.Size) -> bool:
+    return shape == layout_of(shape)[:3]
+
+
+def _as_matrices(tensor: Tensor) -> Tensor:
+    real = local_view(tensor)
+    return real.reshape(layout_of(real.shape)[:3])
+
+
+def _part_of(matrices: Tensor, box: Box) -> Tensor:
+    return matrices[tuple(slice(run.start, run.stop) for run in box)]
+
+
+def _lengths(for_ranks: list[list[Tensor]]) -> list[int]:
+    return [sum(piece.numel() for piece in pieces) for pieces in for_ranks]
+
+
+def _joined(groups: Sequence[Sequence[Tensor]], like: Tensor) -> Tensor:
+    """Return pieces as one vector to send."""
+    flat = [piece.flatten() for pieces in groups for piece in pieces]
+    return torch.cat(flat).to(like) if flat else like
+
+
+def _fill(slots: list[Tensor], vector: Tensor) -> None:
+    """Undo `_joined`, from the start of a vector."""
+    lengths = [slot.numel() for slot in slots]
+    pieces = zip(vector[: sum(lengths)].split(lengths), slots, strict=True)
+    if slots:
+        _torch_compat.foreach_copy_(slots, [piece.view(slot.shape) for piece, slot in pieces])

@@ -74,45 +74,72 @@ def whiten(
     grads: Tensor, layout: Layout, learning: tuple[Side, ...], state: Columns, weights: Weights
 ) -> Tensor:
     """Return clipped gradients whitened, about as long as they were, and add them to the state."""
-    of_matrices = _norms(grads)
-    least_share = len(layout.sides) / len(learning) / MEMORY
-    # An expert that no sample reached keeps its covariances.
-    share = weights.share.clamp(min=least_share)[:, None] * (of_matrices > 0.0)
+    of_matrices = norms(grads)
+    share = learning_share(layout, learning, of_matrices, weights)
     for side in learning:
-        sample = grads  # whitened on the other side, if there is one
-        for other in (other for other in layout.sides if other != side):
-            sample = _multiply(state[key(other, INVERSE_ROOT)], other, grads)
-        runs = _runs(side, sample)
-        state[key(side, COVARIANCE)].lerp_(runs @ runs.mT, share[:, :, None, None, None])
-    whitened = _multiply(state[key(side, INVERSE_ROOT)], side, sample)
-
-    # Dividing by this gradient's own ratio would hold back the rare ones, and so bias the result.
-    norms, new_norms = (torch.linalg.vector_norm(n, dim=1) for n in (of_matrices, _norms(whitened)))
-    amplification, counts = state[AMPLIFICATION], norms > 0.0
-    limit = (HEADROOM * weights.threshold).clamp(min=SMALLEST)
-    whitened /= torch.maximum(amplification, new_norms / limit)[:, None, None, None]
-    ratio = new_norms / norms.where(counts, 1.0)
-    amplification.lerp_(ratio, counts.to(norms) * AMPLIFICATION_SHARE)
+        other = layout.other(side)
+        sample = grads if other is None else multiply(state[key(other, INVERSE_ROOT)], other, grads)
+        learn(state[key(side, COVARIANCE)], side, sample, share)
+    whitened = multiply(state[key(learning[-1], INVERSE_ROOT)], learning[-1], sample)
+    whitened /= divisor(of_matrices, norms(whitened), state[AMPLIFICATION], weights)
     return whitened
 
 
-def mean_square(travel: Tensor, layout: Layout, state: Columns) -> Tensor:
+def learning_share(
+    layout: Layout, learning: tuple[Side, ...], of_matrices: Tensor, weights: Weights
+) -> Tensor:
+    """Return a gradient's share of the covariances, given the norm of each matrix."""
+    least_share = len(layout.sides) / len(learning) / MEMORY
+    # An expert that no sample reached keeps its covariances.
+    return weights.share.clamp(min=least_share)[:, None] * (of_matrices > 0.0)
+
+
+def learn(covariance: Tensor, side: Side, sample: Tensor, share: Tensor) -> None:
+    """Add gradients to a side's covariance. They have been whitened on the other side, if any."""
+    runs = _runs(side, sample)
+    covariance.lerp_(runs @ runs.mT, share[:, :, None, None, None])
+
+
+def divisor(before: Tensor, after: Tensor, amplification: Tensor, weights: Weights) -> Tensor:
+    """Return what undoes the usual change of length, and add this change to ``amplification``.
+
+    ``before`` and ``after`` are the norms of each matrix. Dividing by their own ratio would hold
+    back the rare gradients, and so bias the result.
+    """
+    before, after = (
+        torch.linalg.vector_norm(of_matrices, dim=1) for of_matrices in (before, after)
+    )
+    limit, counts = (HEADROOM * weights.threshold).clamp(min=SMALLEST), before > 0.0
+    found = torch.maximum(amplification, after / limit)
+    amplification.lerp_(after / before.where(counts, 1.0), counts.to(before) * AMPLIFICATION_SHARE)
+    return found[:, None, None, None]
+
+
+def mean_square_sums(travel: Tensor, layout: Layout, state: Columns) -> list[Tensor]:
+    """Return ``⟨√L·travel·√R, travel⟩`` for each matrix, and then the trace of each root."""
+    weighted = travel
+    for side in layout.sides:
+        weighted = multiply(state[key(side, ROOT)], side, weighted)
+    traces = [trace(state[key(side, ROOT)], side) for side in layout.sides]
+    return [(weighted * travel).sum((2, 3)), *traces]
+
+
+def mean_square(sums: Tensor, layout: Layout) -> Tensor:
     """Return the mean square of a move, with each direction weighted by the RMS of its gradients.
 
     In the elements' own basis, whitened steps look like a random walk whatever the drift.
+    ``sums`` is the stack of `mean_square_sums`.
     """
-    weighted, total = travel, travel.new_full((), layout.rows * layout.columns)
-    for side in layout.sides:
-        root = state[key(side, ROOT)]
-        weighted = _multiply(root, side, weighted)
-        total = total * _diagonal(root, side).mean(2)
-    return ((weighted * travel).sum((2, 3)).clamp(min=0.0) / total).mean(1)
+    elements = layout.rows * layout.columns / math.prod(side.length for side in layout.sides)
+    return (sums[0].clamp(min=0.0) / sums[1:].prod(0)).mean(-1) / elements
 
 
-def decompose(side: Side, state: Columns, weights: Weights) -> None:
-    """Renew a side's roots, or keep a block's old ones if that fails. This is a host sync."""
-    covariance = state[key(side, COVARIANCE)]
-    mean = _diagonal(covariance, side).mean(2)[:, :, None, None]
+def decompose(side: Side, state: Columns, mean_variance: Tensor, weights: Weights) -> None:
+    """Renew a side's roots, or keep a block's old ones if that fails. This is a host sync.
+
+    ``mean_variance`` is that of all the side's rows, in each matrix.
+    """
+    covariance, mean = state[key(side, COVARIANCE)], mean_variance[:, :, None, None]
     covariance = covariance / mean.clamp(min=SMALLEST)[..., None]
     is_good = covariance.isfinite().all((3, 4), keepdim=True) & (mean > 0.0)[..., None]
     values, vectors = _eigh(covariance.where(is_good, 0.0).flatten(0, 2))
@@ -132,24 +159,32 @@ def decompose(side: Side, state: Columns, weights: Weights) -> None:
         torch.where(is_good & new.isfinite().all((3, 4), keepdim=True), new, old, out=old)
 
 
+def multiply(blocks: Tensor, side: Side, matrices: Tensor) -> Tensor:
+    """Return the product with a symmetric, block-diagonal matrix, on its own side."""
+    if side.name != LEFT and side.length == side.block_length:
+        return matrices @ blocks[:, :, 0]  # which needs no transposed copy later
+    rows = (blocks @ _runs(side, matrices)).flatten(2, 3)[:, :, : side.length]
+    return rows if side.name == LEFT else rows.mT
+
+
+def trace(blocks: Tensor, side: Side) -> Tensor:
+    """Return the trace of a block-diagonal matrix, without its padding."""
+    return blocks.diagonal(dim1=3, dim2=4).flatten(2)[:, :, : side.length].sum(2)
+
+
+def norms(matrices: Tensor) -> Tensor:
+    """Return the norm of each matrix."""
+    # In two stages, since a CPU's norm loses digits on a long vector.
+    rows = matrices if matrices.stride(3) == 1 else matrices.mT
+    return torch.linalg.vector_norm(torch.linalg.vector_norm(rows, dim=3), dim=2)
+
+
 def _runs(side: Side, matrices: Tensor) -> Tensor:
     """Return ``[tensors, matrices, blocks, b, other side]``, as a view unless it is padded."""
     rows = matrices if side.name == LEFT else matrices.mT
     if padding := side.blocks * side.block_length - side.length:
         rows = functional.pad(rows, (0, 0, 0, padding))
     return rows.unflatten(2, (side.blocks, side.block_length))
-
-
-def _multiply(blocks: Tensor, side: Side, matrices: Tensor) -> Tensor:
-    """Return the product with a symmetric, block-diagonal matrix, on its own side."""
-    if side.name != LEFT and side.blocks == 1:
-        return matrices @ blocks[:, :, 0]  # which needs no transposed copy later
-    rows = (blocks @ _runs(side, matrices)).flatten(2, 3)[:, :, : side.length]
-    return rows if side.name == LEFT else rows.mT
-
-
-def _diagonal(blocks: Tensor, side: Side) -> Tensor:
-    return blocks.diagonal(dim1=3, dim2=4).flatten(2)[:, :, : side.length]
 
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,9 +197,3 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
             return matrices[:, 0] * math.nan, matrices
         values, vectors = map(torch.cat, zip(*map(_eigh, matrices.split(1)), strict=True))
     return values.to(matrices.device), vectors.to(matrices.device)
-
-
-def _norms(matrices: Tensor) -> Tensor:
-    # In two stages, since a CPU's norm loses digits on a long vector.
-    rows = matrices if matrices.stride(3) == 1 else matrices.mT
-    return torch.linalg.vector_norm(torch.linalg.vector_norm(rows, dim=3), dim=2)

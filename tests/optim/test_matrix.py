@@ -11,7 +11,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from torch import nn
 
-from benchmarks.speed.matrix_sizes import SHAPES, state_bytes
+from benchmarks.speed.matrix_sizes import SHAPES, loads, state_bytes
 from clipopt import AutoSSTM
 from clipopt._backends import transfer
 from clipopt._matrix import assignment, whitening
@@ -122,6 +122,15 @@ def test_a_real_model_keeps_at_most_20_bytes_a_parameter(model):
     assert state_bytes(shapes) <= 20 * sum(map(math.prod, shapes))
 
 
+@pytest.mark.parametrize(
+    ("model", "ranks"),
+    [("GPT-2 small", 4), ("ResNet-50", 8), ("Llama 1B", 16), ("Llama 7B", 8), ("Llama 7B", 64)],
+)
+def test_no_rank_gets_much_more_than_an_even_share(model, ranks):
+    for of_ranks in zip(*loads(SHAPES[model](), ranks), strict=True):
+        assert max(of_ranks) <= 1.3 * sum(of_ranks) / ranks
+
+
 @pytest.mark.parametrize("shape", [(8, 768), (96, 400), (3, 40, 32), (64, 3, 3, 3)], ids=str)
 def test_the_counted_state_is_what_the_optimizer_holds(shape):
     (param,), optimizer = stepped_on_meta([shape])
@@ -147,7 +156,8 @@ def test_blocks_and_experts_are_whitened_each_by_its_own_covariances(shape):
         learning = whitening.sides_learning(layout, count)
         found = whitening.whiten(torch.tensor(grads)[None], layout, learning, state, weights)
         for side in whitening.sides_due(layout, count, 0):
-            whitening.decompose(side, state, weights)
+            trace = whitening.trace(state[whitening.key(side, whitening.COVARIANCE)], side)
+            whitening.decompose(side, state, trace / side.length, weights)
         for matrix, whiten, grad in zip(found[0], plain, grads, strict=True):
             whiten.amplification = 1.0
             np.testing.assert_allclose(matrix.flatten(), whiten(grad, 1e9, count), atol=1e-8)
