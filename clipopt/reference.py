@@ -210,7 +210,6 @@ class Track:
     z: Tensor
     v: Tensor  # the second moments, in units of the typical norm
     step_size: float
-    began_constant: bool  # and not zero, as a normalisation layer's gains do
     clipper: DebiasedThreshold = field(default_factory=DebiasedThreshold)
     updates: int = 0  # gradients that were not zero
     changed_at: int = 2  # `updates` when the step size last changed
@@ -274,7 +273,7 @@ def new_track(x: Tensor) -> Track:
     is_constant = spread <= 1e-3 * rms
     with_spread = max(3e-3 * spread, min(spread / 2, 3e-5))  # tiny weights say little of the scale
     step_size = min(rms or 1e-3, 1e-3) if is_constant else with_spread
-    return Track(x.clone(), x.clone(), torch.ones_like(x), step_size, is_constant and rms > 0)
+    return Track(x.clone(), x.clone(), torch.ones_like(x), step_size)
 
 
 class AutoSSTM(Averaging):
@@ -306,10 +305,6 @@ class AutoSSTM(Averaging):
             track.is_sparse = bool(grad.count_nonzero() < grad.numel() / 8)
         if is_measured(self.k) and track.walk_sq > 0:
             track.ratio = min(self.travel_sq(track) / track.walk_sq, 0.7 * (track.updates + 1))
-            # Noise must not overwrite the weights.
-            if grad.numel() > 1 and not (track.is_sparse or track.began_constant):
-                noise_share = track.walk_sq / (track.walk_sq + track.y.var(correction=0).item())
-                track.ratio /= 1 + noise_share**2
         if is_measured(self.k - 1) and track.ratio and track.updates > track.changed_at:
             track.step_size *= (track.updates / track.changed_at) ** self.rate(track, track.ratio)
             track.changed_at = track.updates

@@ -40,14 +40,6 @@ def _unpooled(rate: Callable[..., Any]) -> Callable[..., Any]:
     return alone
 
 
-def _wide_weights(measure: Callable[..., Any]) -> Callable[..., Any]:
-    def as_if_wide(ops: Any, state: Any, seen: Any, num_updates: Any) -> Any:
-        unit = replace(seen.unit, history=seen.unit.history._replace(result_norm=1e15))
-        return measure(ops, state, replace(seen, unit=unit), num_updates)
-
-    return as_if_wide
-
-
 Travel = travel.TravelController
 REMOVALS = {
     "the rising momentum": Removal(consensus, "MOMENTUM_RATE", 0.0, ("pde", "field")),
@@ -60,11 +52,8 @@ REMOVALS = {
     "its growth with the size": Removal(
         travel, "MAX_RATE_PER_LOG_SIZE", 0.0, ("huge start", "regression")
     ),
-    "the limit on ρ": Removal(travel, "MAX_RATIO_PER_UPDATE", 1e9, ("gpt2", "llama"), MATRIX),
-    "the noise's share in ρ": Removal(
-        travel, "_log_travel_ratio", _wide_weights(travel._log_travel_ratio), ("field", "lstm")
-    ),
-    "the model's ρ": Removal(Travel, "_rate", _unpooled(Travel._rate), ("lstm", "spiral")),
+    "the limit on ρ": Removal(travel, "MAX_RATIO_PER_UPDATE", 1e9, ("gpt2",), MATRIX),
+    "the model's ρ": Removal(Travel, "rate", _unpooled(Travel.rate), ("lstm", "spiral")),
     "the falling target": Removal(consensus, "LEAST_TARGET", 1.05, ("spiral", "field")),
     "the pull": Removal(Travel, "is_pulled", lambda *_: False, ("spiral", "vit")),
     "the pull downwards": Removal(travel, "PULL_DOWN_FROM", math.inf, ("lstm",)),
@@ -73,10 +62,14 @@ REMOVALS = {
     "the fading": Removal(Travel, "fading_power", 0.0, ("few samples", "policy")),
     "sparse tensors' own rule": Removal(auto_sstm, "SPARSE_BELOW", 0.0, ("rare rows", "zipf")),
     "their extra fall": Removal(travel, "SPARSE_FALL", 0.0, ("ratings",)),
-    "whitened tensors' margin": Removal(whitened, "MARGIN", 1.0, ("lstm",), MATRIX),
+    "whitened tensors' margin": Removal(whitened, "MARGIN", 1.0, ("llama", "regression"), MATRIX),
     "its width for trained weights": Removal(
         whitened, "TRAINED_MARGIN", whitened.MARGIN, ("fine-tuning", "pretrained-resnet"), MATRIX
     ),
+    "random matrices' higher start": Removal(
+        whitened, "RANDOM_START", travel.START, ("resnet", "large-batch"), MATRIX
+    ),
+    "their slower rise": Removal(whitened, "MAX_RATE", 1e3, ("lstm",), MATRIX),
     "forgetting after travel": Removal(
         consensus, "STALE_RATIO", math.inf, ("small move", "relabelled")
     ),

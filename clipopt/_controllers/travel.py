@@ -16,10 +16,15 @@ from .._formulas.auto_threshold import DISTANCE_INTERVAL, EARLY_DISTANCE_INTERVA
 from .._interfaces.controller import Controller, Observation
 from .._interfaces.scalars import ClipUnit
 
-FIRST_SHARE = 3e-3  # of the standard deviation of the weights
-# Weights far smaller than any layer's usual ones say little of the solution's scale. Their first
-# step size is LEAST_FIRST_STEP, up to this share of their standard deviation.
-LEAST_FIRST_STEP = 3e-5
+
+class Start(NamedTuple):
+    """The first step size is ``max(share·std, min(least, MAX_FIRST_SHARE·std))``."""
+
+    share: Scalar
+    least: Scalar  # weights far smaller than any layer's usual ones say little of the scale
+
+
+START = Start(share=3e-3, least=3e-5)
 MAX_FIRST_SHARE = 0.5
 DEFAULT_STEP = 1e-3  # for weights that are all equal, and so show no scale
 LEAST_SPREAD = 1e-3  # a smaller standard deviation, over the RMS, may be rounding error
@@ -48,7 +53,6 @@ class State(NamedTuple):
     ratio_age: Scalar = 0.0  # updates since that measure, or 0 if there has been none
     long_norm: Scalar = 0.0  # the RMS of the clipped gradient's norm over up to 1,000 steps
     recent_level: Scalar = 1.0  # its RMS over the last few steps, divided by `long_norm`
-    began_constant: Scalar = 0.0  # 1 if its first weights were all equal and not 0, as gains are
     first_measured: Scalar = 0.0  # `Norms.measured` in the tensor's first step
 
 
@@ -86,13 +90,12 @@ class TravelController(Controller):
             ratio_age=ratio_age,
             long_norm=long_norm,
             recent_level=level,
-            began_constant=_began_constant(ops, state, unit, is_first),
             first_measured=ops.where(is_first, unit.norms.measured, state.first_measured),
         )
 
-    def least_first_step(self, ops: Arithmetic, seen: Observation) -> Scalar:
-        """Return the first step size of weights that are very small."""
-        return LEAST_FIRST_STEP
+    def start(self, ops: Arithmetic, seen: Observation) -> Start:
+        """Return how the first step size follows from the spread of the weights."""
+        return START
 
     def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
         """Return the ρ below which the step size falls."""
@@ -121,13 +124,13 @@ class TravelController(Controller):
         before = ops.maximum(state.found_at_moves, seen.num_updates - DISTANCE_INTERVAL)
         before = ops.maximum(before, 1.0)
         now = ops.maximum(seen.num_updates, before)
-        changed = state.found_step * (now / before) ** self._rate(ops, state, seen, now)
+        changed = state.found_step * (now / before) ** self.rate(ops, state, seen, now)
         step_size = ops.where(is_due, changed, state.found_step)
         changed_at = ops.where(is_due, now, state.found_at_moves)
 
         is_first = is_measured & (state.found_step == 0.0)
         has_ratio = is_measured & (state.found_step > 0.0) & (state.noise_sq > 0.0)
-        first_step_size = _first_step_size(ops, seen.unit, self.least_first_step(ops, seen))
+        first_step_size = _first_step_size(ops, seen.unit, self.start(ops, seen))
         return (
             ops.where(is_first, first_step_size, step_size),
             ops.where(is_first, 2.0, changed_at),
@@ -135,7 +138,8 @@ class TravelController(Controller):
             ops.where(has_ratio, 1.0, next_age),
         )
 
-    def _rate(self, ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar) -> Scalar:
+    def rate(self, ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar) -> Scalar:
+        """Return the power of the number of updates with which the step size changes."""
         consensus = seen.unit.consensus
         # The geometric mean of the tensor's ρ and the model's, which is less noisy.
         ratio = ops.exp((state.log_ratio + consensus.mean_log_ratio) / 2.0)
@@ -178,26 +182,15 @@ def _fall(ops: Arithmetic, excess: Scalar) -> Scalar:
     return ops.maximum(1.0 / ops.sqrt(excess) - 1.0, 0.0)
 
 
-def _rms_and_variance(ops: Arithmetic, unit: ClipUnit) -> tuple[Scalar, Scalar]:
-    """Return those of ``y``'s elements. Its mean is taken as 0 if no distance is measured."""
+def _first_step_size(ops: Arithmetic, unit: ClipUnit, start: Start) -> Scalar:
+    """Return a step size that is small beside the standard deviation of the weights."""
     numel = ops.maximum(unit.norms.numel, 1.0)
     mean = ops.where(unit.distance_due, unit.norms.y_sum / numel, 0.0)
     rms = unit.history.result_norm / ops.sqrt(numel)
-    return rms, ops.maximum(rms * rms - mean * mean, 0.0)
-
-
-def _began_constant(ops: Arithmetic, state: Any, unit: ClipUnit, is_first: Scalar) -> Scalar:
-    rms, variance = _rms_and_variance(ops, unit)
-    is_constant = (ops.sqrt(variance) <= LEAST_SPREAD * rms) & (rms > 0.0)
-    return ops.where(is_first, ops.real(is_constant), state.began_constant)
-
-
-def _first_step_size(ops: Arithmetic, unit: ClipUnit, least: Scalar) -> Scalar:
-    """Return a step size that is small beside the standard deviation of the weights."""
-    rms, variance = _rms_and_variance(ops, unit)
-    spread = ops.sqrt(variance)
+    spread = ops.sqrt(ops.maximum(rms * rms - mean * mean, 0.0))
     without_spread = ops.where(rms > 0.0, ops.minimum(rms, DEFAULT_STEP), DEFAULT_STEP)
-    with_spread = ops.maximum(FIRST_SHARE * spread, ops.minimum(MAX_FIRST_SHARE * spread, least))
+    least = ops.minimum(MAX_FIRST_SHARE * spread, start.least)
+    with_spread = ops.maximum(start.share * spread, least)
     first = ops.where(spread > LEAST_SPREAD * rms, with_spread, without_spread)
     # If lr first rises above 0 in a step that measures no distance, the weights' mean is unknown,
     # so `spread` may be far too large.
@@ -213,13 +206,7 @@ def _log_travel_ratio(
     busy_sq = unit.norms.busy_distance_sq / ops.maximum(seen.last_moment_sum, SMALLEST)
     travel_sq = ops.where(seen.is_sparse & unit.distance_due, busy_sq, travel_sq)
     ratio = ops.maximum(travel_sq / ops.maximum(state.noise_sq, SMALLEST), SMALLEST)
-    ratio = ops.minimum(ratio, MAX_RATIO_PER_UPDATE * (num_updates + 1.0))
-    # A random walk as wide as the weights themselves would overwrite them, so ρ then counts less.
-    _, variance = _rms_and_variance(ops, unit)
-    noise_share = state.noise_sq / ops.maximum(variance + state.noise_sq, SMALLEST)
-    # The variance of weights that began constant is lost in the rounding of their mean.
-    has_spread = (state.began_constant == 0.0) & (unit.norms.numel > 1.0) & ops.not_(seen.is_sparse)
-    return ops.log(ratio / ops.where(has_spread, 1.0 + noise_share**2, 1.0))
+    return ops.log(ops.minimum(ratio, MAX_RATIO_PER_UPDATE * (num_updates + 1.0)))
 
 
 def _running_rms(ops: Arithmetic, rms: Scalar, size: Scalar, share: Scalar) -> Scalar:

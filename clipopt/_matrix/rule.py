@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._controllers.consensus import TARGET_MARGIN
-from .._controllers.travel import FIRST_UPDATES, TravelController, vanishing
+from .._controllers.travel import (
+    DEFAULT_STEP,
+    FIRST_UPDATES,
+    MAX_RATE,
+    Start,
+    TravelController,
+    vanishing,
+)
 from .._formulas.arithmetic import Arithmetic, Scalar, join_records, replaced
 from .._interfaces.controller import Observation
 from .._interfaces.scalars import ClipUnit, Settings
@@ -20,14 +27,12 @@ FIRST_MEMORY = 50.0
 MEMORY_SHARE = 0.05
 
 # Whitened travel looks longer than it is, so ρ must exceed its target by a margin. Random
-# weights have one only in their first updates, when the step size rises fast enough to overshoot.
+# weights have one only in their first updates.
 MARGIN = 1.25
 TRAINED_MARGIN = 2.7  # whitened steps soon spoil weights that have been trained
 
-# The margin slows the rise, so tiny random weights begin higher. They are tiny if their RMS, times
-# the root of a square matrix's side, is under TINY_GAIN; the usual ones give 0.1 to 1.4.
-TINY_GAIN = 0.03
-TINY_FIRST_STEP = 3e-4
+# Random weights begin near the step size that they need, since theirs must rise slowly.
+RANDOM_START = Start(share=0.016, least=3e-4)
 
 
 class WhitenedTravel(TravelController):
@@ -39,11 +44,9 @@ class WhitenedTravel(TravelController):
 
     fading_power = 1.0  # the margin already holds the step size back
 
-    def least_first_step(self, ops: Arithmetic, seen: Observation) -> Scalar:
-        unit = seen.unit
-        gain = unit.history.result_norm / ops.maximum(unit.norms.numel, 1.0) ** 0.25
-        is_tiny = (unit.norms.measured > 0.0) & (gain < TINY_GAIN) & ops.not_(seen.is_sparse)
-        return ops.where(is_tiny, TINY_FIRST_STEP, super().least_first_step(ops, seen))
+    def start(self, ops: Arithmetic, seen: Observation) -> Start:
+        is_random = (seen.unit.norms.measured > 0.0) & ops.not_(seen.is_sparse)
+        return ops.choose(is_random, RANDOM_START, super().start(ops, seen))
 
     def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
         return ops.where(seen.is_sparse, 1.0, TARGET_MARGIN)
@@ -57,6 +60,12 @@ class WhitenedTravel(TravelController):
 
     def is_pulled(self, state: Any, seen: Observation) -> Scalar:
         return seen.is_sparse | ((state.first_measured > 0.0) & (seen.num_updates < FIRST_UPDATES))
+
+    def rate(self, ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar) -> Scalar:
+        rate = super().rate(ops, state, seen, num_updates)
+        is_random = (state.first_measured > 0.0) & ops.not_(seen.is_sparse)
+        is_limited = is_random & (state.found_step > DEFAULT_STEP)  # tiny weights must catch up
+        return ops.where(is_limited, ops.minimum(rate, MAX_RATE), rate)
 
 
 class ForWhitening(NamedTuple):

@@ -16,8 +16,7 @@ from .sstm import paper_weight
 CARRIER = "found_at_radius"
 PACKED = (
     *(CARRIER, "weight", "window", "log_ratio", "ratio_age", "long_norm", "recent_level"),
-    *("began_constant", "first_measured"),
-    *("direction_0", "direction_1", "direction_2", "direction_3"),
+    *("first_measured", "direction_0", "direction_1", "direction_2", "direction_3"),
 )
 _LAYOUT = struct.Struct(f"<{len(PACKED)}d")
 

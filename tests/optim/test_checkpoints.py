@@ -172,13 +172,8 @@ def test_the_packed_numbers_lie_in_the_order_of_format_3():
     run(optimizer := AutoSSTM(params, precondition="matrix"), params, 12)
     names = [
         *("found_at_radius", "weight", "window", "log_ratio", "ratio_age", "long_norm"),
-        *(
-            "recent_level",
-            "began_constant",
-            "first_measured",
-            *(f"direction_{i}" for i in range(4)),
-        ),
+        *("recent_level", "first_measured", *(f"direction_{i}" for i in range(4))),
     ]
-    content = optimizer.state_dict()["state"][0]["found_at_radius"].to_bytes(8 * 13, "little")
+    content = optimizer.state_dict()["state"][0]["found_at_radius"].to_bytes(8 * 12, "little")
     live = optimizer.state[params[0]]
-    assert list(struct.unpack("<13d", content)) == [float(live[name]) for name in names]
+    assert list(struct.unpack("<12d", content)) == [float(live[name]) for name in names]

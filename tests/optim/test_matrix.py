@@ -167,17 +167,27 @@ def test_blocks_and_experts_are_whitened_each_by_its_own_covariances(shape):
 @pytest.mark.parametrize(
     ("fill", "first_step"),
     [
-        (lambda weights: weights.normal_(std=0.02), 6e-5),
+        (lambda weights: weights.normal_(std=0.1), 1.6e-3),
         (lambda weights: weights.uniform_(0, 3e-3), 3e-4),
         (lambda weights: weights.normal_(std=1e-4), 5e-5),
     ],
     ids=["usual", "small and positive", "tiny"],
 )
-def test_small_random_weights_begin_at_a_larger_share_of_their_size(fill, first_step):
+def test_random_weights_begin_at_a_larger_share_of_their_size(fill, first_step):
     params = [fill(torch.empty(64, 64))]
     optimizer = MATRIX(params)
     run(optimizer, params, 1)
     assert optimizer.stats.effective_lr == pytest.approx(first_step, rel=0.05)
+
+
+def test_a_steady_slope_raises_the_step_size_of_random_weights_as_the_number_of_steps(make):
+    params = [make.tensor(0.1 * torch.randn(16, 16))]
+    optimizer, slope, sizes = make(params), torch.randn(16, 16), []
+    for _ in range(42):
+        params[0].grad = make.tensor(slope)
+        optimizer.step()
+        sizes.append(float(optimizer.state[params[0]]["found_step"]))
+    assert sizes[41] / sizes[9] == pytest.approx(42 / 10, rel=1e-3)
 
 
 def uneven_rows(weights):

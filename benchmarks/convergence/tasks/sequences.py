@@ -1,4 +1,4 @@
-"""Models of sequences that do not predict the next character."""
+"""Models of sequences, other than the decoders of language.py."""
 
 import torch
 from torch import Tensor, nn
@@ -68,3 +68,25 @@ def sorting(seed: int) -> Instance:
     ordered = numbers.sort(1).values
     data = Split(numbers[1000:], ordered[1000:], numbers[:1000], ordered[:1000])
     return supervised(_Encoder(32, 16, 32), data, 32, text_loss)
+
+
+class _EncoderDecoder(nn.Module):
+    """The encoder reads the first half of a text, and the decoder predicts the second."""
+
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        self.characters, self.places = nn.Embedding(CHARACTERS, width), nn.Embedding(CONTEXT, width)
+        self.body = nn.Transformer(width, 4, 1, 2, 2 * width, 0.0, batch_first=True)
+        self.head = nn.Linear(width, CHARACTERS)
+        self.mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT // 2)
+
+    def forward(self, text: Tensor) -> Tensor:
+        source, target = (self.characters(text) + self.places.weight).chunk(2, 1)
+        return self.head(self.body(source, target, tgt_mask=self.mask, tgt_is_causal=True))
+
+
+def seq2seq(seed: int) -> Instance:
+    """Return a transformer with cross-attention that continues Python's standard library."""
+    text, half = python_source(), CONTEXT // 2
+    data = text._replace(targets=text.targets[:, half:], test_targets=text.test_targets[:, half:])
+    return supervised(_EncoderDecoder(), data, 24, text_loss)
