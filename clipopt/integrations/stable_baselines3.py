@@ -1,6 +1,7 @@
 """Support for stable-baselines3."""
 
 import math
+import warnings
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,13 +12,16 @@ from .. import AutoSSTM, _checks
 
 __all__ = ["use_auto_sstm"]
 
+OFTEN_FAIL = ("A2C", "TD3")  # DDPG is a subclass of TD3
+
 
 def use_auto_sstm(agent: Any, **options: Any) -> Any:
     """Make an agent train its networks with `AutoSSTM`, and return it.
 
     It is for PPO, A2C, DQN, SAC and TD3. ``predict`` and ``save`` then use the averaged weights,
     and the algorithm's own ``load`` gives an agent that needs no second call. ``max_grad_norm`` is
-    turned off, and ``learning_rate`` reaches only SAC's entropy coefficient.
+    turned off, and ``learning_rate`` reaches only SAC's entropy coefficient. A2C and TD3 often fail
+    to learn with `AutoSSTM`, so they get a warning.
 
     Args:
         agent: One that has been built as usual.
@@ -26,6 +30,13 @@ def use_auto_sstm(agent: Any, **options: Any) -> Any:
     policy = getattr(agent, "policy", None)
     _checks.require(hasattr(policy, "set_training_mode"), "agent", agent, "a built agent")
     AutoSSTM([torch.zeros(1)], **options)  # a bad option must fail before anything is changed
+    if any(cls.__name__ in OFTEN_FAIL for cls in type(agent).__mro__):
+        warnings.warn(
+            f"{type(agent).__name__} often fails to learn with AutoSSTM, whose step size grows "
+            "until the policy saturates; keep the agent's own optimizer, or use PPO or SAC",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     own = next(cls for cls in type(policy).__mro__ if not issubclass(cls, AutoSSTMPolicy))
     # `load` rebuilds the policy from its class, so that is where the change has to be.
     mixin = OnPolicy if hasattr(agent, "rollout_buffer") else AutoSSTMPolicy

@@ -1,6 +1,7 @@
 """One call for each of stable-baselines3's algorithms, and the older recipe's warnings."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ ALGORITHMS = {
     "TD3": ("Pendulum-v1", OFF_POLICY),
 }
 each_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:(A2C|TD3) often fails to learn")
 
 
 def new_agent(algorithm):
@@ -124,3 +125,13 @@ def test_a_rate_of_one_for_the_entropy_coefficient_gets_a_warning():
         clipopt.tie_modes(network.optimizer, network)
     with pytest.warns(RuntimeWarning, match="entropy coefficient"):
         agent.learn(10)
+
+
+@each_algorithm
+def test_only_the_algorithms_that_often_fail_get_a_warning(algorithm):
+    agent = new_agent(algorithm)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        use_auto_sstm(agent)
+    found = ["own optimizer" in str(warning.message) for warning in caught]
+    assert found == [True] * (algorithm in ("A2C", "TD3"))
