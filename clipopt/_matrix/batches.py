@@ -108,7 +108,19 @@ def batches(
 
 def as_batch(wholes: Sequence[Tensor], leader: Item) -> Tensor:
     """Return whole tensors as ``[tensors, matrices, rows, columns]``. It may be a view."""
-    return _stacked(list(wholes)).to(leader.local.device, state_dtype(leader.local.dtype))
+    batch = _stacked(list(wholes)).reshape(len(wholes), *leader.layout[:3])
+    return batch.to(leader.local.device, state_dtype(leader.local.dtype))
+
+
+def as_wholes(batch: Tensor, leader: Item, is_shared: bool) -> Sequence[Tensor]:
+    """Undo `as_batch`. Results that stay on this rank have the leader's strides."""
+    shape, local = real_shape(leader.param), leader.local
+    batch = batch.to(local.dtype)
+    if is_shared or local.shape != shape or local.is_contiguous():
+        return batch.contiguous().unbind()
+    batch = batch.reshape(len(batch), *shape)
+    strides = shape.numel(), *torch.empty_like(local, device="meta").stride()
+    return batch.new_empty_strided(batch.shape, strides).copy_(batch).unbind()
 
 
 def joined_state(batch: Sequence[Item], names: Iterable[str]) -> dict[str, Tensor]:

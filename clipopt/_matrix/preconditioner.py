@@ -22,6 +22,7 @@ from . import divided, saving, spectrum, state, whitening
 from .batches import (
     Item,
     as_batch,
+    as_wholes,
     batches,
     items_of,
     joined_state,
@@ -134,8 +135,8 @@ def _whitened(sharing: Unshared, rows: dict[Item, Tensor]) -> list[Tensor]:
         grads = as_batch([wholes.pop(item) for item in batch], batch[0])
         given = ForWhitening(*torch.stack([rows[item] for item in batch]).T)
         whitened = _whiten_batch(batch, given.clipped(grads), given.weights)
-        for item, whole in zip(batch, whitened.to(batch[0].local.dtype).contiguous(), strict=True):
-            held[item] = [whole]
+        results = as_wholes(whitened, batch[0], is_shared=sharing.group is not None)
+        held.update((item, [whole]) for item, whole in zip(batch, results, strict=True))
     return sharing.from_owners(
         [held.get(item, []) for item in rows],
         [item.parts_for(item.last_side) for item in rows],

@@ -53,8 +53,11 @@ class Unshared:
         return 1 if self.group is None else dist.get_world_size(self.group)
 
     def to_owners(self, tensors: Sequence[Any], targets: Sequence[Parts]) -> list[Held]:
-        """Return parts of tensors that lie as their parameters do."""
-        return [[_as_matrices(gathered(tensor))] for tensor in tensors]
+        """Return parts of tensors that lie as their parameters do.
+
+        Here each keeps its own shape, so that a batch of them is reshaped in one copy.
+        """
+        return [[local_view(gathered(tensor))] for tensor in tensors]
 
     def from_owners(
         self, held: Sequence[Held], sources: Sequence[Parts], params: Sequence[Any]
