@@ -1,6 +1,7 @@
 """A pytest plugin that divides the tests into named tiers. CONTRIBUTING.md has the commands.
 
 ``--tier quick`` runs `QUICK_PATHS`, except for tests marked ``slow`` and for Triton's interpreter.
+It cannot import the packages of other extras than ``test``, even where they are installed.
 ``--tier slow`` runs all the rest. With no ``--tier``, both run.
 
 A test marked ``backend_free`` checks code that no backend touches, and runs on one of them.
@@ -12,10 +13,14 @@ Two grids are too large to run whole, unless ``--exhaustive`` is given:
   test's other parameters once.
 """
 
+import sys
 from collections import defaultdict
+from importlib.metadata import packages_distributions, requires
 from itertools import combinations
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from tests.support import CONFIGURATIONS, ROOT
 
@@ -28,6 +33,37 @@ CONFIGURATION_FIXTURES = ("make", "make_fixed", "make_automatic")
 def pytest_addoption(parser):
     parser.addoption("--tier", choices=["quick", "slow"], help="run only this tier")
     parser.addoption("--exhaustive", action="store_true", help="run every case of every grid")
+
+
+def installed_by(name, extras):
+    """Return the names of the distributions that ``pip install name[extras]`` asks for."""
+    seen, waiting = set(), [(name, extra) for extra in ("", *extras)]
+    while waiting:
+        if (wanted := waiting.pop()) in seen:
+            continue
+        seen.add(wanted)
+        for needed in map(Requirement, requires(wanted[0]) or ()):
+            if needed.marker is None or needed.marker.evaluate({"extra": wanted[1]}):
+                name = canonicalize_name(needed.name)
+                waiting += [(name, extra) for extra in ("", *needed.extras)]
+    return {name for name, _ in seen}
+
+
+def modules_beyond_the_test_extra():
+    named = {canonicalize_name(Requirement(line).name) for line in requires("clipopt")}
+    # Older Pythons put setuptools into every new environment.
+    others = named - installed_by("clipopt", ["test"]) - {"setuptools"}
+    return {
+        module
+        for module, distributions in packages_distributions().items()
+        if set(map(canonicalize_name, distributions)) <= others
+    }
+
+
+def pytest_configure(config):
+    # Otherwise a test could pass in a developer's environment, and fail in a new one.
+    if config.getoption("tier") == "quick":
+        sys.modules.update(dict.fromkeys(modules_beyond_the_test_extra() - sys.modules.keys()))
 
 
 def is_quick_path(path):

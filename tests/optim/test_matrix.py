@@ -124,7 +124,13 @@ def test_a_real_model_keeps_at_most_20_bytes_a_parameter(model):
 
 @pytest.mark.parametrize(
     ("model", "ranks"),
-    [("GPT-2 small", 4), ("ResNet-50", 8), ("Llama 1B", 16), ("Llama 7B", 8), ("Llama 7B", 64)],
+    [
+        ("GPT-2 small", 4),
+        pytest.param("ResNet-50", 8, marks=pytest.mark.slow),  # its shapes need torchvision
+        ("Llama 1B", 16),
+        ("Llama 7B", 8),
+        ("Llama 7B", 64),
+    ],
 )
 def test_no_rank_gets_much_more_than_an_even_share(model, ranks):
     for of_ranks in zip(*loads(SHAPES[model](), ranks), strict=True):

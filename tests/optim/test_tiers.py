@@ -2,7 +2,7 @@
 
 from itertools import combinations, product
 
-from tests.tiers import covering, on_one_backend
+from tests.tiers import covering, installed_by, on_one_backend
 
 GRID = {case: dict(enumerate(case)) for case in product("abcde", "xyz", "01", "pq")}
 
@@ -29,3 +29,9 @@ def test_one_backend_keeps_every_case_of_the_other_parameters():
         ("f", "y"),
         "only",
     ]
+
+
+def test_the_test_extra_has_what_its_packages_need_and_no_framework():
+    installed = installed_by("clipopt", ["test"])
+    assert {"torch", "scipy", "numpy", "pytest"} <= installed
+    assert not {"torchvision", "transformers", "matplotlib"} & installed
