@@ -22,9 +22,10 @@ def refresh_batch_norm(
 ) -> None:
     """Recompute BatchNorm's running statistics at the optimizer's averaged weights.
 
-    Training gathers them at ``x``, so call this before you validate or save. Frozen layers keep
-    theirs: those in eval mode, if the model is in train mode or their weights need no gradient.
-    Modes stay as they were, and after an error so do the statistics.
+    Training gathers them at ``x``, so call this before you validate or save. Frozen layers are
+    left alone. A layer is frozen if ``layer.training`` is false, and either ``model.training`` is
+    true or its weight needs no gradient. Modes stay as they were, and after an error so do the
+    statistics.
 
     Args:
         optimizer: The model's optimizer.

@@ -19,12 +19,14 @@ COSINE_PER_LOG_SCALE = 0.14
 MOMENTUM_RATE = 0.05  # at twice this, the momentum itself oscillates on a noiseless fit
 COSINE_MEMORY = 20.0  # steps
 
-# The travel ratio that step sizes are steered to.
+# Step sizes change until the travel ratio ρ of travel.py meets a target. That is TARGET_MARGIN
+# times the model's lowest ρ so far, and at least LEAST_TARGET unless successive gradients oppose.
 TARGET_MARGIN = 1.05
 LEAST_TARGET = 0.3
-SETTLING_STEPS = 128.0
 
-# A model that has settled, and then travels this many times its target, has met new data.
+# After SETTLING_STEPS, a ρ of STALE_RATIO times the target is taken to mean that the data has
+# changed. The averaged weights then forget their past sooner.
+SETTLING_STEPS = 128.0
 STALE_RATIO = 5.0
 
 

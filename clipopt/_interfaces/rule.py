@@ -120,7 +120,8 @@ class Rule:
     preconditioners: Mapping[str, Preconditioner] = {}  # by the value of the option "precondition"
 
     def __init_subclass__(cls) -> None:
-        # A kernel repeats the update and the averaging of the class that named it, and no other's.
+        # A C or Triton kernel does the work of `update` and `averaging` as they are in the class
+        # that set `kernel`. So a subclass that overrides either must not inherit it.
         named_by = next(base for base in cls.__mro__ if "kernel" in vars(base))
         if any(getattr(cls, name) is not getattr(named_by, name) for name in _IN_KERNELS):
             cls.kernel = None

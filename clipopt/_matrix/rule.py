@@ -26,8 +26,8 @@ from .whitening import Weights
 FIRST_MEMORY = 50.0
 MEMORY_SHARE = 0.05
 
-# Whitened travel looks longer than it is, so ρ must exceed its target by a margin. Random
-# weights have one only in their first updates.
+# Whitening inflates the travel ratio ρ of _controllers/travel.py, so the step size rises only if ρ
+# is this many times its target. For randomly initialised weights that holds in the first updates.
 MARGIN = 1.25
 TRAINED_MARGIN = 2.7  # whitened steps soon spoil weights that have been trained
 

@@ -110,7 +110,7 @@ def read(old: State, shape: torch.Size) -> dict[str, Span]:
 
 def read_steps(old: State, shape: torch.Size, updates: Any) -> Any:
     """Return the count of whitened steps. With no key for it, a tensor goes by its updates."""
-    # A dict is set_state_dict's stand-in for a key that only the live state has.
+    # A dict is set_state_dict's stand-in for a key that the checkpoint lacks.
     if not isinstance(old.get(STEPS, {}), dict):
         return old[STEPS]
     return 0 if _format_2_shapes(shape) else updates

@@ -1,5 +1,6 @@
-"""Moving the parts of tensors to the ranks that own their blocks, and results back.
+"""Sending parts of tensors to the ranks that whiten them, and the results back.
 
+A rank *owns* the blocks of a covariance that it keeps and decomposes; layout.py cuts the blocks.
 Each method makes at most one collective for all of its tensors, except in `Unshared`. Complex
 numbers are viewed as pairs of real ones.
 """

@@ -49,7 +49,7 @@ def prepare(members: Sequence[Member], replicas: Any) -> bool:
 def _complete(param: Tensor, state: State, assignment: Assignment, rank: int) -> bool:
     shape, like = real_shape(param), local_view(param)
     layout, old = layout_of(shape), _take_out(state)
-    # `or` passes over set_state_dict's empty stand-in for a key that only the live state has.
+    # `or` passes over set_state_dict's empty stand-in for a key that the checkpoint lacks.
     if (old.get(SHAPE) or shape) != shape:  # its rows were cloned or pruned, so it begins again
         old = {STEPS: 0}
     found, spans = saving.read(old, shape), entries.spans(layout, assignment.owners, rank)
@@ -58,7 +58,8 @@ def _complete(param: Tensor, state: State, assignment: Assignment, rank: int) ->
     state[OWNERS], state[DELAY] = assignment
     state[SHAPE] = tuple(shape)
     state[STARTS] = tuple(span.start for span in spans.values()) if is_divided else ()
-    # A flattened state dict loads only the keys of the live state, so every rank has them all.
+    # Loading a flattened state dict fills only the keys that optimizer.state has. So every rank
+    # gets every key, with 0 or an empty tensor where it holds no data.
     state |= {CARRIER: 0} if saving.carried(shape) else {}
     is_lost, dtype = False, state_dtype(like.dtype)
     for name, whole in entries.whole_shapes(layout).items():

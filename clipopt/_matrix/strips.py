@@ -1,7 +1,8 @@
 """The parts of a tensor that each rank needs for the blocks that it owns.
 
-A block of the left side works on a *strip* of rows, and one of the right side on a strip of
-columns. A tensor is *divided* if its blocks have several owners. Otherwise its owner takes it all.
+A gradient is whitened by a block-diagonal matrix on its left, on its right, or on both. A left
+block needs only a *strip* of neighbouring rows, and a right block a strip of columns. A tensor is
+*divided* if several ranks own its blocks. Otherwise its one owner takes all of it.
 """
 
 from functools import cache

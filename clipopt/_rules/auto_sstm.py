@@ -112,7 +112,8 @@ class RampedThreshold(DebiasedThreshold):
         return super().is_evidence(old, norm, found) & is_settled
 
 
-# Each widening makes the evidence for the next come more slowly, so it is by 4 and not by 2.
+# When clipping is found to be biased, the threshold grows 4 times, and not the usual 2. A higher
+# threshold clips fewer steps, so the next finding takes longer.
 THRESHOLD = RampedThreshold(factor=4.0)
 
 

@@ -25,6 +25,7 @@ def is_jump(param: Tensor, iterate: Tensor, averaged: Tensor, tolerance: Scalar)
     """Return where an edit, if there is one, is no correction of the last step."""
     below = param < torch.minimum(iterate, averaged) - tolerance
     above = param > torch.maximum(iterate, averaged) + tolerance
-    # A clamp at zero lands between the two points. A zero outside them was pruned.
+    # A clamp at zero gives a value between `iterate` and `averaged`. If both have the same sign,
+    # the zero comes from pruning.
     pruned = (param == 0.0) & (iterate.sign() == averaged.sign())
     return below | above | pruned

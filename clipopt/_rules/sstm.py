@@ -115,7 +115,7 @@ class SimilarTriangles(Averaging):
         restarts = edited & (held | jumps)
         new = {"y": param.where(restarts, new_y), "z": param.where(restarts, z + z_change)}
         if "origin" in old:
-            # A jump is no distance travelled.
+            # The distance from `origin` sets the step size, so it must not include a user's jump.
             new["origin"] = old["origin"] + change * jumps
         return new
 
@@ -162,7 +162,8 @@ class SSTM(Rule):
         if settings.auto_threshold is not None:
             typical = _typical_grad_norm(ops, settings, unit)
         if settings.auto:
-            # Decay moves z even when the gradient is zero.
+            # Count the steps that moved z: with weight decay all, and otherwise those whose
+            # gradient was not zero, which `strides` counts.
             num_updates = ops.where(options.decays, k + 1.0, ops.maximum(unit.history.strides, 1.0))
             seen = Observation(unit, step_size, num_updates, typical)
             step_size, controller_state = self.controller.step_size(ops, unit.scalars, seen)
@@ -202,7 +203,8 @@ class SSTM(Rule):
     ) -> dict[str, Tensor]:
         new, grad = {}, old["grad"]
         if settings.options.decays:
-            # The threshold B/α falls to 0, so decay that did not shrink with g would win.
+            # The threshold falls to 0 over a run. Decay is added before the clipping, or it would
+            # come to outweigh the clipped gradient.
             grad = torch.addcmul(grad, old["param"], coefficients.weight_decay)
         if "second_moment" in old:
             typical = coefficients.typical_grad_norm

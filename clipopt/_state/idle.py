@@ -1,7 +1,7 @@
 """Which parameters are not being trained, and for how long.
 
-On a GPU the host cannot see which steps are skipped, so it counts them all, and its counts are
-upper limits. `IdleLog.settle` makes them exact before anything depends on them.
+On a GPU, Python cannot see without a host sync which steps were skipped for a NaN or an infinity.
+It counts those too, and `IdleLog.settle` makes the counts exact before anything depends on them.
 """
 
 from collections.abc import Iterable

@@ -1,4 +1,8 @@
-"""The bookkeeping of a step: its counters, its report, its votes, and the end of a stage."""
+"""The bookkeeping of a step: counters, the figures for `Stats`, votes, and the end of a stage.
+
+*Votes* are statistics of each tensor, summed for the next step to use. A *stage* is the steps
+between two restarts.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,7 +1,8 @@
-"""The scalar half of a step: from norms and old records to coefficients and new records.
+"""The scalar half of a step: from gradient norms and scalar state to coefficients and new state.
 
-Nothing here branches on a value, so the same code runs on device scalars and on the expressions of
-a trace. A tensor that is not updated goes through the same formulas, and its role masks the result.
+Nothing here branches on a value, so the same code runs on device scalars and on the symbolic ones
+that tracing.py records for C and Triton. A tensor whose role is not `UPDATED` goes through the same
+formulas, and their result is discarded.
 """
 
 import math

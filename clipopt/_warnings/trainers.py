@@ -24,7 +24,7 @@ def warn_if_average_is_unused(run: Run) -> None:
     """Warn, from inside a step, if the loop that called it will never switch the mode."""
     unaware = [] if run.mode_was_set else [loop for name, loop in _LOOPS.items() if callers(name)]
     for frame in callers("transformers.trainer")[:1]:
-        # It does call train(), and eval() to validate, but not to save.
+        # Trainer calls optimizer.eval() before it validates, but not before it saves.
         callbacks = getattr(frame.f_locals.get("self"), "callback_handler", None)
         if callbacks and not any(
             hasattr(callback, TRAINER_MARK) for callback in callbacks.callbacks

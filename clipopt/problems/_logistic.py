@@ -117,7 +117,7 @@ class LogisticRegression:
     @cached_property
     def is_separable(self) -> bool:
         """Whether ``f`` only nears 0: some ``x`` fits every row, and there is no ``l2``."""
-        # Every signed row is of the second class.
+        # The rows are stored times their labels' signs, so all count as the positive class.
         return not self.l2 and is_separable(self._sparse, np.ones(self.rows, int), False)
 
     def _loss(self, x: Any) -> float:

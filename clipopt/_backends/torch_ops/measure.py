@@ -171,7 +171,7 @@ def _sums(nonnegative: Tensor, lengths: list[int]) -> Tensor:
     if len(lengths) == 1:
         return nonnegative.sum()
     if can_read(nonnegative):
-        # It adds in sequence, which in float32 would lose digits.
+        # segment_reduce adds one element after another, which in float32 would lose digits.
         return _segments(nonnegative.double(), "sum", lengths).to(nonnegative.dtype)
     return torch.stack(_torch_compat.foreach_norm(nonnegative.split(lengths), 1))
 

@@ -14,7 +14,7 @@ from .recorder import Interval, Step, whole_norms
 
 MEMORY, RECENT, LEAST_HISTORY = 100, 5, 3  # steps
 OVER_RECENT = 3.0
-# A spike is over the median times (upper quartile / median)^SPREADS. For log-normal norms that is
+# A spike exceeds the median times (upper quartile / median)^SPREADS. For log-normal norms that is
 # 5.4 standard deviations. The bounds on this factor are stricter for tensors, which are many.
 SPREADS = 8
 MODEL_FACTORS, TENSOR_FACTORS = (5.0, 100.0), (20.0, math.inf)
