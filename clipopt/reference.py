@@ -308,6 +308,7 @@ class AutoSSTM(Averaging):
         if is_measured(self.k - 1) and track.ratio and track.updates > track.changed_at:
             track.step_size *= (track.updates / track.changed_at) ** self.rate(track, track.ratio)
             track.changed_at = track.updates
+        track.step_size = min(track.step_size, group.get("max_step_size") or math.inf)
 
         direction = torch.nn.functional.normalize(sketch(grad), dim=0, eps=1e-30)
         track.cosine = None if track.direction is None else float(direction @ track.direction)

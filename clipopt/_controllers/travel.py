@@ -72,6 +72,7 @@ class TravelController(Controller):
     def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Any]:
         unit, is_first = seen.unit, state.found_step == 0.0
         step_size, changed_at, log_ratio, ratio_age = self._adapt(ops, state, seen)
+        step_size = ops.minimum(step_size, seen.max_step_size)
         has_gradient = ops.real(seen.has_gradient)
         share = has_gradient / ops.maximum(unit.history.norm_count, 1.0)
         long_norm = _running_rms(ops, state.long_norm, seen.clipped_norm, share)

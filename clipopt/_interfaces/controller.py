@@ -1,5 +1,6 @@
 """What a step-size controller provides. _controllers/ has the implementations."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,6 +23,7 @@ class Observation:
     moment_sum: Scalar = 1.0  # Σv, with this gradient, in units of typical_norm²
     last_moment_sum: Scalar = 1.0  # and without it
     averaging_weight: Scalar = 1.0  # w in y ← y + w·(z − y)
+    max_step_size: Scalar = math.inf  # the user's limit on the step size at lr=1
 
 
 class NoState(NamedTuple):

@@ -32,8 +32,11 @@ class AutoSSTM(ClippedOptimizer):
 
     Args:
         params: Tensors, or groups of them with their own options.
-        lr: Multiplies the step. A group at 0.1 steps a tenth as far, a group at 0 does not move,
-            and torch's schedulers act on it. It is not AdamW's learning rate.
+        lr: Multiplies the step, and torch's schedulers act on it. It is not AdamW's learning rate.
+            A group at 0 does not move. One at 0.1 begins a tenth as fast, but its ``s`` then grows
+            and takes back much of that.
+        max_step_size: An upper limit on ``s``, in the units of AdamW's learning rate. Give it to a
+            group that must move slowly, such as a pretrained backbone.
         weight_decay: Decoupled, as in AdamW, and of the same size: 0.01 to 0.1.
         momentum: The least share of ``y`` in the training weights. The share rises by itself
             while successive gradients point in opposite directions; `Stats.momentum` shows it.
@@ -69,6 +72,7 @@ class AutoSSTM(ClippedOptimizer):
         *,
         weight_decay: float = 0.0,
         momentum: float = 0.6,
+        max_step_size: float | None = None,
         precondition: Literal["diagonal", "matrix"] = "diagonal",
         maximize: bool = False,
         nonfinite: NonFinite = "skip",

@@ -49,6 +49,7 @@ class Options(NamedTuple):
     weight_decay: Scalar
     shrinks: bool
     maximize: bool
+    max_step_size: Scalar
     decays: bool = False  # the decay is not added to the gradient
 
 
@@ -133,12 +134,18 @@ class AutoSSTM(sstm.SSTM):
             "weight_decay": _checks.nonnegative,
             "precondition": partial(_checks.one_of, choices=("diagonal", *preconditioners)),
             "maximize": _checks.flag,
+            "max_step_size": _positive_or_none,
         }
 
     def read_options(self, group: Group) -> Options:
         weight_decay = float(group["weight_decay"])
         return Options(
-            float(group["momentum"]), weight_decay, weight_decay != 0.0, bool(group["maximize"])
+            momentum=float(group["momentum"]),
+            weight_decay=weight_decay,
+            shrinks=weight_decay != 0.0,
+            maximize=bool(group["maximize"]),
+            max_step_size=_positive_or_none("max_step_size", group.get("max_step_size"))
+            or math.inf,
         )
 
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
@@ -188,6 +195,7 @@ class AutoSSTM(sstm.SSTM):
             moment_sum=moment_sum,
             last_moment_sum=old.mean_grad_sq,
             averaging_weight=weight,
+            max_step_size=options.max_step_size,
         )
         lr, controller_state = self.controller.step_size(ops, old, seen)
 
@@ -221,6 +229,10 @@ class AutoSSTM(sstm.SSTM):
             0.0, lookahead, weight, window + has_gradient, moment_sum, sparse_flag, *new
         )
         return coefficients, self.Scalars(*scalars, *controller_state)
+
+
+def _positive_or_none(name: str, value: Any) -> float | None:
+    return None if value is None else _checks.positive(name, value)
 
 
 def _is_sparse(ops: Arithmetic, unit: ClipUnit, was_sparse: Scalar) -> Scalar:

@@ -53,15 +53,19 @@ COMMON_CHECKS: dict[str, Check] = {
     "stages": lambda name, value: None if value is None else _checks.integer(name, value),
     "clip_decay": _checks.fraction,
 }
-_EVERY_OPTION = {*COMMON_CHECKS, *SGD.options, *SSTM.options}
+_EVERY_OPTION = {*COMMON_CHECKS, *SGD.options, *SSTM.options, "max_step_size"}
+# Options that a released class has gained, with their defaults. A group has one only if it is set,
+# so that older distributed checkpoints still load; see _checkpoint/formats.py.
+_ADDED_OPTIONS = {"debias": False, "max_step_size": None}
 
 
 def constructor_options(rule: Rule, given: Mapping[str, Any]) -> Group:
     """Return the options among a constructor's ``locals()``."""
     options = {name: given[name] for name in {**COMMON_CHECKS, **rule.options} if name in given}
-    # An option that a released class has gained is kept only when it is set; see formats.py.
     return {
-        name: value for name, value in options.items() if name != "debias" or value is not False
+        name: value
+        for name, value in options.items()
+        if name not in _ADDED_OPTIONS or value is not _ADDED_OPTIONS[name]
     }
 
 

@@ -1,7 +1,6 @@
 """Support for stable-baselines3."""
 
 import math
-import warnings
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,7 +11,11 @@ from .. import AutoSSTM, _checks
 
 __all__ = ["use_auto_sstm"]
 
-OFTEN_FAIL = ("A2C", "TD3")  # DDPG is a subclass of TD3
+# An agent's successive gradients go on agreeing: a policy can always be more certain, and a value's
+# target moves with the value. With no limit the step size would grow until the networks saturate.
+POLICY_MAX_STEP_SIZE = 2.5e-3
+VALUE_MAX_STEP_SIZE = 1e-2
+VALUE_MODULES = {"critic", "q_net", "value_net", "vf_features_extractor"}
 
 
 def use_auto_sstm(agent: Any, **options: Any) -> Any:
@@ -20,8 +23,8 @@ def use_auto_sstm(agent: Any, **options: Any) -> Any:
 
     It is for PPO, A2C, DQN, SAC and TD3. ``predict`` and ``save`` then use the averaged weights,
     and the algorithm's own ``load`` gives an agent that needs no second call. ``max_grad_norm`` is
-    turned off, and ``learning_rate`` reaches only SAC's entropy coefficient. A2C and TD3 often fail
-    to learn with `AutoSSTM`, so they get a warning.
+    turned off, and ``learning_rate`` reaches only SAC's entropy coefficient. Unless you give a
+    ``max_step_size``, it is 0.01 for the networks that estimate values, and 0.0025 for the others.
 
     Args:
         agent: One that has been built as usual.
@@ -30,13 +33,6 @@ def use_auto_sstm(agent: Any, **options: Any) -> Any:
     policy = getattr(agent, "policy", None)
     _checks.require(hasattr(policy, "set_training_mode"), "agent", agent, "a built agent")
     AutoSSTM([torch.zeros(1)], **options)  # a bad option must fail before anything is changed
-    if any(cls.__name__ in OFTEN_FAIL for cls in type(agent).__mro__):
-        warnings.warn(
-            f"{type(agent).__name__} often fails to learn with AutoSSTM, whose step size grows "
-            "until the policy saturates; keep the agent's own optimizer, or use PPO or SAC",
-            RuntimeWarning,
-            stacklevel=2,
-        )
     own = next(cls for cls in type(policy).__mro__ if not issubclass(cls, AutoSSTMPolicy))
     # `load` rebuilds the policy from its class, so that is where the change has to be.
     mixin = OnPolicy if hasattr(agent, "rollout_buffer") else AutoSSTMPolicy
@@ -66,7 +62,7 @@ class AutoSSTMPolicy(torch.nn.Module):
         for module in self.modules():
             if isinstance(old := vars(module).get("optimizer"), Optimizer):
                 params = [(names[p], p) for group in old.param_groups for p in group["params"]]
-                new = vars(module)["optimizer"] = AutoSSTM(params, **self.auto_sstm_options)
+                new = vars(module)["optimizer"] = _build(params, self.auto_sstm_options)
                 new.register_step_pre_hook(partial(_restore_rate, new.defaults["lr"]))
         found = (vars(module).get("optimizer") for module in self.modules())
         self._auto_sstms = [optimizer for optimizer in found if isinstance(optimizer, AutoSSTM)]
@@ -93,6 +89,17 @@ class OnPolicy(AutoSSTMPolicy):
         """Act for a rollout. ``predict`` does not come here."""
         self._show(training=True)
         return super().forward(*args, **kwargs)
+
+
+def _build(named_params: list[tuple[str, torch.Tensor]], options: dict[str, Any]) -> AutoSSTM:
+    """Return an optimizer with a group for the policy's parameters, and one for the values'."""
+    by_limit: dict[float | None, list[tuple[str, torch.Tensor]]] = {}
+    for name, param in named_params:
+        is_of_policy = VALUE_MODULES.isdisjoint(name.split("."))
+        limit = POLICY_MAX_STEP_SIZE if is_of_policy else VALUE_MAX_STEP_SIZE
+        by_limit.setdefault(options.get("max_step_size", limit), []).append((name, param))
+    groups = [{"params": params, "max_step_size": limit} for limit, params in by_limit.items()]
+    return AutoSSTM(groups, **options)
 
 
 def _restore_rate(lr: float, optimizer: Optimizer, *_: Any) -> None:

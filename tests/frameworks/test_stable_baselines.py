@@ -1,7 +1,6 @@
 """One call for each of stable-baselines3's algorithms, and the older recipe's warnings."""
 
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -23,7 +22,6 @@ ALGORITHMS = {
     "TD3": ("Pendulum-v1", OFF_POLICY),
 }
 each_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
-pytestmark = pytest.mark.filterwarnings("ignore:(A2C|TD3) often fails to learn")
 
 
 def new_agent(algorithm):
@@ -38,7 +36,7 @@ def optimizers_of(agent):
 
 
 def weights_of(agent):
-    groups = [optimizer.param_groups[0] for optimizer in optimizers_of(agent)]
+    groups = [group for optimizer in optimizers_of(agent) for group in optimizer.param_groups]
     return [param.detach().clone() for group in groups for param in group["params"]]
 
 
@@ -46,7 +44,8 @@ def averages_of(agent):
     return [
         optimizer.state[param]["y"].clone()
         for optimizer in optimizers_of(agent)
-        for param in optimizer.param_groups[0]["params"]
+        for group in optimizer.param_groups
+        for param in group["params"]
     ]
 
 
@@ -75,6 +74,40 @@ def test_a_saved_agent_has_the_averaged_weights_and_learns_again(algorithm, tmp_
             assert after.stats.steps > before.stats.steps
             assert (after.defaults["momentum"], after.param_groups[0]["lr"]) == (0.7, 1)
         agent = loaded
+
+
+def limits_of(agent):
+    """Return the limit on the step size, by the name of each of the policy's modules."""
+    groups = [group for optimizer in optimizers_of(agent) for group in optimizer.param_groups]
+    return {
+        name.split(".")[0]: group["max_step_size"]
+        for group in groups
+        for name in group["param_names"]
+        if not name.startswith("mlp_extractor")
+    }
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "limits"),
+    [
+        ("A2C", {"action_net": 0.0025, "value_net": 0.01}),
+        ("DQN", {"q_net": 0.01}),
+        ("TD3", {"actor": 0.0025, "critic": 0.01}),
+    ],
+)
+def test_policies_and_values_have_their_own_limits_unless_one_is_given(algorithm, limits):
+    assert limits_of(use_auto_sstm(new_agent(algorithm))) == limits
+    for limit in 0.1, None:
+        agent = use_auto_sstm(new_agent(algorithm), max_step_size=limit)
+        assert limits_of(agent) == dict.fromkeys(limits, limit)
+
+
+def test_the_limit_holds_a_step_size_that_would_grow():
+    def highest(**options):
+        agent = use_auto_sstm(new_agent("TD3"), **options).learn(200)
+        return max(stats.effective_lr for stats in agent.actor.optimizer.tensor_stats().values())
+
+    assert highest() < 0.0026 < 0.005 < highest(max_step_size=None)
 
 
 def test_rollouts_are_gathered_with_the_weights_that_the_gradient_is_taken_at():
@@ -125,13 +158,3 @@ def test_a_rate_of_one_for_the_entropy_coefficient_gets_a_warning():
         clipopt.tie_modes(network.optimizer, network)
     with pytest.warns(RuntimeWarning, match="entropy coefficient"):
         agent.learn(10)
-
-
-@each_algorithm
-def test_only_the_algorithms_that_often_fail_get_a_warning(algorithm):
-    agent = new_agent(algorithm)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        use_auto_sstm(agent)
-    found = ["own optimizer" in str(warning.message) for warning in caught]
-    assert found == [True] * (algorithm in ("A2C", "TD3"))

@@ -1,14 +1,15 @@
 """How AutoSSTM finds its step size and its momentum, and keeps its average fresh."""
 
+import math
 from functools import cache
 
 import pytest
 import torch
 
 from benchmarks.convergence.probes import PROBES, bad_start
-from clipopt import AutoSSTM, ClippedSSTM
+from clipopt import AutoSSTM, ClippedSSTM, reference
 from clipopt._step import tracing
-from tests.support import result, run, through_file
+from tests.support import Maker, result, run, through_file, values
 
 each_preconditioner = pytest.mark.parametrize("precondition", ["diagonal", "matrix"])
 
@@ -203,3 +204,41 @@ def test_only_a_corrupt_gradient_is_limited_in_each_element(maker, size, is_limi
     optimizer.step()
     steps = (before - optimizer.state[param]["z"])[1].item() / optimizer.stats.effective_lr
     assert steps == pytest.approx(3 / (1 + 8 / 51) ** 0.5 if is_limited else 51**0.5, rel=1e-3)
+
+
+@each_preconditioner
+def test_max_step_size_holds_its_own_group_back_and_is_saved(any_place, precondition):
+    make = Maker(AutoSSTM, {"precondition": precondition}).on(*any_place)
+    held, free = params = make.params(torch.float32, [(4, 6), (4, 6)])
+    saved = make([{"params": [held], "max_step_size": 1e-4}, {"params": [free]}]).state_dict()
+    assert ["max_step_size" in group for group in saved["param_groups"]] == [True, False]
+    optimizer = make([{"params": [held]}, {"params": [free]}])
+    optimizer.load_state_dict(saved)
+    for _ in range(20):
+        for param in params:
+            param.grad = torch.ones_like(param)
+        optimizer.step()
+    of_held, of_free = (stats.effective_lr for stats in optimizer.tensor_stats().values())
+    assert of_held == pytest.approx(1e-4, rel=0.01)
+    assert of_free > 1e-3
+
+
+def test_a_limited_step_size_is_that_of_the_reference(maker):
+    make = maker(AutoSSTM, max_step_size=0.004)
+    params = make.params(torch.float64, [(40,), (30,)])
+    copies = [param.cpu() for param in values(params)]
+    optimizer = make(params)
+    plain = reference.AutoSSTM([{"params": copies, "max_step_size": 0.004}])
+    run(optimizer, params, 100)
+    run(plain, copies, 100)
+    assert max(track.step_size for track in plain.tracks.values()) == 0.004
+    for found, expected in zip(params, copies, strict=True):
+        torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("limit", [0, -1.0, math.nan, "auto"])
+def test_a_bad_max_step_size_is_refused(limit):
+    with pytest.raises(ValueError, match="max_step_size"):
+        AutoSSTM([torch.ones(1)], max_step_size=limit)
+    with pytest.raises(ValueError, match="max_step_size"):
+        AutoSSTM([{"params": [torch.ones(1)], "max_step_size": limit}])
