@@ -171,7 +171,9 @@ def test_spikes_name_the_batch_and_the_tensor_that_is_most_unusual(place, kind, 
     assert [lines[2] for lines in spikes.values()] == [
         f"    label: batch {i}" for i in (10, 30, 55)
     ]
-    assert spikes[11][0] == "The gradient's norm was 949, which is 9.49 times the usual."
+    assert spikes[11][0].startswith("The gradient's norm was 949, which is 9.49 times the usual.")
+    counts = [lines[0].rpartition(": ")[2] for lines in spikes.values()]
+    assert counts == ["2 of 2.", "1 of 2.", "1 of 2."]
     assert [line.split() for line in spikes[11][4:]] == [
         ["300", "300", names[1]],
         ["9", "900", names[0]],
@@ -185,10 +187,11 @@ def test_a_skipped_step_is_traced_where_the_host_cannot_see_the_skip(monkeypatch
     optimizer = WITH_MODEL["clipper of tensors"](model.parameters(), backend="torch")
     with SummaryWriter(tmp_path) as writer:
         TensorBoardMonitor(optimizer, writer, model=model)
-        feed_tensors(model, optimizer, [*[(1, 1)] * 5, (64, 1), (1, math.inf)])
+        feed_tensors(model, optimizer, [*[(1, 1)] * 5, (64, 1), (1, math.inf), (math.nan, 1)])
     assert [lines[3].split() for lines in spikes_in(tmp_path).values()] == [
         ["64", "64", "0"],
         ["inf", "inf", "1"],
+        ["inf", "nan", "0"],
     ]
 
 

@@ -24,7 +24,7 @@ class Cell(NamedTuple):
 
 # Each field's title, and the range of its colours. Without one, it is logarithmic and fits all.
 PANELS = {
-    "peak": ("Largest norm over the\nusual (dark: a spike)", (1.0, 100.0)),
+    "peak": ("Peak norm ÷ usual norm\n(dark: a spike)", (1.0, 100.0)),
     "clipped_share": ("Share of steps\nthat were clipped", (0.0, 1.0)),
     "effective_lr": ("Step size", None),
     "grad_norm": ("Gradient norm", None),

@@ -22,6 +22,7 @@ TENSOR_HISTORY = 20  # steps that a tensor needs before it can report a spike by
 
 SPIKES_SHOWN = 5  # in an interval
 TENSORS_SHOWN = 5
+RAISED_FROM = 3.0  # times its usual norm, from which the text counts a tensor as raised
 
 
 class Spike(NamedTuple):
@@ -29,7 +30,7 @@ class Spike(NamedTuple):
 
     step: Step
     ratio: float
-    tensors: list[tuple[str, float, float]]  # the name, that ratio and the norm, worst first
+    tensors: list[tuple[str, float, float]]  # the name, that ratio and the norm; all, worst first
 
 
 class SpikeFinder:
@@ -41,16 +42,16 @@ class SpikeFinder:
     def find(self, interval: Interval) -> tuple[list[Spike], dict[str, float]]:
         """Return an interval's worst spikes, and each tensor's largest norm over its usual one."""
         names, whole = list(interval.tensors), whole_norms(interval.steps)
-        norms = torch.stack([whole, *(tensor.norms for tensor in interval.tensors.values())])
-        norms = norms.where(~norms.isnan(), math.inf)
+        measured = torch.stack([whole, *(tensor.norms for tensor in interval.tensors.values())])
+        norms = measured.where(~measured.isnan(), math.inf)  # so that a NaN ranks first
         windows = self._windows([None, *names], norms)
         is_spike = _stands_out(norms[:1], windows[:1], MODEL_FACTORS, LEAST_HISTORY)
         is_spike |= _stands_out(norms[1:], windows[1:], TENSOR_FACTORS, TENSOR_HISTORY)
         spikes = []
         for place in (is_spike | whole.isinf()).nonzero().flatten().tolist():
             ratio, *ratios = _over_usual(norms[:, place], windows[:, place]).tolist()
-            rows = zip(names, ratios, norms[1:, place].tolist(), strict=True)
-            worst = sorted(rows, key=lambda row: -row[1])[:TENSORS_SHOWN]
+            rows = zip(names, ratios, measured[1:, place].tolist(), strict=True)
+            worst = sorted(rows, key=lambda row: -row[1])
             spikes.append(Spike(interval.steps[place], ratio, worst))
         spikes = sorted(spikes, key=lambda spike: -spike.ratio)[:SPIKES_SHOWN]
         largest, places = norms[1:].max(1)
@@ -70,12 +71,16 @@ def describe(spike: Spike) -> str:
     """Return Markdown. Labels and names are in an indented block, which it leaves alone."""
     norm = spike.step.stats.grad_norm
     title = f"The gradient's norm was {norm:.3g}, which is {spike.ratio:.3g} times the usual."
+    title = "Skipped: the gradient was not finite." if math.isnan(norm) else title
     lines = [f"label: {label}" for label in spike.step.labels]
     if spike.tensors:
+        raised = [ratio > RAISED_FROM for _, ratio, _ in spike.tensors]
+        shown = spike.tensors[:TENSORS_SHOWN]
+        title += f" Tensors over {RAISED_FROM:g} times their usual: {sum(raised)} of {len(raised)}."
         lines.append(f"{'times its usual':>15}  {'norm':>9}  tensor")
-        lines += [f"{ratio:>15.3g}  {own:>9.3g}  {name}" for name, ratio, own in spike.tensors]
+        lines += [f"{ratio:>15.3g}  {own:>9.3g}  {name}" for name, ratio, own in shown]
     block = "\n".join("    " + " ".join(line.splitlines()) for line in lines)
-    return f"{'Skipped: the gradient was not finite.' if math.isnan(norm) else title}\n\n{block}"
+    return f"{title}\n\n{block}"
 
 
 def _stands_out(norms: Tensor, windows: Tensor, factors: tuple[float, float], least: int) -> Tensor:
