@@ -202,6 +202,16 @@ def test_holder_sstm_is_the_method_of_its_formulas(maker, nu, max_history):
     np.testing.assert_allclose(minimise(make, START, gradient, 120), y, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("maximize", [False, True])
+def test_holder_sstm_adds_its_decay_to_the_gradient_that_it_descends(maker, maximize):
+    sign, options = -1 if maximize else 1, {"lr": 0.05, "nu": 0.5, "clip": 1e9}
+    decaying = maker(HolderSSTM, **options, weight_decay=0.3, maximize=maximize)
+    found = minimise(decaying, START, lambda x, k: sign * gradient(x, k), 120)
+    plain = maker(HolderSSTM, **options)
+    expected = minimise(plain, START, lambda x, k: gradient(x, k) + 0.3 * x, 120)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("name", reference.__all__)
 def test_the_reference_refuses_a_checkpoint_that_it_would_resume_wrongly(name):
     optimizer = getattr(reference, name)([torch.ones(2)])

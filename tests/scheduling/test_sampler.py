@@ -33,6 +33,15 @@ def epochs(source, count=3):
     return [list(source) for _ in range(count)]
 
 
+@pytest.mark.parametrize("replacement", [False, True])
+def test_neighbouring_seeds_share_no_batch(replacement):
+    def batches(seed):
+        sampler = ScheduledBatchSampler(1000, lambda _: 20, replacement=replacement, seed=seed)
+        return set(map(tuple, chain(*epochs(sampler))))
+
+    assert len(batches(0) | batches(1)) == 300
+
+
 @pytest.mark.slow
 def test_workers_change_nothing(new_sampler):
     assert epochs(loader_of(new_sampler(), 2)) == epochs(loader_of(new_sampler(), 0))
