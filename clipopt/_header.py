@@ -18,7 +18,7 @@ def check_header(saved: Any, kind: str, keys: Collection[str] = ()) -> None:
     version = saved.get("format_version") if isinstance(saved, dict) else None
     if not isinstance(version, int) or version < 1:
         raise ValueError(
-            f"this is not the state dict of a {kind}: it has no format_version. If it is another "
+            f"this is no state dict of {kind}: it has no format_version. If it is another "
             "optimizer's, load only the model's weights"
         )
     if version > FORMAT_VERSION:

@@ -134,7 +134,7 @@ def wrapped_optimizer(wrapper: Any) -> Any:
 
 def zero_local_optimizer(optimizer: Any) -> Any:
     """Return this rank's optimizer inside a ``ZeroRedundancyOptimizer``, or ``None``."""
-    inner = vars(optimizer).get("optim")
+    inner = getattr(optimizer, "__dict__", {}).get("optim")
     return inner if hasattr(inner, "param_groups") else None
 
 

@@ -84,7 +84,7 @@ def _section(match: re.Match[str]) -> str:
     title, body = match[1], textwrap.dedent(match[2]).strip()
     if title == "Example":
         return f"```pycon\n{body}\n```\n\n"
-    items = re.sub(r"^(\w+):", r"- `\1`:", body.replace("\n    ", " "), flags=re.M)
+    items = re.sub(r"^(\**\w+):", r"- `\1`:", body.replace("\n    ", " "), flags=re.M)
     return f"{title}:\n\n{items}\n\n"
 
 

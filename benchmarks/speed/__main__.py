@@ -5,6 +5,7 @@ import random
 import tempfile
 import tracemalloc
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,7 @@ def state_bytes(options: argparse.Namespace) -> str:
 
 
 def device_costs(options: argparse.Namespace) -> str:
-    """Return what the torch backend asks of a device in a step of GPT-2 small."""
+    """Return what the torch backend asks of a device in a step of GPT-2 small, and of Swin-T."""
     configurations: dict[str, Any] = {
         "ClippedSGD, momentum": partial(clipopt.ClippedSGD, momentum=0.9),
         "ClippedSSTM, fixed": partial(clipopt.ClippedSSTM, clip=1.0),
@@ -80,15 +81,15 @@ def device_costs(options: argparse.Namespace) -> str:
         "AutoSSTM": clipopt.AutoSSTM,
     }
     rows = []
-    for name, build in configurations.items():
-        params = make_params(MODELS["GPT-2 small"][0](), "meta")
+    for model, name in [*product(["GPT-2 small"], configurations), ("Swin-T", "AutoSSTM")]:
+        build, params = configurations[name], make_params(MODELS[model][0](), "meta")
         step = past_the_start(build(params)).step
         edited = cost_of(step, params, 3)  # the steps after a change to the record expect edits
         usual = cost_of(step, params, 16)
         peak = max(edited.temporary_bytes, usual.temporary_bytes) / 2**20
         counts = usual.operations, usual.bytes_per_parameter, edited.bytes_per_parameter, peak
-        rows.append([name, *(f"{count:.0f}" for count in counts)])
-    header = ["torch backend", "operations", "bytes", "bytes with edits", "temporaries, MiB"]
+        rows.append([model, name, *(f"{count:.0f}" for count in counts)])
+    header = ["", "", "operations", "bytes", "bytes with edits", "temporaries, MiB"]
     return markdown_table(header, rows)
 
 

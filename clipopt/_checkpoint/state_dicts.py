@@ -30,6 +30,10 @@ from .formats import Notes
 # Schedulers write these, and may end outside the range that a step accepts.
 SCHEDULED = ("lr", "momentum", "weight_decay")
 LATE_SCALARS = ("joined_at", *History._fields)
+PRECONDITIONER_DROPPED = (
+    "the checkpoint's options replace the optimizer's, so precondition={0!r} is now off. To switch "
+    "it on, set group['precondition'] = {0!r} in each of param_groups after loading"
+)
 
 
 def with_numbers(record: State) -> State:
@@ -62,7 +66,7 @@ def absences_in(notes: Notes, params: list[Tensor]) -> dict[Tensor, Absence]:
 def check_group_sizes(saved: Any, live: list[Group], name: str) -> None:
     """Raise unless these are saved groups, of as many parameters as the live ones."""
     if not isinstance(saved, list) or not saved or not all(isinstance(g, dict) for g in saved):
-        raise ValueError(f"this is not the state dict of a {name}: it has no param_groups")
+        raise ValueError(f"this is no state dict of {name}: it has no param_groups")
     for group in saved:
         check_keys(group, ["params"], "a group")
     saved_sizes, live_sizes = ([len(g["params"]) for g in groups] for groups in (saved, live))
@@ -152,6 +156,10 @@ class Loader:
         # Format 2 whitened fewer sides, so its checkpoints are expected to lack some.
         for warning in lost if saved["param_groups"][0]["format_version"] > 2 else ():
             self._run.warn_once(warning)
+        for live, group in zip(optimizer.param_groups, groups, strict=True):
+            name = live.get("precondition")
+            if name in self._rule.preconditioners and group["precondition"] != name:
+                self._run.warn_once(PRECONDITIONER_DROPPED.format(name))
         record = with_numbers(groups[0]["progress"])
         self._idle.steps = record["steps"]
         of_params = {key for group in groups for key in group["params"]}

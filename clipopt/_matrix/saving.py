@@ -124,9 +124,9 @@ def carried(shape: torch.Size) -> list[str]:
 
 def _saved_tensors(shape: torch.Size) -> dict[str, tuple[tuple[int, ...], dict[str, range]]]:
     """Return each saved tensor's shape, and the elements that each live tensor takes in it."""
-    found, places, length = {}, {}, 0
+    found, places, length, in_carrier = {}, {}, 0, carried(shape)
     for name, own in whole_shapes(layout_of(shape)).items():
-        if name in carried(shape):
+        if name in in_carrier:
             places[name] = range(length, length := length + math.prod(own))
         else:
             found[name] = own, {name: range(math.prod(own))}

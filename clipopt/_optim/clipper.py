@@ -99,7 +99,7 @@ class GradientClipper(Optimizer):
                 f"got {type(optimizer).__name__}"
             )
         if isinstance(inner, ClippedOptimizer) or clipper_of(inner):
-            raise ValueError("this optimizer already clips; set its own clip instead")
+            raise ValueError("this optimizer already clips, so it needs no GradientClipper")
         # Optimizer.__init__ is left out: the groups, the state and the hooks are the optimizer's.
         self.optimizer = optimizer
         self._options = check_options(RULE, options, options)

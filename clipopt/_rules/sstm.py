@@ -203,8 +203,8 @@ class SSTM(Rule):
     ) -> dict[str, Tensor]:
         new, grad = {}, old["grad"]
         if settings.options.decays:
-            # The threshold falls to 0 over a run. Decay is added before the clipping, or it would
-            # come to outweigh the clipped gradient.
+            # The threshold falls to 0 over a run. Decay is scaled down along with the gradient, or
+            # it would come to outweigh it.
             grad = torch.addcmul(grad, old["param"], coefficients.weight_decay)
         if "second_moment" in old:
             typical = coefficients.typical_grad_norm

@@ -56,8 +56,7 @@ class Tracked(NamedTuple):
 
 def name_parameters(groups: Sequence[Group], names: Names) -> dict[Tensor, str]:
     """Return a different name for each parameter."""
-    pairs: Any = names.named_parameters() if isinstance(names, nn.Module) else names or ()
-    given = {param: name for name, param in dict(pairs).items()}
+    given = _names_by_parameter(names)
     found: dict[Tensor, str] = {}
     taken: set[str] = set()
     for group in groups:
@@ -67,6 +66,14 @@ def name_parameters(groups: Sequence[Group], names: Names) -> dict[Tensor, str]:
             found[param] = f"{name} ({len(found)})" if name in taken else name
             taken.add(name)
     return found
+
+
+def _names_by_parameter(names: Any) -> dict[Tensor, str]:
+    pairs = names.named_parameters() if isinstance(names, nn.Module) else names or ()
+    pairs = list(pairs.items() if isinstance(pairs, Mapping) else pairs)
+    if any(isinstance(pair, Tensor) for pair in pairs):
+        raise TypeError("these parameters have no names; pass the model, or its named_parameters()")
+    return {param: name for name, param in pairs}
 
 
 def norms_nowait(tracked: Sequence[Tracked], stats: Stats) -> Any:

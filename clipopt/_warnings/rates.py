@@ -25,8 +25,9 @@ LOWERED_IN_VAIN = (
     "whose lr multiplies the step, or remove the schedule, which this optimizer does not need"
 )
 LEFT_OVER_RATE = (
-    "every learning rate given to AutoSSTM is as small as AdamW's, so the model will hardly move. "
-    "Its lr multiplies the step size that it finds: leave lr at 1, or give a share such as 0.5"
+    "every learning rate given to AutoSSTM is as small as AdamW's, so the model will hardly move "
+    "at first. Its lr multiplies the step size that it finds: leave lr at 1, and to limit that "
+    "step size, give max_step_size"
 )
 WRITTEN_SMALL_RATE = (
     "the loop sets lr to a rate that would suit AdamW, but AutoSSTM's lr multiplies the step size "

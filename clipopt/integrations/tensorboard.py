@@ -52,7 +52,10 @@ class TensorBoardMonitor:
     ) -> None:
         clipping = find_clipping(optimizer)
         if clipping is None:
-            raise TypeError("the monitor needs a clipopt optimizer, or a GradientClipper")
+            raise TypeError(
+                "the monitor needs a clipopt optimizer, or a GradientClipper, got "
+                f"{type(optimizer).__name__}; with a Trainer, pass trainer.create_optimizer()"
+            )
         self._clipping, self._writer, self._prefix = clipping, writer, prefix
         self._interval, self._steps_seen = _checks.integer("interval", interval), 0
         self._batch_size, self._process_group = batch_size, process_group

@@ -38,6 +38,8 @@ def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **option
         batch_sizes: As for `prepare_trainer`.
         **options: For `AutoSSTM`, such as ``precondition="matrix"``.
     """
+    if not hasattr(trainer, "callback_handler"):
+        raise TypeError(f"trainer must be a Trainer, got {type(trainer).__name__}")
     if trainer.optimizer is not None or trainer.lr_scheduler is not None:
         raise ValueError(
             "this trainer already has an optimizer or a scheduler; leave out its optimizers= "

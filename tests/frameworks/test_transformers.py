@@ -1,5 +1,6 @@
 from functools import partial
 from itertools import chain
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainerCallback, TrainingArguments
 
 import clipopt
+from clipopt.integrations.tensorboard import TensorBoardMonitor
 from clipopt.integrations.transformers import ClipoptCallback, prepare_trainer, use_auto_sstm
 from tests.frameworks.support import (
     RECIPES,
@@ -256,6 +258,22 @@ def test_one_call_refuses_what_it_would_lose_and_changes_nothing(tmp_path):
         with pytest.raises(ValueError, match=next(iter(options))):
             use_auto_sstm(trainer, **options)
     assert (trainer.args.max_grad_norm, trainer.optimizer_cls_and_kwargs) == (1, None)
+
+
+def test_one_call_refuses_the_arguments_in_the_trainer_s_place(tmp_path):
+    with pytest.raises(TypeError, match="must be a Trainer, got TrainingArguments"):
+        use_auto_sstm(stock_trainer(tmp_path).args)
+
+
+def test_the_monitor_follows_a_trainer_whose_optimizer_is_made_first(tmp_path):
+    trainer, writer = use_auto_sstm(stock_trainer(tmp_path)), Mock()
+    with pytest.raises(TypeError, match=r"got NoneType.*create_optimizer"):
+        TensorBoardMonitor(trainer.optimizer, writer)
+    add_scalar = writer.add_scalar
+    TensorBoardMonitor(trainer.create_optimizer(), writer, interval=3)
+    trainer.train()
+    logged = [call.args for call in add_scalar.call_args_list]
+    assert [step for tag, _, step in logged if tag == "clipopt/effective_lr"] == [3, 6]
 
 
 def test_a_decay_that_does_not_reach_the_optimizer_gets_a_warning(tmp_path):

@@ -62,6 +62,29 @@ def test_it_is_the_documented_method(make):
         torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-8)
 
 
+def test_a_checkpoint_that_turns_it_off_gets_a_warning_whose_remedy_works():
+    params = [torch.randn(4, 6)]
+    diagonal, optimizer = AutoSSTM(params), MATRIX(params)
+    run(diagonal, params, 3)
+    with pytest.warns(RuntimeWarning, match="precondition='matrix' is now off"):
+        optimizer.load_state_dict(diagonal.state_dict())
+    optimizer.param_groups[0]["precondition"] = "matrix"
+    run(optimizer, params, 3)
+    assert len(roots_of(optimizer, params[0])) == 4
+
+
+def test_an_expert_with_no_gradient_keeps_its_covariances(make):
+    (param,) = params = make.params(torch.float32, [(2, 32, 32)])
+    optimizer = make(params)
+    run(optimizer, params, 3)
+    before = optimizer.state[param]["left_covariance"].clone()
+    set_grads(params, 3)
+    param.grad[0] = 0.0
+    optimizer.step()
+    after = optimizer.state[param]["left_covariance"]
+    assert list(map(torch.equal, before, after)) == [True, False]
+
+
 def test_it_solves_a_problem_of_correlated_features_sooner():
     mixing = torch.linalg.qr(torch.randn(16, 16))[0] * torch.logspace(-1.5, 0, 16)
     truth, losses = torch.randn(16, 4), []

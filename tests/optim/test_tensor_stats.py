@@ -86,3 +86,9 @@ def test_the_shares_are_not_saved_and_begin_again_after_a_load(kind):
     assert_identical(snapshot(optimizer), saved)
     step(model, optimizer, 9, 1)
     assert [tensor.clipped_share for tensor in optimizer.tensor_stats().values()] == [1, 0]
+
+
+def test_parameters_without_names_are_refused():
+    model = nn.Linear(2, 2)
+    with pytest.raises(TypeError, match="named_parameters"):
+        clipopt.AutoSSTM(model.parameters()).tensor_stats(model.parameters())
