@@ -21,14 +21,17 @@ from clipopt._matrix import whitening
 from clipopt._matrix.entries import STEPS
 
 LARGE_MODELS = ("GPT-2 small", "ResNet-50")
+# From this step, decompositions are as frequent as they are on average in nanoGPT's 2,000.
+TYPICAL_STEP = 500
 OUTER = {(50257, 768), (1024, 768), (1000, 2048)}  # embeddings and the output layer
 
 
-def _matrix(params: Params) -> Optimizer:
+def _matrix(params: Params, steps: int = 100) -> Optimizer:
+    """Return an optimizer that decomposes as often as it would after this many steps."""
     optimizer = past_the_start(AutoSSTM(params, precondition="matrix"))
     for state in optimizer.state.values():
         if STEPS in state:
-            state[STEPS] = 1000
+            state[STEPS] = steps
     return optimizer
 
 
@@ -87,11 +90,11 @@ def small_gpt_times(options: argparse.Namespace) -> str:
     """Return the time of a whole training step over AdamW's, at nanoGPT's CPU settings."""
     steps = {
         "AdamW": _small_gpt_step(partial(torch.optim.AdamW, fused=True), clips=True),
-        "matrix": _small_gpt_step(_matrix, clips=False),
+        "matrix": _small_gpt_step(partial(_matrix, steps=TYPICAL_STEP), clips=False),
     }
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
-    found = interleaved(steps, whitening.INTERVAL, options.rounds)
+    found = interleaved(steps, whitening.interval_at(TYPICAL_STEP), options.rounds)
     torch.set_num_threads(threads)
     return f"A small GPT's training step takes {found['matrix'][1]:.2f} of AdamW's time.\n"
 

@@ -130,7 +130,8 @@ def _whitened(sharing: Unshared, rows: dict[Item, Tensor]) -> list[Tensor]:
     wholes, strips = _to_owners(
         sharing, {item: item.grad for item in rows}, lambda item: item.first_sides
     )
-    held = divided.whiten(sharing, strips, {item: rows[item] for item, _ in strips})
+    of_divided = {item: rows[item] for item, _ in strips}
+    held = divided.whiten(sharing, strips, of_divided) if of_divided else {}
     for batch in batches(wholes, lambda item: (item.learning, item.due)):
         grads = as_batch([wholes.pop(item) for item in batch], batch[0])
         given = ForWhitening(*torch.stack([rows[item] for item in batch]).T)

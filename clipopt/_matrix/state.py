@@ -19,7 +19,7 @@ from .sharing import Replicas, sharing_of
 from .strips import sole_owner
 
 LOST = (
-    "the state dict lacks the whitening state of some matrices, so they take up to 20 steps "
+    "the state dict lacks the whitening state of some matrices, so they take up to 80 steps "
     "without it. One that was saved with replicas= holds only its own rank's blocks: save "
     "full_state_dict(), or use torch.distributed.checkpoint"
 )

@@ -8,6 +8,7 @@ the constants.
 
 import math
 import zlib
+from bisect import bisect
 from typing import NamedTuple
 
 import torch
@@ -19,7 +20,10 @@ from .._interfaces.tensors import Columns
 from .layout import LEFT, Layout, Side
 
 MEMORY = 20.0  # steps
-INTERVAL = 20  # steps between a side's decompositions
+# The steps between a side's decompositions. The covariances drift ever more slowly, so the interval
+# doubles at each of INTERVAL_DOUBLES_AT.
+INTERVAL = 20
+INTERVAL_DOUBLES_AT = (500, 1000)
 UNUSED_BELOW = 1e-12  # a row's variance over the mean of all
 AMPLIFICATION_SHARE = 0.2  # of the newest ratio, in the running mean
 HEADROOM = 1.5  # the longest whitened gradient, over the clipping threshold
@@ -53,13 +57,19 @@ def sides_due(layout: Layout, steps: int, delay: int) -> tuple[Side, ...]:
     """Return the sides to decompose after this many steps. Each shape and side has its own turn."""
     if steps < INTERVAL:
         return layout.sides if steps.bit_count() == 1 else ()
+    interval = interval_at(steps)
     return tuple(
-        side
-        for side in layout.sides
-        if (steps - delay - zlib.crc32(f"{side.name}{layout.rows, layout.columns}".encode()))
-        % INTERVAL
-        == 0
+        side for side in layout.sides if (steps - delay - _turn(layout, side)) % interval == 0
     )
+
+
+def interval_at(steps: int) -> int:
+    """Return the number of steps between a side's decompositions, at this point of a run."""
+    return INTERVAL << bisect(INTERVAL_DOUBLES_AT, steps)
+
+
+def _turn(layout: Layout, side: Side) -> int:
+    return zlib.crc32(f"{side.name}{layout.rows, layout.columns}".encode())
 
 
 def start(name: str, values: Tensor) -> Tensor:
@@ -141,7 +151,7 @@ def decompose(side: Side, state: Columns, mean_variance: Tensor, weights: Weight
     """
     covariance, mean = state[key(side, COVARIANCE)], mean_variance[:, :, None, None]
     covariance = covariance / mean.clamp(min=SMALLEST)[..., None]
-    is_good = covariance.isfinite().all((3, 4), keepdim=True) & (mean > 0.0)[..., None]
+    is_good = _is_finite(covariance) & (mean > 0.0)[..., None]
     values, vectors = _eigh(covariance.where(is_good, 0.0).flatten(0, 2))
     values, vectors = values.view(covariance.shape[:-1]), vectors.reshape(covariance.shape)
     # damping = max(1/min(n, 1000), b/(20·d′)), for n gradients, blocks of b and an other side of
@@ -156,7 +166,7 @@ def decompose(side: Side, state: Columns, mean_variance: Tensor, weights: Weight
     for part, power in (ROOT, 0.5), (INVERSE_ROOT, -0.5):
         new, old = (vectors * values[..., None, :] ** power) @ vectors.mT, state[key(side, part)]
         new.diagonal(dim1=3, dim2=4).add_(~is_used * damping**power)
-        torch.where(is_good & new.isfinite().all((3, 4), keepdim=True), new, old, out=old)
+        torch.where(is_good & _is_finite(new), new, old, out=old)
 
 
 def multiply(blocks: Tensor, side: Side, matrices: Tensor) -> Tensor:
@@ -177,6 +187,11 @@ def norms(matrices: Tensor) -> Tensor:
     # In two stages, since a CPU's norm loses digits on a long vector.
     rows = matrices if matrices.stride(3) == 1 else matrices.mT
     return torch.linalg.vector_norm(torch.linalg.vector_norm(rows, dim=3), dim=2)
+
+
+def _is_finite(blocks: Tensor) -> Tensor:
+    """Say whether each block is finite, in one pass. Its sum is far too small to overflow."""
+    return blocks.sum((3, 4), keepdim=True).isfinite()
 
 
 def _runs(side: Side, matrices: Tensor) -> Tensor:

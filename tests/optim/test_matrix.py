@@ -405,6 +405,16 @@ def test_each_shape_and_side_is_decomposed_together_once_in_twenty_steps(monkeyp
     assert (sum(counts), max(counts)) in [(6, 1), (6, 2)]
 
 
+def test_decompositions_grow_rarer_and_never_stop():
+    layout = layout_of((4, 6))
+    for side in layout.sides:
+        due = [steps for steps in range(20, 5000) if side in whitening.sides_due(layout, steps, 3)]
+        for first, last, gap in (20, 500, 20), (500, 1000, 40), (1000, 5000, 80):
+            within = [steps for steps in due if first <= steps < last]
+            assert set(np.diff(within)) == {gap}
+        assert np.diff([*due, 5000]).max() == 80
+
+
 def test_it_resumes_bit_for_bit_between_decompositions(make):
     params = make.params(shapes=[(3, 4)] * 2)
     optimizer = make(params)
