@@ -30,9 +30,9 @@ from .formats import Notes
 # Schedulers write these, and may end outside the range that a step accepts.
 SCHEDULED = ("lr", "momentum", "weight_decay")
 LATE_SCALARS = ("joined_at", *History._fields)
-PRECONDITIONER_DROPPED = (
-    "the checkpoint's options replace the optimizer's, so precondition={0!r} is now off. To switch "
-    "it on, set group['precondition'] = {0!r} in each of param_groups after loading"
+OPTION_DROPPED = (
+    "the checkpoint's options replace the optimizer's, so {0}={1!r} is now off. To switch it on, "
+    "set group[{0!r}] = {1!r} in param_groups after loading"
 )
 
 
@@ -157,9 +157,7 @@ class Loader:
         for warning in lost if saved["param_groups"][0]["format_version"] > 2 else ():
             self._run.warn_once(warning)
         for live, group in zip(optimizer.param_groups, groups, strict=True):
-            name = live.get("precondition")
-            if name in self._rule.preconditioners and group["precondition"] != name:
-                self._run.warn_once(PRECONDITIONER_DROPPED.format(name))
+            self._warn_of_dropped_options(live, group)
         record = with_numbers(groups[0]["progress"])
         self._idle.steps = record["steps"]
         of_params = {key for group in groups for key in group["params"]}
@@ -176,6 +174,13 @@ class Loader:
         optimizer.state.update(self._copies)
         self._run.idle = self._idle
         self._run.cache.clear()
+
+    def _warn_of_dropped_options(self, live: Group, saved: Group) -> None:
+        name, limit = live.get("precondition"), live.get("max_step_size")
+        if name in self._rule.preconditioners and saved["precondition"] != name:
+            self._run.warn_once(OPTION_DROPPED.format("precondition", name))
+        if limit is not None and saved.get("max_step_size") is None:
+            self._run.warn_once(OPTION_DROPPED.format("max_step_size", limit))
 
     def _read_group(
         self, optimizer: Optimizer, live: Group, group: Group, saved: StateDict

@@ -223,6 +223,12 @@ def test_max_step_size_holds_its_own_group_back_and_is_saved(any_place, precondi
     assert of_free > 1e-3
 
 
+def test_a_checkpoint_that_takes_the_limit_away_gets_a_warning():
+    params = [torch.ones(2)]
+    with pytest.warns(RuntimeWarning, match=r"max_step_size=0\.001 is now off"):
+        AutoSSTM(params, max_step_size=1e-3).load_state_dict(AutoSSTM(params).state_dict())
+
+
 def test_a_limited_step_size_is_that_of_the_reference(maker):
     make = maker(AutoSSTM, max_step_size=0.004)
     params = make.params(torch.float64, [(40,), (30,)])
