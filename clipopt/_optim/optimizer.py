@@ -44,6 +44,7 @@ from .._torch_compat import (
     never_compiled,
 )
 from .._warnings import thresholds
+from .._warnings.adam_options import warn_of_adam_options
 from .._warnings.projections import warn_of_projection
 from .._warnings.rates import RateWatch
 from .._warnings.trainers import warn_if_average_is_unused, warn_of_entropy_rate
@@ -96,6 +97,7 @@ class ClippedOptimizer(Optimizer):
         check_shared(options, first or options)
         self._check_group(options)
         check_known(param_group, options, self._name)
+        warn_of_adam_options(param_group, self._name, self._run)
         super().add_param_group(param_group)
         record = first["progress"] if first else records.new_record()
         param_group.update(options, progress=record, **header(self._name))

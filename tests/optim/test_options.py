@@ -109,3 +109,9 @@ def test_the_level_can_change_kind_mid_run(make):
 def test_an_option_of_another_optimizer_is_refused():
     with pytest.raises(ValueError, match="restart_every must be left out"):
         ClippedSSTM([{"params": [torch.zeros(1)], "restart_every": 3}])
+
+
+def test_adams_options_in_a_group_get_a_warning():
+    group = {"params": [torch.zeros(1)], "betas": (0.9, 0.95), "eps": 1e-6}
+    with pytest.warns(RuntimeWarning, match="ClippedSSTM ignores Adam's.*remove betas, eps from"):
+        ClippedSSTM([group])
