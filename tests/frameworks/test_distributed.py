@@ -9,7 +9,7 @@ from tests.frameworks.support import RECIPES, RELEASED_RECIPES
 from tests.optim import record_network
 from tests.optim.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
 from tests.optim.test_released_network import resume_distributed
-from tests.support import INTERPRETED, needs_cpu_fsdp2
+from tests.support import INTERPRETED, TRITON_DEVICE, needs_cpu_fsdp2, needs_triton
 from tests.test_monitor import read_events, spikes_in
 
 if not dist.is_available():
@@ -19,6 +19,7 @@ from tests.frameworks import on_fsdp1, on_ranks, on_scaled_ranks
 
 each_recipe = pytest.mark.parametrize("name", RECIPES)
 each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
+ON_TRITON = pytest.param(TRITON_DEVICE, "triton", marks=needs_triton)
 pytestmark = pytest.mark.xdist_group("ranks")
 
 
@@ -42,16 +43,16 @@ def test_shards_give_the_sketch_of_the_whole_tensor(ranks, backend):
     ranks.run(on_ranks.shards_give_the_whole_sketch, backend)
 
 
-@pytest.mark.parametrize("backend", ["torch", *(backend for _, backend in INTERPRETED)])
-def test_an_overflow_in_one_shard_lowers_every_scale(pools, backend):
-    pools[2].run(on_scaled_ranks.an_overflow_in_one_shard_lowers_every_scale, backend)
+@pytest.mark.parametrize(("device", "backend"), [("cpu", "torch"), ON_TRITON])
+def test_an_overflow_in_one_shard_lowers_every_scale(pools, device, backend):
+    pools[2].run(on_scaled_ranks.an_overflow_in_one_shard_lowers_every_scale, device, backend)
 
 
 @pytest.mark.parametrize("sharding", ["process_group", "DTensor"])
-@pytest.mark.parametrize("other", ["auto", *(backend for _, backend in INTERPRETED)])
-def test_an_overflow_makes_the_same_collectives_on_every_backend(pools, other, sharding):
+@pytest.mark.parametrize(("device", "other"), [("cpu", "auto"), ON_TRITON])
+def test_an_overflow_makes_the_same_collectives_on_every_backend(pools, device, other, sharding):
     check = on_scaled_ranks.ranks_on_different_backends_make_the_same_collectives
-    pools[2].run(check, ["torch", other], sharding)
+    pools[2].run(check, device, ["torch", other], sharding)
 
 
 @each_recipe
