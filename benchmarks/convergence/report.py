@@ -27,12 +27,6 @@ def score_of(scores: Scores, contender: str) -> float:
     return next(mean(seeds) for setting, seeds in scores.items() if setting.contender == contender)
 
 
-def _tasks_of(results: Results, contender: str) -> list[str]:
-    return [
-        task for task in results if any(setting.contender == contender for setting in results[task])
-    ]
-
-
 def _ratio(scores: Scores, contender: str) -> float:
     return score_of(scores, contender) / score_of(scores, TUNED)
 
@@ -47,13 +41,10 @@ def summary(results: Results) -> str:
     """Return how each untuned contender does, on the held-out tasks and on the others."""
     rows = []
     for held_out in (True, False):
+        part = {task: results[task] for task in results if TASKS[task].held_out == held_out}
+        if not part:
+            continue
         for name in (OURS, PAPERS, *UNTUNED):
-            part = {task: results[task] for task in _tasks_of(results, name)}
-            part = {
-                task: scores for task, scores in part.items() if TASKS[task].held_out == held_out
-            }
-            if not part:
-                continue
             counts = (
                 sum(_keeps_up(task, scores, name) for task, scores in part.items()),
                 sum(_ratio(scores, name) < 1 for scores in part.values()),
@@ -81,10 +72,9 @@ def plot(results: Results, path: Path) -> None:
     figure = Figure(figsize=(9, 1.5 + 0.24 * len(tasks)), layout="constrained")
     axes, (low, high) = figure.subplots(), PLOTTED_RATIOS
     for name, marker in zip((*UNTUNED, OURS), "^sDo", strict=True):
-        own = _tasks_of(results, name)
-        ratios = [min(max(_ratio(results[task], name), low), high) for task in own]
+        ratios = [min(max(_ratio(results[task], name), low), high) for task in tasks]
         style = {"color": "black"} if name == OURS else {"fillstyle": "none", "markersize": 8}
-        axes.plot(ratios, list(map(tasks.index, own)), marker, label=name, clip_on=False, **style)
+        axes.plot(ratios, range(len(tasks)), marker, label=name, clip_on=False, **style)
     aside = sum(TASKS[task].held_out for task in tasks)
     axes.axhspan(-0.5, aside - 0.5, color="0.92", zorder=0, label="held out")
     axes.axvline(1, color="0.4", linewidth=1)
