@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._interfaces.backend import Cache, Unsupported
+from .._interfaces.backend import Job, Unsupported
 from .._interfaces.tensors import Bucket, memory_order, state_dtype
 from .._torch_compat import metadata_check
 
@@ -114,12 +114,12 @@ def _lie_alike(tensor: Tensor, leader: Tensor) -> bool:
     return not leader.numel() or all(size == 1 or one == other for size, one, other in dims)
 
 
-def pointer_tables(
-    buckets: list[Bucket], cache: Cache, device_type: str, dtypes: Collection[torch.dtype]
-) -> list[PointerTable]:
-    """Return a table for each bucket: that of the last step, if it still describes it."""
-    known, tables = cache.get("pointer tables", ()), []
-    for index, bucket in enumerate(buckets):
+def checked_addresses(
+    job: Job, dtypes: Collection[torch.dtype]
+) -> tuple[list[PointerTable], list[tuple[list[int], list[Tensor]]]]:
+    """Return each bucket's table, which may be the last step's, and `PointerTable.gradients`."""
+    known, tables, device_type = job.cache.get("pointer tables", ()), [], job.example.device.type
+    for index, bucket in enumerate(job.buckets):
         is_known = index < len(known) and known[index].describes(bucket)
         table = known[index] if is_known else PointerTable(bucket)
         if table.device.type != device_type:
@@ -127,8 +127,9 @@ def pointer_tables(
         if table.dtype not in dtypes:
             raise Unsupported(f"it takes {', '.join(map(str, dtypes))}, not {table.dtype}")
         tables.append(table)
-    cache["pointer tables"] = tables
-    return tables
+    job.cache["pointer tables"] = tables
+    pairs = zip(tables, job.buckets, strict=True)
+    return tables, [table.gradients(bucket, bucket.columns["grad"]) for table, bucket in pairs]
 
 
 def note_writes(bucket: Bucket) -> None:

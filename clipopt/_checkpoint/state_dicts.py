@@ -1,7 +1,6 @@
 """Writing and reading an optimizer's state dict. formats.py says what is in one."""
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from copy import deepcopy
 from numbers import Real
 from typing import Any, NamedTuple
@@ -23,7 +22,6 @@ from .._state.options import check_options, check_shared
 from .._state.param_state import ParamStates
 from .._state.ranks import sharded_like
 from .._state.run import Run
-from .._state.state_tensors import drop_saved_weights
 from . import formats
 from .formats import Notes
 
@@ -173,7 +171,6 @@ class Loader:
         """Hand the copies to the optimizer."""
         optimizer.state.update(self._copies)
         self._run.idle = self._idle
-        self._run.cache.clear()
 
     def _warn_of_dropped_options(self, live: Group, saved: Group) -> None:
         name, limit = live.get("precondition"), live.get("max_step_size")
@@ -197,7 +194,7 @@ class Loader:
             if keys[place] in saved["state"]:
                 self._copies[param] = self._copy({**states[place], **late.get(place, {})}, param)
                 if group["progress"]["training"]:  # set_state_dict keeps the live eval mode's keys
-                    drop_saved_weights(self._rule, self._copies[param])
+                    state_tensors.drop_saved_weights(self._rule, self._copies[param])
         self._idle.absences |= absences_in(notes, params)
         record = {**group["progress"], **notes.get("consensus", {})}
         return {**group, "progress": record, "backend": live["backend"]}
@@ -242,13 +239,3 @@ def _check_shape(saved: Any, live: Any) -> None:
             f"the state dict is for a parameter of shape {tuple(saved)}, "
             f"but this one has shape {tuple(live)}"
         )
-
-
-@contextmanager
-def hooked(*handles: Any) -> Iterator[None]:
-    """Remove the hooks on leaving."""
-    try:
-        yield
-    finally:
-        for handle in handles:
-            handle.remove()

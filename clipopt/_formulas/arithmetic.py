@@ -57,19 +57,11 @@ def _where(condition: bool, chosen: Any, otherwise: Any) -> Any:
     return chosen if condition else otherwise
 
 
-def _minimum(first: float, second: float) -> float:
-    return second if second < first else first
-
-
-def _maximum(first: float, second: float) -> float:
-    return second if second > first else first
-
-
 ON_HOST = Arithmetic(
     where=_where,
     choose=_where,
-    minimum=_minimum,
-    maximum=_maximum,
+    minimum=min,
+    maximum=max,
     sqrt=math.sqrt,
     isfinite=math.isfinite,
     real=float,

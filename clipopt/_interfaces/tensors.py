@@ -57,6 +57,11 @@ class Bucket:
         """The column that the others must match: the parameters, or a clipper's gradients."""
         return self.columns["param" if "param" in self.columns else "grad"]
 
+    @property
+    def has_updates(self) -> bool:
+        """Whether the step updates any of its tensors."""
+        return len(self.roles) < len(self.states)
+
     def places(self, role: int = UPDATED) -> list[int]:
         """Return the places of the tensors that have a role."""
         return [i for i in range(len(self.states)) if self.roles.get(i, UPDATED) == role]

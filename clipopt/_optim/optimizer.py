@@ -27,7 +27,7 @@ from .._state.options import (
     read_stages,
 )
 from .._state.param_state import ParamStates
-from .._state.peak_lr import PeakRates
+from .._state.peak_lr import peak_lr
 from .._state.ranks import Ranks, any_parameter, drop_gathered_copies
 from .._state.run import Run, copy_sharing_ranks
 from .._state.state_tensors import drop_saved_weights
@@ -79,7 +79,7 @@ class ClippedOptimizer(Optimizer):
             self._start(Run.from_builtins(state.pop("run")))
         super().__setstate__(state)
         self._rates.reset(self.param_groups)
-        self._peaks.forget()
+        self._run.cache.clear()
         self._states.forget()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ClippedOptimizer":
@@ -209,7 +209,7 @@ class ClippedOptimizer(Optimizer):
         loader = state_dicts.Loader(self._name, self._rule, self._run, self._states)
         before = self.register_load_state_dict_pre_hook(loader.take_state)
         after = self.register_load_state_dict_post_hook(loader.install, prepend=True)
-        with state_dicts.hooked(before, after):
+        with before, after:
             super().load_state_dict(state_dict)
 
     @property
@@ -234,7 +234,6 @@ class ClippedOptimizer(Optimizer):
         # Lightning's wrapper forwards reads but not writes, so these are never assigned again.
         self._run = run
         self._states = ParamStates(self._rule, run)
-        self._peaks = PeakRates(self._rule)
         self._rates = RateWatch(self._rule, run)
 
     def _tracked(self, names: Names) -> list[Tracked]:
@@ -248,7 +247,7 @@ class ClippedOptimizer(Optimizer):
     def _state_dict(self, whole: bool) -> StateDict:
         self._run.stats(self._record)  # warns of a skip that only the GPU knew of
         writer = state_dicts.Writer(self._name, self._rule, self._run, self._states, whole)
-        with state_dicts.hooked(self.register_state_dict_post_hook(writer.finish, prepend=True)):
+        with self.register_state_dict_post_hook(writer.finish, prepend=True):
             return super().state_dict()
 
     def _check_group(self, options: Group) -> None:
@@ -275,7 +274,7 @@ class ClippedOptimizer(Optimizer):
             warn_if_average_is_unused(run)
             warn_of_entropy_rate(run)
         settings = [
-            read_settings(rule, group, self._peaks.of_group(self, index, group))
+            read_settings(rule, group, peak_lr(rule, self, index, run.cache))
             for index, group in enumerate(groups)
         ]
         buckets, idle = self._states.buckets(self, settings)

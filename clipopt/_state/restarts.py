@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .. import _torch_compat
 from .._backends.device_scalars import place, place_vector
 from .._backends.torch_ops import flat
 from .._formulas.arithmetic import Scalar
@@ -12,15 +11,11 @@ from .._interfaces.tensors import ABSENT, FROZEN, UPDATED, Bucket, State
 from .._rules import edits
 
 
-@torch.no_grad()
 def restart_after_step(rule: Rule, buckets: list[Bucket], due: Scalar) -> None:
     """Restart from the averaged weights if ``due``: ``True``, or a flag on the device."""
     for bucket in buckets:
         for role in sorted({UPDATED, *bucket.roles.values()} - {ABSENT}):
-            if due is True and role == UPDATED:
-                _restart_in_place(rule, bucket)
-            else:
-                restart_bucket(rule, bucket, role, due=due)
+            restart_bucket(rule, bucket, role, due=due)
 
 
 @torch.no_grad()
@@ -37,10 +32,8 @@ def restart_bucket(
         point = averaged = rule.averaging.averaged(old)
         if averaged is not None and role != UPDATED:
             written = _iterate(rule, old, bucket.states) if training else averaged
-            point = written if role == FROZEN else averaged
-            point = old["param"].where(
-                edits.is_edited(old["param"], written, averaged, dtype), point
-            )
+            edited = edits.is_edited(old["param"], written, averaged, dtype)
+            point = old["param"].where(edited, written if role == FROZEN else averaged)
         point = old["param"] if point is None else point
         new = {"param": point}
         for spec in rule.state:
@@ -50,29 +43,8 @@ def restart_bucket(
 
 
 def _iterate(rule: Rule, old: flat.Joined, states: list[State]) -> Tensor:
-    like = old["param"]
-    vectors = {
-        name: place_vector([state[name] for state in states], like) for name in rule.Scalars._fields
-    }
+    like, names = old["param"], rule.Scalars._fields
+    vectors = {name: place_vector([state[name] for state in states], like) for name in names}
     iterate = rule.averaging.iterate(old, flat.Spread(old.part, vectors))
     assert iterate is not None
     return iterate
-
-
-def _restart_in_place(rule: Rule, bucket: Bucket) -> None:
-    """Restart tensors that were updated a moment ago, with no temporary tensor."""
-    columns = bucket.selected(bucket.places(), bucket.columns)
-    if not columns["param"]:
-        return
-    first, *others = [name for name in rule.averaging.averaged_terms if name in columns] or [
-        "param"
-    ]
-    for name in others:
-        _torch_compat.foreach_add_(columns[first], columns[name])
-    specs = [spec for spec in rule.state if spec.name in columns]
-    for name in ("param", *(spec.name for spec in specs if spec.initial == "weights")):
-        if name != first:
-            _torch_compat.foreach_copy_(columns[name], columns[first])
-    for spec in specs:
-        if spec.initial == "zeros":
-            _torch_compat.foreach_zero_(columns[spec.name])

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._backends.device_scalars import place
 from .._backends.host import can_read, to_numbers
 from .._interfaces.rule import Group
-from .._interfaces.tensors import State
+from .._interfaces.tensors import State, state_dtype
 from .._torch_compat import foreach_norm, is_dtensor
 from .records import TensorReport
 from .stats import Stats
@@ -87,19 +88,19 @@ def norms_nowait(tracked: Sequence[Tracked], stats: Stats) -> Any:
     ]
     may_be_skipped = not can_read(stats.grad_norm) or math.isnan(stats.grad_norm)
     places = [
-        place
-        for place, tensor in enumerate(tracked)
+        i
+        for i, tensor in enumerate(tracked)
         if (may_be_skipped or not tensor.has_report) and tensor.param.grad is not None
     ]
     if not places:
         return copies(reported)
     measured: list[Any] = [0.0] * len(tracked)
     undo = _shrinking(stats)
-    norms = foreach_norm([_local(tracked[place].param.grad) for place in places])
-    for place, norm in zip(places, norms, strict=True):
-        is_scaled = tracked[place].is_grad_clipped and tracked[place].clip_mode == "global"
-        measured[place] = norm * undo if is_scaled else norm
-        reported[place] = reported[place] if tracked[place].has_report else measured[place]
+    norms = foreach_norm([_local(tracked[i].param.grad) for i in places])
+    for i, norm in zip(places, norms, strict=True):
+        is_scaled = tracked[i].is_grad_clipped and tracked[i].clip_mode == "global"
+        measured[i] = norm * undo if is_scaled else norm
+        reported[i] = reported[i] if tracked[i].has_report else measured[i]
     if can_read(stats.grad_norm):
         return copies(measured if may_be_skipped else reported)
     both = copies([*measured, *reported]).view(2, -1)
@@ -111,15 +112,8 @@ def copies(values: list[Any]) -> Any:
     like = next((value for value in values if isinstance(value, Tensor)), None)
     if like is None:
         return values
-    dtype = torch.promote_types(like.dtype, torch.float32)
-    return torch.stack(
-        [
-            value.to(like.device, dtype)
-            if isinstance(value, Tensor)
-            else like.new_full((), value, dtype=dtype)
-            for value in values
-        ]
-    )
+    like = like.new_empty((), dtype=state_dtype(like.dtype))
+    return torch.stack([place(value, like).to(like) for value in values])
 
 
 def read_reports(tracked: Sequence[Tracked], stats: Stats) -> list[TensorReport]:

@@ -48,7 +48,7 @@ def prepare(request: Request) -> Step:
     request.across_ranks = request.run.ranks.reduction(request.buckets)
     preconditioners: dict[Preconditioner, list[int]] = {}
     for index, bucket in enumerate(request.buckets):
-        if bucket.to_precondition is not None and len(bucket.roles) < len(bucket.states):
+        if bucket.to_precondition is not None and bucket.has_updates:
             name = str(settings[bucket.group].precondition)
             preconditioners.setdefault(rule.preconditioners[name], []).append(index)
     if preconditioners:

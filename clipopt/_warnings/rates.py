@@ -93,19 +93,16 @@ class RateWatch:
         settings = request.settings
         for group, setting in zip(groups, settings, strict=True):
             if type(setting.lr) is float:
-                scheduled = group.get("max_lr", 0.0)
-                self._highest = max(self._highest, setting.lr, scheduled)
+                self._highest = max(self._highest, setting.lr, group.get("max_lr", 0.0))
         for index, setting in enumerate(settings):
-            is_lowered = (
-                setting.auto and type(setting.lr) is float and 0.0 < setting.lr < self._highest
-            )
-            is_open = is_lowered and not self._run.has_warned(LOWERED_IN_VAIN)
+            is_lowered = type(setting.lr) is float and 0.0 < setting.lr < self._highest
+            is_open = setting.auto and is_lowered and not self._run.has_warned(LOWERED_IN_VAIN)
             if is_open and self._may_read(decision.step_taken) and decision.step_taken:
                 pairs = zip(request.buckets, decision.updates, strict=True)
                 flags = [
                     _has_effect(bucket, update)
                     for bucket, update in pairs
-                    if bucket.group == index and len(bucket.roles) < len(bucket.states)
+                    if bucket.group == index and bucket.has_updates
                 ]
                 if flags and not any(flags):
                     self._run.warn_once(LOWERED_IN_VAIN)

@@ -1,7 +1,7 @@
 """A model, a loss and data, seen as a pure function of the parameters."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -106,12 +106,11 @@ def cpu_generator() -> torch.Generator:
 @contextmanager
 def seeded(device: torch.device) -> Iterator[None]:
     """Seed the CPU and a device for a ``with`` block, and then give them their states back."""
-    with ExitStack() as stack:
-        stack.callback(torch.set_rng_state, torch.get_rng_state())
+    devices = [] if device.type in ("cpu", "meta") else [device]
+    with torch.random.fork_rng(devices, device_type=device.type if devices else "cpu"):
         torch.default_generator.manual_seed(0)
-        if device.type not in ("cpu", "meta"):
+        if devices:
             module = torch.get_device_module(device)
-            stack.callback(module.set_rng_state, module.get_rng_state(device), device)
             # MPS has one device, and so no way to choose one.
             with module.device(device) if hasattr(module, "device") else nullcontext():
                 module.manual_seed(0)
@@ -151,8 +150,7 @@ def _as_batches(data: Data, batch_size: int) -> Iterable[Any]:
 @contextmanager
 def frozen_batch_norm(model: nn.Module) -> Iterator[None]:
     """Make BatchNorm use its running statistics, since one sample has none of its own."""
-    kind = BatchNorm
-    layers = [module for module in model.modules() if isinstance(module, kind) and module.training]
+    layers = [layer for layer in model.modules() if isinstance(layer, BatchNorm) and layer.training]
     try:
         for layer in layers:
             layer.eval()

@@ -9,9 +9,9 @@ from ..._formulas.clipping import Norms
 from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
 from ..._interfaces.tensors import Bucket
 from ..._rules import scale, second_moments, sgd, sstm
-from ..pointer_table import note_writes, pointer_tables
+from ..pointer_table import checked_addresses, note_writes
 from ..tracing.lanes import Lanes
-from ..tracing.trace import LazyList, Trace
+from ..tracing.trace import Trace
 from .tables import Tables
 
 try:
@@ -67,11 +67,7 @@ class NativeBackend:
 
     def __init__(self, job: Job, trace: Trace) -> None:
         self._job, self._trace, self._kernel = job, trace, str(job.rule.kernel)
-        self._pointers = pointer_tables(job.buckets, job.cache, "cpu", _DTYPE_CODES)
-        self._grads = [
-            pointers.gradients(bucket, bucket.columns["grad"])
-            for pointers, bucket in zip(self._pointers, job.buckets, strict=True)
-        ]
+        self._pointers, self._grads = checked_addresses(job, _DTYPE_CODES)
         self._lanes, tables = Lanes.of(job, trace), job.cache.get("native tables")
         if tables is None or tables.lanes is not self._lanes:
             names = (*_kernels.COEFFICIENTS[self._kernel], *trace.read_by_host)
@@ -88,13 +84,11 @@ class NativeBackend:
             _kernels.add_up(tables.norms, sum(lanes.row_counts))
         else:
             lanes.merge_across_ranks(job, tables.norm_rows())
-        norms = LazyList(len(job.buckets), lambda i: lanes.norms_of(tables.norm_rows(), i))
-        return Measurement(norms, Norms(), due)
+        return lanes.measurement(tables.norm_rows, due)
 
     def decide(self, measurement: Measurement) -> Decision:
-        job, tables, lanes = self._job, self._tables, self._lanes
-        flags = tables.decide(job)
-        updates = LazyList(len(job.buckets), lambda i: lanes.update_of(job, tables.columns(), i))
+        flags = self._tables.decide(self._job)
+        updates = self._lanes.updates(self._job, self._tables.columns)
         return Decision(flags["step_taken"], flags["skipped"], flags["restart_due"], updates)
 
     def apply(self, decision: Decision, gradients: Gradients) -> None:

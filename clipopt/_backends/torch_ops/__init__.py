@@ -54,15 +54,12 @@ class TorchBackend:
     def place_settings(self, settings: Settings) -> Settings:
         """Return a group's settings with their numbers on the device."""
         # As tensors, numbers that change at each step do not make torch.compile start again.
-        options = [
-            place(value, self._like) if type(value) is float else value
-            for value in settings.options
-        ]
+        options = [self.place(item) if type(item) is float else item for item in settings.options]
         return replace(
             settings,
-            lr=place(settings.lr, self._like),
-            clip=place(settings.clip, self._like),
-            first_threshold=place(settings.first_threshold, self._like),
+            lr=self.place(settings.lr),
+            clip=self.place(settings.clip),
+            first_threshold=self.place(settings.first_threshold),
             options=type(settings.options)(*options),
         )
 
@@ -93,7 +90,7 @@ class TorchBackend:
                 bucket = self._job.buckets[index]
                 columns = {**bucket.columns, "grad": gradients[index]}
                 bucket = _in_memory_order(replace(bucket, columns=columns))
-            if len(bucket.roles) < len(bucket.states):
+            if bucket.has_updates:
                 self._update(bucket, update)
 
     @_torch_compat.never_compiled
@@ -119,8 +116,7 @@ class TorchBackend:
 
     def largest_edit(self) -> Tensor | None:
         """Return how far the weights had been edited, where the host could not see it."""
-        sizes = self._edit_sizes
-        return torch.stack(sizes).amax() if sizes else None
+        return torch.stack(self._edit_sizes).amax() if self._edit_sizes else None
 
     def _updated(
         self,

@@ -4,6 +4,7 @@ Each tensor has a *lane*, and the lanes of a `Kind` are adjacent. Each clip unit
 norms, in the order of the buckets; one more row holds the total.
 """
 
+from collections.abc import Callable, Sequence
 from itertools import accumulate, chain
 from types import SimpleNamespace
 from typing import Any
@@ -11,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._formulas.arithmetic import Scalar
 from ..._formulas.clipping import Norms
-from ..._interfaces.backend import Job
+from ..._interfaces.backend import Job, Measurement
 from ..._interfaces.scalars import BucketUpdate
 from ..._interfaces.tensors import UPDATED, Bucket, State
 from ..device_scalars import place_vector
@@ -76,17 +78,20 @@ class Lanes:
             holders += states
         return holders
 
-    def norms_of(self, rows: Tensor, bucket: int) -> Norms:
-        """Return views of a bucket's rows in the table of norms."""
-        return Norms(*rows[self.rows_of_bucket[bucket]].unbind(1))
+    def measurement(self, rows: Callable[[], Tensor], distance_due: Scalar) -> Measurement:
+        """Return views of each bucket's rows in the table of norms."""
+        norms = _LazyMap(lambda span: Norms(*rows()[span].unbind(1)), self.rows_of_bucket)
+        return Measurement(norms, Norms(), distance_due)
 
-    def update_of(self, job: Job, columns: dict[str, Tensor], index: int) -> BucketUpdate:
-        """Return views of a bucket's lanes in the vectors of coefficients."""
-        bucket, lanes = job.buckets[index], self.of_bucket[index]
-        coefficients = SimpleNamespace(**{name: column[lanes] for name, column in columns.items()})
-        return BucketUpdate(
-            job.settings[bucket.group], coefficients, coefficients.apply_update.any()
-        )
+    def updates(self, job: Job, columns: Callable[[], dict[str, Tensor]]) -> Sequence[BucketUpdate]:
+        """Return views of each bucket's lanes in the vectors of coefficients."""
+
+        def update_of(index: int) -> BucketUpdate:
+            lanes, settings = self.of_bucket[index], job.settings[job.buckets[index].group]
+            views = SimpleNamespace(**{name: column[lanes] for name, column in columns().items()})
+            return BucketUpdate(settings, views, views.apply_update.any())
+
+        return _LazyMap(update_of, range(len(job.buckets)))
 
     def merge_across_ranks(self, job: Job, rows: Tensor) -> None:
         """Replace this rank's table of norms by that of all ranks."""
@@ -94,6 +99,19 @@ class Lanes:
         extra = place_vector(Norms(late_tensors=job.late_tensors), rows).unsqueeze(0)
         tables, total = job.across_ranks([rows[span] for span in self.rows_of_bucket], extra)
         rows.copy_(torch.cat([*tables, total.unsqueeze(0)]))
+
+
+class _LazyMap(Sequence[Any]):
+    """Items that are made when they are read. Views of a backend's tables cost time to make."""
+
+    def __init__(self, make: Callable[[Any], Any], keys: Sequence[Any]) -> None:
+        self._make, self._keys = make, keys
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._make(self._keys[index])
 
 
 def _kinds_of(job: Job, trace: Trace) -> list[int]:

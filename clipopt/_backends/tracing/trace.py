@@ -1,6 +1,6 @@
 """What the formulas of one kind of step read, compute and write."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,14 +39,8 @@ def kind_of(settings: Settings, late: bool, preconditioned: bool) -> Kind:
     # Where each tensor is clipped by itself, one that began on time is one that joined at step 0.
     has_clock = late or (settings.mode == "tensor" and settings.averages)
     precondition = settings.precondition if preconditioned else None
-    return Kind(
-        settings.auto,
-        settings.mode,
-        settings.auto_threshold,
-        settings.averages,
-        precondition,
-        has_clock,
-    )
+    switches = settings.auto, settings.mode, settings.auto_threshold, settings.averages
+    return Kind(*switches, precondition, has_clock)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +93,3 @@ def run_numbers(job: Job) -> list[Scalar]:
         job.highest_lr,
         job.first_threshold,
     ]
-
-
-class LazyList(Sequence[Any]):
-    """Items that are made when they are read. Views of a backend's tables cost time to make."""
-
-    def __init__(self, length: int, make: Callable[[int], Any]) -> None:
-        self._indices, self._make = range(length), make
-
-    def __len__(self) -> int:
-        return len(self._indices)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._make(self._indices[index])

@@ -9,14 +9,12 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
-from ..._formulas.clipping import Norms
 from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
-from ..pointer_table import note_writes, pointer_tables
+from ..pointer_table import checked_addresses, note_writes
 from ..scalar_tables import DeviceTables
 from ..tracing.lanes import Lanes
-from ..tracing.trace import LazyList, Trace
+from ..tracing.trace import Trace
 from ..transfer import CAPTURED_TOO_SOON, is_capturing
 from .chunks import Chunks
 
@@ -44,25 +42,19 @@ class TritonBackend:
 
     def __init__(self, job: Job, trace: Trace) -> None:
         self._job, self._trace, self._home = job, trace, job.example.device
-        self._pointers = pointer_tables(job.buckets, job.cache, self._home.type, DTYPES)
-        self._grads = [
-            pointers.gradients(bucket, bucket.columns["grad"])
-            for pointers, bucket in zip(self._pointers, job.buckets, strict=True)
-        ]
+        self._pointers, self._grads = checked_addresses(job, DTYPES)
         self.places = {(pointers.device, pointers.dtype) for pointers in self._pointers}
 
     def measure(self) -> Measurement:
         job, lanes = self._job, Lanes.of(self._job, self._trace)
         launcher = self._launcher = self._current_launcher(lanes)
         launcher.measure(job, self._addresses_of_gradients())
-        norms = LazyList(len(job.buckets), lambda i: lanes.norms_of(launcher.norm_rows, i))
-        return Measurement(norms, Norms(), launcher.distance_due)
+        return lanes.measurement(lambda: launcher.norm_rows, launcher.distance_due)
 
     def decide(self, measurement: Measurement) -> Decision:
-        job, launcher = self._job, self._launcher
+        launcher = self._launcher
         launcher.decide()
-        lanes = launcher.chunks.lanes
-        updates = LazyList(len(job.buckets), lambda i: lanes.update_of(job, launcher.columns, i))
+        updates = launcher.chunks.lanes.updates(self._job, lambda: launcher.columns)
         return Decision(launcher.step_taken, launcher.skipped, False, updates)
 
     def apply(self, decision: Decision, gradients: Gradients) -> None:
@@ -88,7 +80,8 @@ class TritonBackend:
             if holders := lanes.holders(job, kind, record_type):
                 key = kind, record_type, kind is not None
                 records[name, kind] = scalar_tables.get(key, holders).record
-        wanted = lanes, self._pointers, len(job.settings), _identities(records)
+        # The launcher keeps its records alive, so no others can have their ids.
+        wanted = lanes, self._pointers, len(job.settings), list(map(id, records.values()))
         built_from, launcher = job.cache.get("launcher", (None, None))
         if built_from != wanted:
             if is_capturing(self._home):
@@ -107,8 +100,3 @@ def device_type() -> str:
 @cache
 def _is_installed() -> bool:
     return importlib.util.find_spec("triton") is not None
-
-
-def _identities(records: dict[tuple[str, int | None], tuple[Tensor, ...]]) -> list[int]:
-    """The launcher keeps its records alive, so no others can have these."""
-    return list(map(id, records.values()))

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ... import ClippedOptimizer, GradientClipper, Stats
+from ..._backends.host import to_numbers
 from ..._state.records import TensorReport
 from ..._state.tensor_stats import Tracked, copies, norms_nowait, read_reports
 
@@ -179,12 +181,6 @@ def _on_cpu(values: Any) -> Tensor:
 
 
 def _on_host(snapshots: list[Stats]) -> list[Stats]:
-    """Read the snapshots with one copy from the device for each field."""
-    fields = []
-    for values in zip(*(vars(stats).values() for stats in snapshots), strict=True):
-        tensors = [value for value in values if isinstance(value, Tensor)]
-        read = iter(
-            torch.stack([tensor.to(tensors[-1]) for tensor in tensors]).tolist() if tensors else ()
-        )
-        fields.append([next(read) if isinstance(value, Tensor) else value for value in values])
-    return [Stats(*values) for values in zip(*fields, strict=True)]
+    """Read the snapshots with one copy from the device for each dtype."""
+    numbers = iter(to_numbers([value for stats in snapshots for value in vars(stats).values()]))
+    return [Stats(*islice(numbers, len(vars(stats)))) for stats in snapshots]
