@@ -4,7 +4,7 @@ tests/frameworks runs each of them on real ranks.
 """
 
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -18,16 +18,14 @@ def is_fsdp1_flattened(param: Tensor) -> bool:
     return getattr(param, "_fsdp_flattened", False)
 
 
-def fsdp2_modules_of(params: Collection[Tensor]) -> list[Any]:
+def fsdp2_modules_of(params: set[Tensor]) -> list[Any]:
     """Return the modules that ``fully_shard`` has made the keepers of any of these parameters."""
     fsdp = sys.modules.get("torch.distributed.fsdp")
     if fsdp is None:
         return []
     registry = sys.modules["torch.distributed._composable_state"]._module_state_mapping
     modules = [module for module in list(registry) if isinstance(module, fsdp.FSDPModule)]
-    return [
-        module for module in modules if any(param in params for param in _sharded_params(module))
-    ]
+    return [module for module in modules if not params.isdisjoint(_sharded_params(module))]
 
 
 def _sharded_params(module: Any) -> list[Tensor]:
@@ -37,14 +35,12 @@ def _sharded_params(module: Any) -> list[Tensor]:
     return [param.sharded_param for group in groups if group for param in group.fsdp_params]
 
 
-def fsdp1_modules_of(params: Collection[Tensor]) -> list[Any]:
+def fsdp1_modules_of(params: set[Tensor]) -> list[Any]:
     """Return the ``FullyShardedDataParallel`` modules that hold any of them, at any depth."""
     if not any(map(is_fsdp1_flattened, params)):
         return []
     modules = instances_of("torch.distributed.fsdp", "FullyShardedDataParallel")
-    return [
-        module for module in modules if any(param in params for param in _flattened_params(module))
-    ]
+    return [module for module in modules if not params.isdisjoint(_flattened_params(module))]
 
 
 def _flattened_params(module: Any) -> Iterator[Tensor]:

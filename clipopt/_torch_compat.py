@@ -52,10 +52,8 @@ def is_asked_by_grad_scaler() -> bool:
         return False
     scaler_type, plain = type(asker.f_locals.get("self")), torch.amp.GradScaler
     methods = [name for name, member in vars(plain).items() if inspect.isfunction(member)]
-    return all(
-        getattr(scaler_type, name, None) is getattr(plain, name) or name == "__init__"
-        for name in methods
-    )
+    methods.remove("__init__")
+    return all(getattr(scaler_type, name, None) is getattr(plain, name) for name in methods)
 
 
 def metadata_check(tensors: list[Tensor]) -> Callable[[list[Tensor]], bool]:
@@ -80,10 +78,8 @@ def unflatten(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
     """Undo `flatten_tensors`, with views."""
     lengths = [tensor.numel() for tensor in tensors]
     if torch.compiler.is_compiling() or not all(lengths):  # torch gives an empty one no shape
-        return [
-            piece.view(like.shape)
-            for piece, like in zip(vector.split(lengths), tensors, strict=True)
-        ]
+        pairs = zip(vector.split(lengths), tensors, strict=True)
+        return [piece.view(like.shape) for piece, like in pairs]
     return list(torch._C._nn.unflatten_dense_tensors(vector, tensors))
 
 
@@ -121,11 +117,8 @@ def instances_of(module_name: str, class_name: str) -> list[Any]:
     if module_name not in sys.modules:
         return []
     cls = getattr(sys.modules[module_name], class_name)
-    return [
-        referrer
-        for referrer in gc.get_referrers(cls, *cls.__subclasses__())
-        if issubclass(type(referrer), cls)
-    ]
+    referrers = gc.get_referrers(cls, *cls.__subclasses__())
+    return [referrer for referrer in referrers if issubclass(type(referrer), cls)]
 
 
 def wrapped_optimizer(wrapper: Any) -> Any:
@@ -151,9 +144,8 @@ def zero_local_optimizer(optimizer: Any) -> Any:
 
 def runs_hooks(optimizer: Any) -> bool:
     """Say whether ``Optimizer.__init__`` has set this object up for hooks."""
-    return isinstance(optimizer, Optimizer) and "_optimizer_state_dict_post_hooks" in vars(
-        optimizer
-    )
+    hooks = "_optimizer_state_dict_post_hooks"
+    return isinstance(optimizer, Optimizer) and hooks in vars(optimizer)
 
 
 def once_a_step(hook: Callable[..., Any]) -> Callable[..., Any]:
@@ -170,10 +162,8 @@ def once_a_step(hook: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _is_nested(wrapper: FrameType, optimizer: Optimizer) -> bool:
-    return any(
-        frame.f_code is wrapper.f_code and frame.f_locals.get("self") is optimizer
-        for frame in _callers_of(wrapper)
-    )
+    same_code = (frame for frame in _callers_of(wrapper) if frame.f_code is wrapper.f_code)
+    return any(frame.f_locals.get("self") is optimizer for frame in same_code)
 
 
 def is_loader_iterator(value: object) -> bool:

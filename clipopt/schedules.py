@@ -28,10 +28,8 @@ def polynomial(initial: float, power: float, *, cap: int | None = None) -> Sched
         >>> list(map(polynomial(2, 2, cap=20), range(4)))
         [2, 8, 18, 20]
     """
-    size = partial(
-        _power, _checks.positive("initial", initial), _checks.nonnegative("power", power)
-    )
-    return capped(size, cap)
+    numbers = _checks.positive("initial", initial), _checks.nonnegative("power", power)
+    return capped(partial(_power, *numbers), cap)
 
 
 def geometric(initial: float, factor: float, *, every: int = 1, cap: int | None = None) -> Schedule:
@@ -90,14 +88,10 @@ def per_stage(
     """
     is_list = isinstance(schedules, Sequence) and len(schedules) > 0
     _checks.require(is_list, "schedules", schedules, "a list of sizes or schedules")
-    each = (
-        capped(schedule if callable(schedule) else constant(schedule), cap)
-        for schedule in schedules
-    )
+    each = (capped(size if callable(size) else constant(size), cap) for size in schedules)
     length = None if restart_every is None else _checks.integer("restart_every", restart_every)
-    return PerStage(
-        tuple(each), length, None if stages is None else _checks.integer("stages", stages)
-    )
+    stages = None if stages is None else _checks.integer("stages", stages)
+    return PerStage(tuple(each), length, stages)
 
 
 def _power(initial: float, power: float, step: int) -> float:

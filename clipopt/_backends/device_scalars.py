@@ -27,9 +27,8 @@ def arithmetic_like(like: Tensor) -> Arithmetic:
 
     def choose(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
         pairs = zip(chosen, otherwise, strict=True)
-        return type(chosen)(
-            *[new if new is old else where(condition, new, old) for new, old in pairs]
-        )
+        fields = [new if new is old else where(condition, new, old) for new, old in pairs]
+        return type(chosen)(*fields)
 
     def minimum(first: Scalar, second: Scalar) -> Tensor:
         return real(first).clamp(max=second)

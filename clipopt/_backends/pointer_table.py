@@ -2,6 +2,8 @@
 
 import weakref
 from collections.abc import Collection
+from itertools import compress
+from operator import not_
 from typing import Any
 
 import torch
@@ -95,9 +97,7 @@ class PointerTable:
 
     def _addresses_of(self, name: str, tensors: list[Tensor]) -> list[int]:
         addresses = list(map(Tensor.data_ptr, tensors))
-        if 0 in addresses and any(
-            n and not i for n, i in zip(self.lengths, addresses, strict=True)
-        ):
+        if 0 in addresses and any(compress(self.lengths, map(not_, addresses))):
             raise ValueError(f"a {name} has no storage")
         return addresses
 

@@ -71,10 +71,8 @@ class DeviceTable:
         shape = (len(self._dicts),) if any(value.dim() for value in values) else ()
         # The type of a field's default decides, so a count that was loaded as 0 stays real.
         kinds = {bool: torch.bool, int: torch.int64, float: self._like.dtype}
-        values = [
-            value.to(kinds[type(default)])
-            for value, default in zip(values, self._type(), strict=True)
-        ]
+        pairs = zip(values, self._type(), strict=True)
+        values = [value.to(kinds[type(default)]) for value, default in pairs]
         self._blocks = []
         columns: dict[int, Tensor] = {}
         for dtype in dict.fromkeys(value.dtype for value in values):

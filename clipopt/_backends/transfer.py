@@ -37,9 +37,8 @@ class Download:
                 module = torch.get_device_module(values.device)
                 self._arrival = module.Event()
                 # MPS has one stream, and its events take none.
-                self._arrival.record(
-                    *[] if values.is_mps else [module.current_stream(values.device)]
-                )
+                stream = [] if values.is_mps else [module.current_stream(values.device)]
+                self._arrival.record(*stream)
 
     def wait(self) -> list[Any] | None:
         """Return the numbers, or ``None`` for a meta or fake tensor."""

@@ -142,30 +142,25 @@ class Loader:
         check_group_sizes(saved.get("param_groups"), optimizer.param_groups, self._name)
         check_keys(saved, ["state"], "it")
         self._states.find_shared(optimizer)
+        lives = optimizer.param_groups
         groups = [
             self._read_group(optimizer, live, group, saved)
-            for live, group in zip(optimizer.param_groups, saved["param_groups"], strict=True)
+            for live, group in zip(lives, saved["param_groups"], strict=True)
         ]
-        with_params = [
-            {**group, "params": live["params"]}
-            for live, group in zip(optimizer.param_groups, groups, strict=True)
-        ]
+        pairs = list(zip(lives, groups, strict=True))
+        with_params = [{**group, "params": live["params"]} for live, group in pairs]
         lost = self._states.prepare_preconditioners(with_params, self._copies)
         # Format 2 whitened fewer sides, so its checkpoints are expected to lack some.
         for warning in lost if saved["param_groups"][0]["format_version"] > 2 else ():
             self._run.warn_once(warning)
-        for live, group in zip(optimizer.param_groups, groups, strict=True):
+        for live, group in pairs:
             self._warn_of_dropped_options(live, group)
         record = with_numbers(groups[0]["progress"])
         self._idle.steps = record["steps"]
-        of_params = {key for group in groups for key in group["params"]}
-        others = {
-            key: deepcopy(value) for key, value in saved["state"].items() if key not in of_params
-        }
-        return {
-            "state": others,
-            "param_groups": [{**group, "progress": record} for group in groups],
-        }
+        states, of_params = saved["state"], {key for group in groups for key in group["params"]}
+        others = {key: deepcopy(value) for key, value in states.items() if key not in of_params}
+        groups = [{**group, "progress": record} for group in groups]
+        return {"state": others, "param_groups": groups}
 
     def install(self, optimizer: Optimizer) -> None:
         """Hand the copies to the optimizer."""
@@ -213,11 +208,9 @@ class Loader:
                 state[name] = value.detach().clone()
             else:
                 # Before memory was shared, or under format 1, each parameter had its own state.
-                whole = self._states.whole(param)
-                whole = param if getattr(value, "shape", None) == param.shape else whole
-                _check_shape(
-                    getattr(value, "shape", ()), state_tensors.shape_of(specs[name], whole)
-                )
+                shape = getattr(value, "shape", None)
+                whole = param if shape == param.shape else self._states.whole(param)
+                _check_shape(shape or (), state_tensors.shape_of(specs[name], whole))
                 tensor = state_tensors.new_tensor(specs[name], whole)
                 state[name] = tensor.copy_(sharded_like(tensor, value.detach()))
         self._rule.packing.unpack(state)

@@ -10,13 +10,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from .arithmetic import SMALLEST, Arithmetic, Scalar, join_records
-from .auto_threshold import (
-    CORRUPT_FROM,
-    PLAIN_THRESHOLD,
-    AutoThreshold,
-    History,
-    Thresholds,
-)
+from .auto_threshold import CORRUPT_FROM, PLAIN_THRESHOLD, AutoThreshold, History, Thresholds
 from .clipping import Norms, bounded_norm
 
 EVIDENCE = 9.0  # clipping is biased if ‖Σe‖² > EVIDENCE·Σ‖e‖²
@@ -101,8 +95,7 @@ def _update_test(
         cut_3=RETAINED * old.cut_3 + e_3,
         cut_sum_sq=RETAINED**2 * old.cut_sum_sq + e_0**2 + e_1**2 + e_2**2 + e_3**2,
     )
-    is_biased = (
-        new.cut_0**2 + new.cut_1**2 + new.cut_2**2 + new.cut_3**2 > EVIDENCE * new.cut_sum_sq
-    )
+    sum_sq = new.cut_0**2 + new.cut_1**2 + new.cut_2**2 + new.cut_3**2
+    is_biased = sum_sq > EVIDENCE * new.cut_sum_sq
     widened = BiasTest(widening=ops.minimum(factor * old.widening, MAX_WIDENING))
     return ops.choose(is_evidence, ops.choose(is_biased, widened, new), narrowed)

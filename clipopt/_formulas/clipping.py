@@ -56,13 +56,8 @@ def decide_clip(ops: Arithmetic, norms: Norms, threshold: Scalar, mode: str) -> 
         return Clip(threshold, norms.max_abs > threshold, bound=threshold, divisor=1.0, factor=1.0)
     allowed_max_abs = threshold / ops.sqrt(ops.maximum(norms.scaled_sum_sq, 1.0))
     active = norms.max_abs > allowed_max_abs
-    return Clip(
-        threshold,
-        active,
-        bound=math.inf,
-        divisor=ops.where(active, norms.max_abs, 1.0),
-        factor=ops.where(active, allowed_max_abs, 1.0),
-    )
+    divisor, factor = ops.where(active, norms.max_abs, 1.0), ops.where(active, allowed_max_abs, 1.0)
+    return Clip(threshold, active, bound=math.inf, divisor=divisor, factor=factor)
 
 
 def recent_element_rms(

@@ -41,10 +41,7 @@ class Cost(NamedTuple):
 
     def plus(self, other: "Cost", times: int = 1) -> "Cost":
         """Return the sum."""
-        return Cost(
-            self.multiplications + times * other.multiplications,
-            self.elements + times * other.elements,
-        )
+        return Cost(*(old + times * added for old, added in zip(self, other, strict=True)))
 
 
 def cost_of_block(layout: Layout, side: Side) -> Cost:

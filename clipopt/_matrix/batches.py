@@ -36,8 +36,7 @@ class Item:
     @property
     def owners(self) -> Owners:
         """Of its blocks."""
-        owners: Owners = self.state[OWNERS]
-        return owners
+        return self.state[OWNERS]
 
     @property
     def is_divided(self) -> bool:

@@ -46,7 +46,8 @@ def whiten(sharing: Unshared, grads: BySide, rows: Mapping[Item, Tensor]) -> dic
         (norms, new_norms), weights = squares.sqrt(), given[item].weights
         share = whitening.learning_share(item.layout, item.learning, norms, weights)
         for side in item.learning:
-            for strip, sample in zip(_own(sharing, item, side), samples[item, side], strict=True):
+            strips = _strips(sharing, item, side)
+            for strip, sample in zip(strips, samples[item, side], strict=True):
                 covariance = _blocks(item, strip, COVARIANCE)
                 whitening.learn(covariance, strip.side, sample, share[:, strip.matrix, None])
         divisor = whitening.divisor(norms, new_norms, item.state[AMPLIFICATION][None], weights)
@@ -57,12 +58,12 @@ def whiten(sharing: Unshared, grads: BySide, rows: Mapping[Item, Tensor]) -> dic
 
 def mean_square_sums(sharing: Unshared, travel: BySide) -> dict[Item, Tensor]:
     """Return this rank's terms of `whitening.mean_square_sums`. ``travel`` has every side."""
-    own = {pair: [_as_batch(pair[0], strip) for strip in held] for pair, held in travel.items()}
-    firsts = {(item, side): own[item, side] for item, side in own if side == item.layout.sides[0]}
+    plain = {pair: [_as_batch(pair[0], strip) for strip in held] for pair, held in travel.items()}
+    firsts = {pair: strips for pair, strips in plain.items() if pair[1] == pair[0].layout.sides[0]}
     sums = {}
     for (item, last), strips in _for_other_sides(sharing, firsts, ROOT).items():
-        pairs = zip(_multiplied(sharing, item, last, ROOT, strips), own[item, last], strict=True)
-        products = ((weighted * plain).sum((2, 3)) for weighted, plain in pairs)
+        pairs = zip(_multiplied(sharing, item, last, ROOT, strips), plain[item, last], strict=True)
+        products = ((weighted * strip).sum((2, 3)) for weighted, strip in pairs)
         traces = [_trace(sharing, item, side, ROOT) for side in item.layout.sides]
         sums[item] = torch.cat([_by_matrix(sharing, item, last, products), *traces])
     return sums
@@ -92,7 +93,7 @@ def _decompose(sharing: Unshared, given: Mapping[Item, ForWhitening]) -> None:
     sums = {item: [_trace(sharing, item, side, COVARIANCE) for side in item.due] for item in given}
     for item, traces in _totals(sharing, sums).items():
         for side, trace in zip(item.due, traces, strict=True):
-            for strip in _own(sharing, item, side):
+            for strip in _strips(sharing, item, side):
                 state = {key(side, part): _blocks(item, strip, part) for part in PARTS}
                 mean = trace[:, strip.matrix, None] / side.length
                 whitening.decompose(strip.side, state, mean, given[item].weights)
@@ -101,20 +102,20 @@ def _decompose(sharing: Unshared, given: Mapping[Item, ForWhitening]) -> None:
 def _multiplied(sharing: Unshared, item: Item, side: Side, part: str, strips: Held) -> Held:
     return [
         whitening.multiply(_blocks(item, strip, part), strip.side, values)
-        for strip, values in zip(_own(sharing, item, side), strips, strict=True)
+        for strip, values in zip(_strips(sharing, item, side), strips, strict=True)
     ]
 
 
 def _trace(sharing: Unshared, item: Item, side: Side, part: str) -> Tensor:
-    own = _own(sharing, item, side)
-    traces = (whitening.trace(_blocks(item, strip, part), strip.side) for strip in own)
+    strips = _strips(sharing, item, side)
+    traces = (whitening.trace(_blocks(item, strip, part), strip.side) for strip in strips)
     return _by_matrix(sharing, item, side, traces)
 
 
 def _by_matrix(sharing: Unshared, item: Item, side: Side, terms: Iterable[Tensor]) -> Tensor:
     """Return ``[1, matrices]``, from a term for each of this rank's strips, with 0 elsewhere."""
     sums = item.state[AMPLIFICATION].new_zeros(1, item.layout.matrices)
-    for strip, term in zip(_own(sharing, item, side), terms, strict=True):
+    for strip, term in zip(_strips(sharing, item, side), terms, strict=True):
         sums[:, strip.matrix, None] = term
     return sums
 
@@ -123,7 +124,7 @@ def _totals(sharing: Unshared, sums: Mapping[Item, Sequence[Tensor]]) -> dict[It
     return sharing.totals({item: torch.stack(list(terms)) for item, terms in sums.items()})
 
 
-def _own(sharing: Unshared, item: Item, side: Side) -> tuple[Strip, ...]:
+def _strips(sharing: Unshared, item: Item, side: Side) -> tuple[Strip, ...]:
     return own_strips(item.layout, item.owners, side, sharing.rank)
 
 

@@ -64,7 +64,7 @@ class MatrixPreconditioner:
         if transfer.is_capturing(buckets[0].tensors[0].device):
             raise RuntimeError(NO_GRAPHS)
         is_due = not can_wait_for(distance_due) or bool(distance_due)
-        if not is_due and all(own[STEPS] for bucket in buckets for own in bucket.states):
+        if not is_due and all(entries[STEPS] for bucket in buckets for entries in bucket.states):
             return
         items = items_of(buckets)
         for sharing, new in rounds((item for item in items if not item.state[STEPS]), replicas):
@@ -127,9 +127,8 @@ def _read_flags(tables: list[Tensor]) -> list[list[list[float]]]:
 
 def _whitened(sharing: Unshared, rows: dict[Item, Tensor]) -> list[Tensor]:
     """Return this rank's part of each whitened gradient, given its row of coefficients."""
-    wholes, strips = _to_owners(
-        sharing, {item: item.grad for item in rows}, lambda item: item.first_sides
-    )
+    raw = {item: item.grad for item in rows}
+    wholes, strips = _to_owners(sharing, raw, lambda item: item.first_sides)
     of_divided = {item: rows[item] for item, _ in strips}
     held = divided.whiten(sharing, strips, of_divided) if of_divided else {}
     for batch in batches(wholes, lambda item: (item.learning, item.due)):
@@ -162,8 +161,8 @@ def _whiten_batch(batch: list[Item], grads: Tensor, weights: whitening.Weights) 
 
 def _travel(sharing: Unshared, items: list[Item]) -> Tensor:
     """Return each tensor's `whitening.mean_square` of ``z − y``."""
-    moves = {item: item.state["z"] - item.state["y"] for item in items}
-    wholes, strips = _to_owners(sharing, moves, lambda item: item.layout.sides)
+    travels = {item: item.state["z"] - item.state["y"] for item in items}
+    wholes, strips = _to_owners(sharing, travels, lambda item: item.layout.sides)
     sums = divided.mean_square_sums(sharing, strips)
     for batch in batches(wholes):
         layout = batch[0].layout
@@ -179,7 +178,7 @@ def _init_scores(sharing: Unshared, items: list[Item]) -> Tensor:
     """Return each tensor's `spectrum.random_init_score`, which one rank finds from all of it."""
     targets = [as_one_part(item.layout, item.owners[0][0]) for item in items]
     held = sharing.to_owners([item.state["y"] for item in items], targets)
-    wholes = {item: own[0] for item, own in zip(items, held, strict=True) if own}
+    wholes = {item: parts[0] for item, parts in zip(items, held, strict=True) if parts}
     scores: dict[Item, Tensor] = {}
     for batch in batches(wholes):
         firsts = as_batch([wholes[item] for item in batch], batch[0])[:, 0]  # a stack begins alike
@@ -197,11 +196,10 @@ def _to_owners(
         for side in (sides_of(item) if item.is_divided else item.layout.sides[:1])
     ]
     targets = [item.parts_for(side) for item, side in pairs]
-    held = dict(
-        zip(pairs, sharing.to_owners([tensors[item] for item, _ in pairs], targets), strict=True)
-    )
-    wholes = {item: own[0] for (item, _), own in held.items() if own and not item.is_divided}
-    return wholes, {(item, side): own for (item, side), own in held.items() if item.is_divided}
+    received = sharing.to_owners([tensors[item] for item, _ in pairs], targets)
+    held = dict(zip(pairs, received, strict=True))
+    wholes = {item: parts[0] for (item, _), parts in held.items() if parts and not item.is_divided}
+    return wholes, {(item, side): parts for (item, side), parts in held.items() if item.is_divided}
 
 
 def _totals(

@@ -73,7 +73,7 @@ class ForWhitening(NamedTuple):
 
     def clipped(self, grads: Tensor) -> Tensor:
         """Return a clipped copy of a batch of gradients. Each field has a number for each."""
-        clipped: Tensor = grads / self.raw_divisor[:, None, None, None]
+        clipped = grads / self.raw_divisor[:, None, None, None]
         return clipped.mul_(self.raw_factor[:, None, None, None])
 
 

@@ -68,19 +68,19 @@ def saved(param: Any, state: State, replicas: Any, whole: bool) -> State:
     if is_merged and sharing.rank != state[OWNERS][0][0]:
         spans[AMPLIFICATION] = range(0)  # every rank has that of a divided tensor
     for name, (saved_shape, places) in _saved_tensors(shape).items():
-        own = [
+        held = [
             Span(places[n].start + spans[n].start, state[n].flatten()) for n in places if spans[n]
         ]
         if is_merged:
             merged = state[AMPLIFICATION].new_zeros(math.prod(saved_shape))
-            for start, values in own:
+            for start, values in held:
                 merged[start : start + len(values)] = values
             result[name] = sharing.merged(merged).view(saved_shape)
             if isinstance(sharing, Shards) and saved_shape:
                 rows = [how if how.is_replicate() else type(how)(0) for how in param.placements]
                 result[name] = sharded(result[name], param.device_mesh, rows)
-        elif own:
-            result[name] = _joined(own, *saved_shape) if name == CARRIER else state[name]
+        elif held:
+            result[name] = _joined(held, *saved_shape) if name == CARRIER else state[name]
     return result
 
 
@@ -95,7 +95,7 @@ def read(old: State, shape: torch.Size) -> dict[str, Span]:
     }
     if old.get(STARTS):
         starts = zip(shapes, old[STARTS], strict=True)
-        return {name: Span(at, tensors[name].flatten()) for name, at in starts if name in tensors}
+        return {name: Span(i, tensors[name].flatten()) for name, i in starts if name in tensors}
     found = _from_carrier(tensors[CARRIER], shape) if CARRIER in tensors and carried(shape) else {}
     for name in filter(tensors.__contains__, shapes):
         values = tensors[name]
@@ -118,18 +118,18 @@ def read_steps(old: State, shape: torch.Size, updates: Any) -> Any:
 
 def carried(shape: torch.Size) -> list[str]:
     """Return the names of the tensors that are saved under `CARRIER`."""
-    old = _format_2_shapes(shape)
-    return [name for name, own in whole_shapes(layout_of(shape)).items() if old.get(name) != own]
+    old, new = _format_2_shapes(shape), whole_shapes(layout_of(shape))
+    return [name for name in new if old.get(name) != new[name]]
 
 
 def _saved_tensors(shape: torch.Size) -> dict[str, tuple[tuple[int, ...], dict[str, range]]]:
     """Return each saved tensor's shape, and the elements that each live tensor takes in it."""
     found, places, length, in_carrier = {}, {}, 0, carried(shape)
-    for name, own in whole_shapes(layout_of(shape)).items():
+    for name, whole in whole_shapes(layout_of(shape)).items():
         if name in in_carrier:
-            places[name] = range(length, length := length + math.prod(own))
+            places[name] = range(length, length := length + math.prod(whole))
         else:
-            found[name] = own, {name: range(math.prod(own))}
+            found[name] = whole, {name: range(math.prod(whole))}
     return found | ({CARRIER: ((length,), places)} if places else {})
 
 
@@ -150,10 +150,10 @@ def _joined(spans: list[Span], length: int) -> Tensor:
 
 def _from_carrier(vector: Tensor, shape: torch.Size) -> dict[str, Span]:
     saved_shape, places = _saved_tensors(shape)[CARRIER]
-    marks, vector = vars(vector), vector.as_subclass(Tensor)
-    _check_shape(CARRIER, tuple(marks.get("global_shape", vector.shape)), saved_shape)
-    starts = marks.get("global_offsets", [(place.start,) for place in places.values()])
-    sizes = marks.get("local_sizes", [(len(place),) for place in places.values()])
+    metadata, vector = vars(vector), vector.as_subclass(Tensor)
+    _check_shape(CARRIER, tuple(metadata.get("global_shape", vector.shape)), saved_shape)
+    starts = metadata.get("global_offsets", [(place.start,) for place in places.values()])
+    sizes = metadata.get("local_sizes", [(len(place),) for place in places.values()])
     return {
         name: Span(start - place.start, values.clone())
         for (start,), values in zip(starts, vector.split([size for (size,) in sizes]), strict=True)

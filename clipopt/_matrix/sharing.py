@@ -127,8 +127,8 @@ class Replicas(Unshared):
         for whole, parts in zip(wholes, sources, strict=True):
             for owner, box in parts:
                 awaited[owner].append(_part_of(whole, box))
-        received, own = like.new_empty(self.size, max(_lengths(awaited))), _joined(held, like)
-        sent = torch.nn.functional.pad(own, (0, received.shape[1] - len(own)))
+        received, sent = like.new_empty(self.size, max(_lengths(awaited))), _joined(held, like)
+        sent = torch.nn.functional.pad(sent, (0, received.shape[1] - len(sent)))
         dist.all_gather(list(received.unbind()), sent, group=self.group)
         for slots, values in zip(awaited, received, strict=True):
             _fill(slots, values)
@@ -190,7 +190,8 @@ Route = tuple[int, tuple[slice, ...], int]  # which of the held values, where in
 def _routes(sources: Parts, targets: Parts, rank: int) -> tuple[list[Route], list[Route]]:
     """Return what a rank sends, and what it receives, in an order that all ranks agree on."""
     outgoing, incoming = [], []
-    offered, wanted = ([box for own, box in parts if own == rank] for parts in (sources, targets))
+    offered = [box for source, box in sources if source == rank]
+    wanted = [box for target, box in targets if target == rank]
     for source, old in sources:
         for target, new in targets:
             if rank in (source, target) and all(shared := old.overlap(new)):

@@ -63,13 +63,13 @@ def _complete(param: Tensor, state: State, assignment: Assignment, rank: int) ->
     state |= {CARRIER: 0} if saving.carried(shape) else {}
     is_lost, dtype = False, state_dtype(like.dtype)
     for name, whole in entries.whole_shapes(layout).items():
-        span, own = spans[name], entries.shape_held(whole, spans[name])
+        span, size = spans[name], entries.shape_held(whole, spans[name])
         if not span:
             state[name] = like.new_empty(0, dtype=dtype)
         elif name in found and (values := found[name].take(span)) is not None:
-            state[name] = values.to(like.device, dtype).view(own)
+            state[name] = values.to(like.device, dtype).view(size)
         else:
-            state[name], is_lost = whitening.start(name, like.new_empty(own, dtype=dtype)), True
+            state[name], is_lost = whitening.start(name, like.new_empty(size, dtype=dtype)), True
     return is_lost and state[STEPS] > 0
 
 

@@ -88,9 +88,8 @@ def own_strips(layout: Layout, owners: Owners, side: Side, rank: int) -> tuple[S
 
 def _strips(layout: Layout, owners: Owners, side: Side) -> list[tuple[int, Box, Strip]]:
     of_side, found = owners[layout.sides.index(side)], []
-    for (matrix, rank), run in groupby(
-        range(len(of_side)), lambda block: (block // side.blocks, of_side[block])
-    ):
+    runs = groupby(range(len(of_side)), lambda block: (block // side.blocks, of_side[block]))
+    for (matrix, rank), run in runs:
         blocks = list(run)
         start = blocks[0] % side.blocks * side.block_length
         lines = range(start, min(start + len(blocks) * side.block_length, side.length))

@@ -57,10 +57,8 @@ def sides_due(layout: Layout, steps: int, delay: int) -> tuple[Side, ...]:
     """Return the sides to decompose after this many steps. Each shape and side has its own turn."""
     if steps < INTERVAL:
         return layout.sides if steps.bit_count() == 1 else ()
-    interval = interval_at(steps)
-    return tuple(
-        side for side in layout.sides if (steps - delay - _turn(layout, side)) % interval == 0
-    )
+    turns = {side: delay + _turn(layout, side) for side in layout.sides}
+    return tuple(side for side, turn in turns.items() if (steps - turn) % interval_at(steps) == 0)
 
 
 def interval_at(steps: int) -> int:
@@ -116,9 +114,7 @@ def divisor(before: Tensor, after: Tensor, amplification: Tensor, weights: Weigh
     ``before`` and ``after`` are the norms of each matrix. Dividing by their own ratio would hold
     back the rare gradients, and so bias the result.
     """
-    before, after = (
-        torch.linalg.vector_norm(of_matrices, dim=1) for of_matrices in (before, after)
-    )
+    before, after = (torch.linalg.vector_norm(lengths, dim=1) for lengths in (before, after))
     limit, counts = (HEADROOM * weights.threshold).clamp(min=SMALLEST), before > 0.0
     found = torch.maximum(amplification, after / limit)
     amplification.lerp_(after / before.where(counts, 1.0), counts.to(before) * AMPLIFICATION_SHARE)

@@ -205,9 +205,8 @@ class GradientClipper(Optimizer):
         name_of, tracked = name_parameters(self.param_groups, names), []
         for group in self.param_groups:
             mode = clipper_groups.holder_of(group, "clip_mode")["clip_mode"]
-            for param, history in zip(
-                group["params"], clipper_groups.histories(group), strict=True
-            ):
+            histories = clipper_groups.histories(group)
+            for param, history in zip(group["params"], histories, strict=True):
                 tracked.append(Tracked(name_of[param], param, history, mode, is_grad_clipped=True))
         return tracked
 
@@ -294,11 +293,9 @@ class GradientClipper(Optimizer):
                 run.ranks.check(group["params"], setting)
             self._checked = True
         idle: dict[Tensor, bool] = {}
-        buckets = [
-            bucket
-            for i, group_settings in enumerate(settings)
-            for bucket in _buckets(groups, i, group_settings, idle)
-        ]
+        buckets: list[Bucket] = []
+        for index, group_settings in enumerate(settings):
+            buckets += _buckets(groups, index, group_settings, idle)
         if not has_work(run, settings, buckets):
             return True
         run.read_step_count(record)

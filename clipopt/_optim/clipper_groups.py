@@ -27,6 +27,7 @@ from .._torch_compat import flattened_group_entry
 NAME = "GradientClipper"
 KEY = "clipopt"
 PUBLIC_OPTIONS = ("clip", "clip_mode", "nonfinite")
+_CHECKED_OPTIONS = (*PUBLIC_OPTIONS, "backend")
 SAVED_ENTRIES = ("format_version", "kind", "progress", "histories")
 RULE = Scale()
 _SCALARS = records.tensor_defaults(RULE)
@@ -137,28 +138,22 @@ def read_state_dict(optimizer: Optimizer, saved: StateDict) -> tuple[StateDict, 
     assert groups is not None
     loaded = []
     for group, live in zip(groups, lives, strict=True):
-        options = {
-            name: value for name, value in read_options(live).items() if name not in SAVED_ENTRIES
-        }
+        options = read_options(live)
+        options = {name: value for name, value in options.items() if name not in SAVED_ENTRIES}
         if has_clipping(group) or "format_version" in group.keys() - live.keys():
             current, notes = _read_saved(group)
             idle.absences |= state_dicts.absences_in(notes, live["params"])
             # Format 1 overwrote the optimizer's own entries of these names.
             lost = {name: live[name] for name in (*SAVED_ENTRIES, "backend") if name in live}
-            group, options = (
-                {**lost, **current},
-                {name: options[name] for name in ("backend", "debias") if name in options},
-            )
+            group = {**lost, **current}
+            options = {name: options[name] for name in ("backend", "debias") if name in options}
         else:
             group = {**group, KEY: {}}
         set_options(optimizer, group, options)
         loaded.append(group)
-    for group in loaded:
-        state_dicts.check_saved_options(RULE, read_options(group), read_options(loaded[0]), _NAMES)
+    for options in map(read_options, loaded):
+        state_dicts.check_saved_options(RULE, options, read_options(loaded[0]), _CHECKED_OPTIONS)
     return {**saved, "param_groups": loaded}, idle
-
-
-_NAMES = (*PUBLIC_OPTIONS, "backend")
 
 
 def _is_side_by_side(group: Group) -> bool:
@@ -167,11 +162,8 @@ def _is_side_by_side(group: Group) -> bool:
 
 
 def _given(optimizer: Optimizer, group: Group, defaults: Group) -> Group:
-    public = {
-        name: group[name]
-        for name in PUBLIC_OPTIONS
-        if name in group and name not in optimizer.defaults
-    }
+    free = [name for name in PUBLIC_OPTIONS if name not in optimizer.defaults]
+    public = {name: group[name] for name in free if name in group}
     return {**defaults, **public, **group.get(KEY, {})}
 
 

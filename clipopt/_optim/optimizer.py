@@ -91,9 +91,8 @@ class ClippedOptimizer(Optimizer):
             raise TypeError(f"param_group must be a dict, got {type(param_group).__name__}")
         first = self.param_groups[0] if self.param_groups else None
         given = {**self.defaults, **param_group}
-        options = check_options(
-            self._rule, given, [*self.defaults, *given.keys() & self._rule.options]
-        )
+        names = [*self.defaults, *given.keys() & self._rule.options]
+        options = check_options(self._rule, given, names)
         check_shared(options, first or options)
         self._check_group(options)
         check_known(param_group, options, self._name)

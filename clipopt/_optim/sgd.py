@@ -125,6 +125,5 @@ class RestartedClippedSGD(ClippedOptimizer):
         super().__init__(params, {**locals(), "average": True}, process_group)
 
     def _check_group(self, options: Group) -> None:
-        _checks.require(
-            options["average"], "average", False, "True, since stages start at the mean"
-        )
+        allowed = "True, since stages start at the mean"
+        _checks.require(options["average"], "average", False, allowed)

@@ -68,7 +68,7 @@ class RuleScalars(NamedTuple):
     direction_3: Scalar = 0.0
 
 
-class Findings(NamedTuple):
+class ReportedCoefficients(NamedTuple):
     """The coefficients that SSTM's kernel does not read."""
 
     cosine: Scalar  # with the last gradient; 0 if either has no direction
@@ -76,7 +76,7 @@ class Findings(NamedTuple):
 
 
 Scalars = join_records("Scalars", RuleScalars, TravelController.State)
-Coefficients = join_records("Coefficients", sstm.Coefficients, Findings)
+Coefficients = join_records("Coefficients", sstm.Coefficients, ReportedCoefficients)
 
 
 class MomentumVoting:
@@ -114,7 +114,7 @@ class RampedThreshold(DebiasedThreshold):
 
 
 # When clipping is found to be biased, the threshold grows 4 times, and not the usual 2. A higher
-# threshold clips fewer steps, so the next finding takes longer.
+# threshold clips fewer steps, so any bias that is left takes longer to detect.
 THRESHOLD = RampedThreshold(factor=4.0)
 
 
@@ -139,13 +139,13 @@ class AutoSSTM(sstm.SSTM):
 
     def read_options(self, group: Group) -> Options:
         weight_decay = float(group["weight_decay"])
+        max_step_size = _positive_or_none("max_step_size", group.get("max_step_size"))
         return Options(
             momentum=float(group["momentum"]),
             weight_decay=weight_decay,
             shrinks=weight_decay != 0.0,
             maximize=bool(group["maximize"]),
-            max_step_size=_positive_or_none("max_step_size", group.get("max_step_size"))
-            or math.inf,
+            max_step_size=max_step_size or math.inf,
         )
 
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
@@ -224,9 +224,8 @@ class AutoSSTM(sstm.SSTM):
             cosine=new[0] * last[0] + new[1] * last[1] + new[2] * last[2] + new[3] * last[3],
             effective_lr=lr,
         )
-        scalars = RuleScalars(
-            0.0, lookahead, weight, window + has_gradient, moment_sum, sparse_flag, *new
-        )
+        next_window = window + has_gradient
+        scalars = RuleScalars(0.0, lookahead, weight, next_window, moment_sum, sparse_flag, *new)
         return coefficients, self.Scalars(*scalars, *controller_state)
 
 

@@ -130,19 +130,16 @@ class SGD(Rule):
     def update(
         self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns
     ) -> dict[str, Tensor]:
-        new, momentum = {}, coefficients.momentum
+        new, options, momentum = {}, settings.options, coefficients.momentum
         x = old["x"] if "x" in old else old["param"]
         direction = clipped(old["grad"], coefficients, settings).to(x.dtype)
-        if settings.options.decays:
+        if options.decays:
             direction.addcmul_(x, coefficients.weight_decay)
         if "momentum_buffer" in old:
-            buffer = torch.addcmul(
-                direction, old["momentum_buffer"], momentum, out=out.get("momentum_buffer")
-            )
+            destination = out.get("momentum_buffer")
+            buffer = torch.addcmul(direction, old["momentum_buffer"], momentum, out=destination)
             new["momentum_buffer"] = buffer
-            direction = (
-                direction.addcmul_(buffer, momentum) if settings.options.nesterov else buffer
-            )
+            direction = direction.addcmul_(buffer, momentum) if options.nesterov else buffer
         destination = out.get("param")
         new["param"] = torch.addcmul(x, direction, coefficients.lr, value=-1, out=destination)
         if "x" in old:

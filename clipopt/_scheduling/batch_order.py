@@ -1,4 +1,4 @@
-"""Which rows each batch of a scheduled run has. Nothing here has state."""
+"""Which samples each batch of a scheduled run has. Nothing here has state."""
 
 import hashlib
 from collections.abc import Iterator
@@ -50,12 +50,11 @@ class BatchOrder(NamedTuple):
 
     def batches_left(self, place: Place) -> int:
         """Return the number of batches from here to the end of the epoch."""
-        return (
-            next(later for later in self.walk(place) if later.epoch > place.epoch).step - place.step
-        )
+        end = next(later for later in self.walk(place) if later.epoch > place.epoch)
+        return end.step - place.step
 
     def batch(self, place: Place) -> Tensor:
-        """Return the rows of all ranks. Rank ``r`` takes every ``world_size``-th, from ``r``."""
+        """Return the samples of all ranks. Rank ``r`` takes every ``world_size``-th, from ``r``."""
         size = self._size(place.step)
         if self.replacement:
             return torch.randint(self.rows, (size,), **_randomness(self.seed, place.step))

@@ -9,6 +9,7 @@ from .. import _checks
 from .._header import StateDict, check_header, header
 from .._optim.clipper_groups import holder_of
 from .._optim.unwrap import find_clipping
+from .._state.options import is_fixed
 
 LOWEST_THRESHOLD = 1e-30  # a threshold must stay above 0, in float32 too
 
@@ -32,7 +33,7 @@ class ClipScheduler:
         self.optimizer = clipping
         self.last_epoch = 0
         self.base_clips = self.get_last_clip()
-        if not any(map(_is_fixed, self.base_clips)):
+        if not any(map(is_fixed, self.base_clips)):
             raise ValueError(f"clip must be a number to be scheduled, got {self.base_clips[0]!r}")
         self._follows_steps = follow_steps
         if follow_steps:
@@ -53,7 +54,7 @@ class ClipScheduler:
     def get_last_clip(self) -> list[Any]:
         """Return each group's threshold."""
         levels = [holder["clip"] for holder in self._holders()]
-        return [float(level) if _is_fixed(level) else level for level in levels]
+        return [float(level) if is_fixed(level) else level for level in levels]
 
     def state_dict(self) -> StateDict:
         """Return the position and the thresholds. Functions are not saved."""
@@ -82,7 +83,7 @@ class ClipScheduler:
         self.base_clips += current[len(self.base_clips) :]
         self.last_epoch += by
         try:
-            levels = {i: self.next_clip(i, now) for i, now in enumerate(current) if _is_fixed(now)}
+            levels = {i: self.next_clip(i, now) for i, now in enumerate(current) if is_fixed(now)}
         except Exception:
             self.last_epoch -= by
             raise
@@ -159,14 +160,10 @@ class LambdaClip(ClipScheduler):
 
     def next_clip(self, index: int, current: float) -> float:
         """Return the first threshold, scaled. A group added later uses the last function."""
-        if not _is_fixed(self.base_clips[index]):
+        if not is_fixed(self.base_clips[index]):
             self.base_clips[index] = current
         return self.base_clips[index] * self._ratio(index, self.last_epoch)
 
     def _ratio(self, index: int, step: int) -> float:
         function = self.clip_lambdas[min(index, len(self.clip_lambdas) - 1)]
         return _checks.positive(f"clip_lambda({step})", function(step))
-
-
-def _is_fixed(level: Any) -> bool:
-    return level is not None and not isinstance(level, str)

@@ -56,13 +56,13 @@ class Iteration(Iterator[list[int]]):
         if place.epoch != self._epoch:
             if self._reader is None:
                 self._end()
-            return self._own_rows(next(self._filling))
+            return self._samples_of_rank(next(self._filling))
         self._drawn = self._order.following(place)
         if self._reader is None:
             self._move(self._drawn)
         else:
             self._undelivered.append((self._reader.current_item(), self._drawn))
-        return self._own_rows(place)
+        return self._samples_of_rank(place)
 
     def __del__(self) -> None:
         self._end()
@@ -94,7 +94,7 @@ class Iteration(Iterator[list[int]]):
             missing = -self._order.batches_left(cursor.place) % reader.turn_length
             self._filling = islice(self._order.walk(self._order.start_of(self._epoch)), missing)
 
-    def _own_rows(self, place: Place) -> list[int]:
+    def _samples_of_rank(self, place: Place) -> list[int]:
         return self._order.batch(place)[self._rank :: self._order.world_size].tolist()
 
     def _deliver(self, items: float) -> None:

@@ -19,7 +19,7 @@ _Place = Place  # the name in pickles of format 1
 
 
 class ScheduledBatchSampler(Sampler[list[int]]):
-    """A ``batch_sampler`` whose batch ``k``, counted across epochs, has ``schedule(k)`` rows.
+    """A ``batch_sampler`` whose batch ``k``, counted across epochs, has ``schedule(k)`` samples.
 
     Each iteration runs from the current place to the end of its epoch. The place moves when a
     batch reaches the loop, so reading ahead, or making and dropping an iterator, changes nothing.
@@ -55,9 +55,8 @@ class ScheduledBatchSampler(Sampler[list[int]]):
         world_size: int = 1,
     ) -> None:
         _checks.require(callable(schedule), "schedule", schedule, "a function from step to size")
-        self.rows = _checks.integer(
-            "the length of data", len(data) if isinstance(data, Sized) else data
-        )
+        length = len(data) if isinstance(data, Sized) else data
+        self.rows = _checks.integer("the length of data", length)
         self.schedule = schedule
         self.replacement = _checks.flag("replacement", replacement)
         self.drop_last = _checks.flag("drop_last", drop_last)
@@ -131,9 +130,8 @@ class ScheduledBatchSampler(Sampler[list[int]]):
         check_header(state_dict, "ScheduledBatchSampler", (*Place._fields, "rows", "seed"))
         if state_dict["rows"] != self.rows:
             raise ValueError(f"the state dict is for {state_dict['rows']} samples, not {self.rows}")
-        *place, self.seed = (
-            _checks.integer(name, state_dict[name], least=0) for name in (*Place._fields, "seed")
-        )
+        names = (*Place._fields, "seed")
+        *place, self.seed = (_checks.integer(name, state_dict[name], least=0) for name in names)
         self._cursor.go_to(Place(*place))
 
     @property

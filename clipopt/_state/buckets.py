@@ -65,14 +65,14 @@ class BucketPlan:
 def plan_buckets(tensors: Sequence[Tensor], traits: Sequence[Traits | None]) -> list[BucketPlan]:
     """Sort the tensors that have traits, in an order that is the same on every rank."""
     plans: dict[tuple[Any, ...], BucketPlan] = {}
-    for place, (tensor, own) in enumerate(zip(tensors, traits, strict=True)):
-        if own is None:
+    for place, (tensor, of_tensor) in enumerate(zip(tensors, traits, strict=True)):
+        if of_tensor is None:
             continue
         shard = shard_of(tensor)
-        key = tensor.dtype, tensor.device, shard, own
+        key = tensor.dtype, tensor.device, shard, of_tensor
         if key not in plans:
             to_local = local_view if tensor.is_complex() else shard and local_tensor_of
-            plans[key] = BucketPlan(own, shard, to_local)
+            plans[key] = BucketPlan(of_tensor, shard, to_local)
         plan = plans[key]
         if (offsets := _sample_offsets(tensor)) is not None:
             plan.sample_offsets[len(plan.places)] = offsets

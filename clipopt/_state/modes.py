@@ -161,8 +161,7 @@ def _last_coefficients(
     unit = ClipUnit(k, norms, history, typical, False, clipping, host_scalars(rule, state), rms)
     if rule.voting is not None:
         defaults = rule.voting.Consensus()._asdict()
-        unit.consensus = rule.voting.Consensus(
-            *(to_number(record.get(*pair)) for pair in defaults.items())
-        )
+        consensus = (to_number(record.get(name, default)) for name, default in defaults.items())
+        unit.consensus = rule.voting.Consensus(*consensus)
     source = preconditioner_of(rule, state) or rule
     return source.coefficients(ON_HOST, settings, unit)[0]

@@ -1,7 +1,7 @@
 """The options that every parameter group has: what is valid, and how a step reads them."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any, Literal, get_args
 
@@ -20,11 +20,11 @@ ClipMode = Literal["global", "tensor", "value"]
 NonFinite = Literal["skip", "raise"]
 BackendName = Literal["auto", "torch", "fused", "triton"]
 
-MODES = ("global", "tensor", "value")
+MODES = get_args(ClipMode)
 WHOLE_OPTIMIZER = ("nonfinite", "backend", "restart_every", "stages")
 
 
-def _number_or_tensor(check: Callable[[str, Any], Any], name: str, value: Any) -> Any:
+def _number_or_tensor(check: Check, name: str, value: Any) -> Any:
     if not isinstance(value, Tensor):
         return check(name, value)
     _checks.require(value.numel() == 1, name, value, "a number, or a tensor that holds one")
@@ -33,13 +33,17 @@ def _number_or_tensor(check: Callable[[str, Any], Any], name: str, value: Any) -
     return value
 
 
+def is_fixed(clip: Any) -> bool:
+    """Say whether a threshold is a number or a tensor, and not ``"auto"`` or ``None``."""
+    return clip is not None and not isinstance(clip, str)
+
+
 def check_clip(name: str, value: Any) -> Any:
     """Return a valid clipping threshold."""
     if value is None or (isinstance(value, str) and value == "auto"):
         return value
-    _checks.require(
-        _checks.is_real(value) and value > 0, name, value, 'a number > 0, "auto" or None'
-    )
+    is_positive = _checks.is_real(value) and value > 0
+    _checks.require(is_positive, name, value, 'a number > 0, "auto" or None')
     return float(value)
 
 
@@ -47,7 +51,7 @@ COMMON_CHECKS: dict[str, Check] = {
     "lr": partial(_number_or_tensor, _checks.nonnegative),
     "clip": partial(_number_or_tensor, check_clip),
     "clip_mode": partial(_checks.one_of, choices=MODES),
-    "nonfinite": partial(_checks.one_of, choices=("skip", "raise")),
+    "nonfinite": partial(_checks.one_of, choices=get_args(NonFinite)),
     "backend": partial(_checks.one_of, choices=get_args(BackendName)),
     "restart_every": _checks.integer,
     "stages": lambda name, value: None if value is None else _checks.integer(name, value),
@@ -61,12 +65,9 @@ _ADDED_OPTIONS = {"debias": False, "max_step_size": None}
 
 def constructor_options(rule: Rule, given: Mapping[str, Any]) -> Group:
     """Return the options among a constructor's ``locals()``."""
-    options = {name: given[name] for name in {**COMMON_CHECKS, **rule.options} if name in given}
-    return {
-        name: value
-        for name, value in options.items()
-        if name not in _ADDED_OPTIONS or value is not _ADDED_OPTIONS[name]
-    }
+    unset = [name for name, default in _ADDED_OPTIONS.items() if given.get(name) is default]
+    names = [name for name in {**COMMON_CHECKS, **rule.options} if name not in unset]
+    return {name: given[name] for name in names if name in given}
 
 
 def check_options(rule: Rule, group: Mapping[str, Any], names: Collection[str]) -> Group:

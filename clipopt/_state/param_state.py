@@ -55,18 +55,18 @@ class ParamStates:
         buckets: list[Bucket] = []
         idle: dict[Tensor, bool] = {}
         groups = optimizer.param_groups
-        for index, (group, own) in enumerate(zip(groups, settings, strict=True)):
+        for index, (group, setting) in enumerate(zip(groups, settings, strict=True)):
             plan = self._plans.get(index)
-            if plan is None or plan.fingerprint != self._fingerprint(optimizer, group, own):
-                plan = self._refresh(optimizer, index, own)
-            grads = self._gradients(plan.params, own, groups)
+            if plan is None or plan.fingerprint != self._fingerprint(optimizer, group, setting):
+                plan = self._refresh(optimizer, index, setting)
+            grads = self._gradients(plan.params, setting, groups)
             if any(grads[place] is not None for place in plan.stateless):
-                plan = self._refresh(optimizer, index, own)
+                plan = self._refresh(optimizer, index, setting)
             idle |= without_gradients(plan.params, grads, groups)
-            if is_paused := own.averages and own.lr_nonzero is False:
+            if is_paused := setting.averages and setting.lr_nonzero is False:
                 # At lr=0 an average would still move, and the gradient would enter the threshold.
                 idle |= dict.fromkeys(plan.params, True)
-                grads = [None] * len(grads) if own.auto else grads
+                grads = [None] * len(grads) if setting.auto else grads
             for bucket_plan in plan.buckets:
                 buckets.append(self._bucket(index, bucket_plan, plan.params, plan.states, grads))
                 buckets[-1].roles = self._roles(buckets[-1], idle, is_paused)
@@ -81,11 +81,8 @@ class ParamStates:
 
     def distinct(self, group: Group) -> list[Tensor]:
         """Return a group's parameters, with each piece of memory once."""
-        shared = self._shared
-        unique = dict.fromkeys(group["params"])
-        return [
-            param for param in unique if param not in shared or shared[param].members[0] is param
-        ]
+        shared, params = self._shared, dict.fromkeys(group["params"])
+        return [p for p in params if p not in shared or shared[p].members[0] is p]
 
     def whole(self, param: Tensor) -> Tensor:
         """Return the tensor that a parameter's state describes; see `SharedMemory`."""
@@ -110,8 +107,8 @@ class ParamStates:
         warnings = []
         for name, preconditioner in self._rule.preconditioners.items():
             is_chosen = [str(group.get("precondition")) == name for group in groups]
-            own = (states.get(param, {}) for group in groups for param in group["params"])
-            if any(is_chosen) or any(preconditioner.counter in state for state in own):
+            entries = (states.get(param, {}) for group in groups for param in group["params"])
+            if any(is_chosen) or any(preconditioner.counter in state for state in entries):
                 members = [
                     Member(index, self.whole(param), states.get(param), is_chosen[index])
                     for index, group in enumerate(groups)
@@ -154,9 +151,7 @@ class ParamStates:
     ) -> list[Any]:
         """Return dense gradients, and ``None`` for a parameter that has none."""
         if shared := self._shared:
-            grads = [
-                shared[param].gradient() if param in shared else param.grad for param in params
-            ]
+            grads = [shared[p].gradient() if p in shared else p.grad for p in params]
         else:
             grads = list(map(_grad_of, params))
         if settings.averages:
@@ -176,10 +171,8 @@ class ParamStates:
         params, states, grads = plan.pick(params), plan.pick(states), plan.pick(grads)
         if plan.shard is not None:
             grads = [aligned_grad(grad, plan.shard) for grad in grads]
-        columns = {
-            "param": list(map(self.whole, params)) if self._shared else params,
-            "grad": grads,
-        }
+        wholes = list(map(self.whole, params)) if self._shared else params
+        columns = {"param": wholes, "grad": grads}
         columns |= {name: list(map(itemgetter(name), states)) for name in plan.traits.state}
         return plan.bucket(index, params, states, columns)
 
@@ -252,9 +245,8 @@ class ParamStates:
         specs = rule.state_for(group, param.dtype)
         for spec in set(rule.state).difference(specs):
             state.pop(spec.name, None)
-        weights = next(
-            (state[name] for name in rule.averaging.averaged_terms if name in state), whole
-        )
+        terms = (state[name] for name in rule.averaging.averaged_terms if name in state)
+        weights = next(terms, whole)
         for spec in specs:
             if spec.name not in state:
                 state[spec.name] = state_tensors.initial_tensor(spec, whole, weights, model_numel)

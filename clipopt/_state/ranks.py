@@ -137,16 +137,12 @@ class Ranks(NamedTuple):
         if self.process_group is None:
             return
         values = [record[name] for name in names]
-        on_device = isinstance(values[0], Tensor)
-        local = (
-            torch.stack(values)
-            if on_device
-            else torch.tensor(values, dtype=torch.float64, device="cpu")
-        )
-        means = gather(local, self.process_group).mean(0)
-        if on_device:
+        if isinstance(values[0], Tensor):
+            means = gather(torch.stack(values), self.process_group).mean(0)
             foreach_copy_(values, list(means.unbind()))
         else:
+            local = torch.tensor(values, dtype=torch.float64, device="cpu")
+            means = gather(local, self.process_group).mean(0)
             record.update(zip(names, means.tolist(), strict=True))
 
     def check(self, params: Sequence[Any], settings: Settings) -> None:

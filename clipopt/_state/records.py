@@ -104,9 +104,7 @@ PROGRESS = RecordKind("progress", Progress)
 REPORT = RecordKind("report", Report, saved_with=BiasTest)
 TENSOR_REPORT = RecordKind("report", TensorReport)
 CLOCK = RecordKind("clock", Clock)
-HISTORIES = {
-    history_type: RecordKind("history", history_type) for history_type in (History, DebiasedHistory)
-}
+HISTORIES = {kind: RecordKind("history", kind) for kind in (History, DebiasedHistory)}
 
 
 def run_threshold(settings: Sequence[Settings | Kind]) -> AutoThreshold | None:
@@ -136,7 +134,7 @@ def of_tensor(
     rule: Rule, settings: Settings | Kind, has_state: bool, is_late: bool
 ) -> list[RecordKind]:
     """Return the records of a tensor. ``has_state`` says whether the rule keeps tensors for it."""
-    kinds = [_of_rule(rule)] if has_state else []
+    kinds = [RecordKind("scalars", rule.Scalars)] if has_state else []
     if threshold := tensor_threshold(settings, is_late):
         kinds.append(HISTORIES[threshold.History])
     if settings.mode == "tensor":
@@ -148,17 +146,14 @@ def of_voting(rule: Rule) -> list[RecordKind]:
     """Return the records of the run that a rule's `Voting` adds."""
     if rule.voting is None:
         return []
-    return [
-        RecordKind("consensus", rule.voting.Consensus),
-        RecordKind("votes", rule.voting.Votes),
-    ]
+    return [RecordKind("consensus", rule.voting.Consensus), RecordKind("votes", rule.voting.Votes)]
 
 
 @cache
 def tensor_defaults(rule: Rule) -> State:
     """Return every number that a parameter's state may hold in a record, with its default."""
     defaults: State = {}
-    for kind in (_of_rule(rule), *HISTORIES.values(), CLOCK, TENSOR_REPORT):
+    for kind in (RecordKind("scalars", rule.Scalars), *HISTORIES.values(), CLOCK, TENSOR_REPORT):
         kind.add_to(defaults)
     return defaults
 
@@ -195,7 +190,3 @@ def reset(rule: Rule, holder: State) -> None:
     for preconditioner in rule.preconditioners.values():
         if preconditioner.counter in holder:
             holder[preconditioner.counter] = 0
-
-
-def _of_rule(rule: Rule) -> RecordKind:
-    return RecordKind("scalars", rule.Scalars)

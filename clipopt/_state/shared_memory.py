@@ -86,9 +86,7 @@ def _overlapping_elements(neighbours: list[Tensor]) -> list[list[Tensor]]:
         cells.fill_(index)
         joined = joined.union(*(other for other in sets if other & joined))
         sets = [*(other for other in sets if not other & joined), joined]
-    return [
-        [neighbours[index] for index in sorted(indices)] for indices in sets if len(indices) > 1
-    ]
+    return [[neighbours[i] for i in sorted(indices)] for indices in sets if len(indices) > 1]
 
 
 def _whole(members: list[Tensor]) -> Tensor:

@@ -23,14 +23,8 @@ def declared_tensors(rule: Rule) -> dict[str, StateSpec]:
 
 def preconditioner_of(rule: Rule, state: State) -> Preconditioner | None:
     """Return the preconditioner that a parameter has state for, if any."""
-    return next(
-        (
-            preconditioner
-            for preconditioner in rule.preconditioners.values()
-            if preconditioner.counter in state
-        ),
-        None,
-    )
+    candidates = rule.preconditioners.values()
+    return next((candidate for candidate in candidates if candidate.counter in state), None)
 
 
 def drop_saved_weights(rule: Rule, state: State) -> None:
@@ -84,13 +78,10 @@ def host_scalars(rule: Rule, state: State) -> Any:
 
 def written_point(rule: Rule, state: State, training: bool) -> Tensor | None:
     """Return what the optimizer last wrote to this rank's part of the parameter, if it knows."""
+    columns = local_columns(rule, state)
     if training:
-        return rule.averaging.iterate(local_columns(rule, state), host_scalars(rule, state))
-    return (
-        local_view(state[SHOWN])
-        if SHOWN in state
-        else rule.averaging.averaged(local_columns(rule, state))
-    )
+        return rule.averaging.iterate(columns, host_scalars(rule, state))
+    return local_view(state[SHOWN]) if SHOWN in state else rule.averaging.averaged(columns)
 
 
 def follow_parameter(rule: Rule, param: Tensor, state: State, training: bool) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -124,10 +125,8 @@ def read_reports(tracked: Sequence[Tracked], stats: Stats) -> list[TensorReport]
         for tensor in tracked
         for (name, default), of_model in zip(TensorReport()._asdict().items(), shared, strict=True)
     ]
-    numbers, width = to_numbers(values), len(shared)
-    found = (
-        TensorReport(*numbers[first : first + width]) for first in range(0, len(values), width)
-    )
+    numbers = iter(to_numbers(values))
+    found = (TensorReport(*islice(numbers, len(shared))) for _ in tracked)
     return [report._replace(last_threshold=report.last_threshold or math.inf) for report in found]
 
 

@@ -33,33 +33,30 @@ TOLERANCE = 1e-3  # of the furthest that an element has moved
 @torch.no_grad()
 def compare_with_torch(real: Request, trace: Trace) -> None:
     """Raise if the kernels do not compile, or give other results than the torch backend."""
-    ours, theirs, start = _miniature(real), _miniature(real), _miniature(real)
+    on_triton, on_torch, start = _miniature(real), _miniature(real), _miniature(real)
     for i, scale in enumerate(GRADIENT_SCALES):
         if math.isnan(scale) and real.nonfinite == "raise":
             continue
-        for request in (ours, theirs):
+        for request in (on_triton, on_torch):
             _disturb(request, scale, seed=i, is_last=i == len(GRADIENT_SCALES) - 1)
-        _run(TritonBackend(ours, trace))
+        _run(TritonBackend(on_triton, trace))
         if not real.buckets:  # a rank with no gradient has only to compile
             return
-        backend = TorchStep(theirs)
+        backend = TorchStep(on_torch)
         backend.store(decision := _run(backend))
         if to_number(decision.restart_due):
-            restart_after_step(real.rule, theirs.buckets, True)
-    for (name, found), (_, expected), (_, first) in zip(
-        *map(_tensors, (ours, theirs, start)), strict=True
-    ):
+            restart_after_step(real.rule, on_torch.buckets, True)
+    columns = zip(*map(_tensors, (on_triton, on_torch, start)), strict=True)
+    for (name, found), (_, expected), (_, first) in columns:
         rounding = 4 * torch.finfo(expected.dtype).eps
         found, expected = found.float(), expected.float()
         allowed = TOLERANCE * (expected - first).abs().max() + rounding * expected.abs()
         if not ((found - expected).abs() <= allowed).all():
             raise ArithmeticError(f"{name} differs from the torch backend's")
     for name in ("steps", "skipped_steps", "clipped_steps", "stage", "grad_norm"):
-        found_number, expected_number = (
-            to_number(request.record[name]) for request in (ours, theirs)
-        )
-        if not math.isclose(found_number, expected_number, rel_tol=TOLERANCE):
-            raise ArithmeticError(f"{name} is {found_number}, and not {expected_number}")
+        actual, wanted = to_number(on_triton.record[name]), to_number(on_torch.record[name])
+        if not math.isclose(actual, wanted, rel_tol=TOLERANCE):
+            raise ArithmeticError(f"{name} is {actual}, and not {wanted}")
 
 
 def _run(backend: Backend) -> Decision:
@@ -108,10 +105,8 @@ def _small_bucket(request: Request, real: Bucket, late: bool) -> Bucket:
     columns: dict[str, list[Tensor]] = {name: [] for name in real.columns}
     sizes = OF_LATE_TENSORS if late else LENGTHS_AND_OFFSETS
     for length, offset in sizes:
-        values = {
-            "weights": _random(length, 9).to(dtype),
-            "uniform": torch.tensor(1e-4, device="cpu"),
-        }
+        weights = _random(length, 9).to(dtype)
+        values = {"weights": weights, "uniform": torch.tensor(1e-4, device="cpu")}
         for name, column in columns.items():
             column_dtype = state_dtype(dtype) if name not in ("param", "grad") else dtype
             column.append(torch.zeros(offset + length, dtype=column_dtype, device=device)[offset:])

@@ -47,12 +47,11 @@ class TorchStep(TorchBackend):
         self, owner: int | str, kinds: list[RecordKind], holders: list[State]
     ) -> dict[str, DeviceTable]:
         # If all tensors have equal `Rule.Scalars`, their table may hold a single record.
-        return {
-            kind.name: self.scalar_tables.get(
-                (owner, kind.type, owner != "run" and kind.name != "scalars"), holders
-            )
-            for kind in kinds
-        }
+        tables = {}
+        for kind in kinds:
+            per_tensor = owner != "run" and kind.name != "scalars"
+            tables[kind.name] = self.scalar_tables.get((owner, kind.type, per_tensor), holders)
+        return tables
 
 
 def _read(tables: dict[str, DeviceTable]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Running a step's formulas once on expressions, for the C and Triton backends."""
 
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 from .._backends.tracing.expressions import TRACING, Cell, Expression, Store, cast, load
@@ -19,11 +20,8 @@ from .request import Request
 
 def trace_for(request: Request) -> Trace:
     """Return the trace of a step. It has every kind that the groups may come to have."""
-    kinds = {
-        kind_of(request.settings[bucket.group], True, False)
-        for bucket in request.buckets
-        if bucket.late
-    }
+    joined_late = {bucket.group for bucket in request.buckets if bucket.late}
+    kinds = {kind_of(request.settings[index], True, False) for index in joined_late}
     for group in request.settings:
         for late in {False, group.averages}:
             kinds |= {kind_of(group, late, False), kind_of(group, late, True)}
@@ -86,11 +84,7 @@ def trace(
         kinds=tuple(kinds),
         group_numbers=(*GROUP_NUMBERS, *options_type._fields),
         records={(name, owner): type(old[owner][name]) for owner in old for name in old[owner]},
-        new_records=[
-            store
-            for owner, new in zip(old, [of_run, *of_kinds], strict=True)
-            for store in _stores(old[owner], new)
-        ],
+        new_records=list(chain(*map(_stores, old.values(), [of_run, *of_kinds]))),
         flags={"distance_due": distance_due, **flags},
         coefficients=coefficients,
         read_by_host=tuple(read_by_host),

@@ -28,7 +28,5 @@ def _has_unit_norm(weights: Tensor) -> bool:
     """Say whether the whole tensor, or each of its rows or columns, has a norm of 1."""
     matrix = weights.reshape(len(weights) if weights.dim() else 1, -1).float()
     slack = 4 * torch.finfo(weights.dtype).resolution
-    candidates = (matrix.reshape(1, -1), matrix, matrix.t())
-    return any(
-        rows.shape[1] > 1 and (rows.norm(dim=1) - 1).abs().max() < slack for rows in candidates
-    )
+    candidates = [rows for rows in (matrix.reshape(1, -1), matrix, matrix.t()) if rows.shape[1] > 1]
+    return any((rows.norm(dim=1) - 1).abs().max() < slack for rows in candidates)

@@ -25,10 +25,8 @@ def warn_if_average_is_unused(run: Run) -> None:
     unaware = [] if run.mode_was_set else [loop for name, loop in _LOOPS.items() if callers(name)]
     for frame in callers("transformers.trainer")[:1]:
         # Trainer calls optimizer.eval() before it validates, but not before it saves.
-        callbacks = getattr(frame.f_locals.get("self"), "callback_handler", None)
-        if callbacks and not any(
-            hasattr(callback, TRAINER_MARK) for callback in callbacks.callbacks
-        ):
+        handler = getattr(frame.f_locals.get("self"), "callback_handler", None)
+        if handler and not any(hasattr(callback, TRAINER_MARK) for callback in handler.callbacks):
             remedy = "call clipopt.integrations.transformers.prepare_trainer(trainer) first"
             unaware.append(("Trainer", f"{remedy}, which adds ClipoptCallback"))
     for name, remedy in unaware:

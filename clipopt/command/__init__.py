@@ -1,4 +1,4 @@
-"""The ``clipopt`` command, and its manners for other scripts. Importing it does not load torch."""
+"""The ``clipopt`` command, and its error reporting for other scripts. It imports no torch."""
 
 from ._errors import Parser, run_command
 from ._options import main

@@ -42,8 +42,8 @@ def _parser() -> Parser:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
 
     def action(name: str, summary: str) -> Callable[..., Any]:
-        own = actions.add_parser(name, help=summary, description=summary, hints=LIBLINEAR_HINTS)
-        return own.add_argument
+        added = actions.add_parser(name, help=summary, description=summary, hints=LIBLINEAR_HINTS)
+        return added.add_argument
 
     add = action("train", "fit a classifier, and save it with a plot and TensorBoard logs")
     add("file", type=_file, metavar="FILE", help=FILE_HELP)

@@ -39,9 +39,8 @@ class LibsvmDataset(Dataset[tuple[Tensor, Tensor]]):
     def __init__(self, features: Tensor, labels: Tensor) -> None:
         fits = features.dim() == 2 and labels.shape[:1] == features.shape[:1]
         shapes = tuple(features.shape), tuple(labels.shape)
-        _checks.require(
-            fits, "the shapes", shapes, "those of a matrix, and of a label for each row"
-        )
+        allowed = "those of a matrix, and of a label for each row"
+        _checks.require(fits, "the shapes", shapes, allowed)
         self.labels, self.width = labels, features.shape[1]
         self._dense = features if features.layout == torch.strided else None
         if self._dense is None:

@@ -96,9 +96,8 @@ def _download(url: str, path: Path, timeout: float, progress: bool) -> None:
 def _copy(response: Any, file: IO[bytes], deadline: float, progress: bool) -> None:
     tqdm = _checks.import_extra("tqdm", "datasets").tqdm
     size, name = getattr(response, "length", None), Path(file.name).name
-    with tqdm(
-        desc=name, total=size, unit="B", unit_scale=True, disable=not progress or None
-    ) as bar:
+    hidden = not progress or None  # None hides it unless the output is a terminal
+    with tqdm(desc=name, total=size, unit="B", unit_scale=True, disable=hidden) as bar:
         while block := response.read1(2**16):
             bar.update(file.write(block))
             if file.tell() > MAX_BYTES:

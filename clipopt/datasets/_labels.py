@@ -25,9 +25,8 @@ def check_same_labels(files: Sequence[Path], spellings: Sequence[Spellings]) -> 
     first = spellings[0]
     for file, in_file in zip(files[1:], spellings[1:], strict=True):
         is_as_many = len(in_file) == len(first) > 1 or (len(first), len(in_file)) == (2, 1)
-        if (is_as_many and in_file.keys() - first.keys()) or (
-            len(first) > 1 and in_file.keys().isdisjoint(first)
-        ):
+        shares_none = len(first) > 1 and in_file.keys().isdisjoint(first)
+        if shares_none or (is_as_many and in_file.keys() - first.keys()):
             raise LibsvmError(
                 f"{files[0]} is labelled {_listed(first)}, but {file} is labelled "
                 f"{_listed(in_file)}; give a class the same label in both"

@@ -57,9 +57,8 @@ def load_libsvm(
         >>> features.tolist(), labels.tolist()
         ([[0.5, 0.0], [0.0, 1.5]], [-1.0, 1.0])
     """
-    return load_libsvm_files([path], task=task, dtype=dtype, sparse=sparse, zero_based=zero_based)[
-        0
-    ]
+    loaded = load_libsvm_files([path], task=task, dtype=dtype, sparse=sparse, zero_based=zero_based)
+    return loaded[0]
 
 
 def load_libsvm_files(
@@ -79,14 +78,14 @@ def load_libsvm_files(
     _checks.require(is_list, "paths", paths, "a list of one or more paths")
     dtype = dtype or torch.get_default_dtype()
     _checks.require(dtype.is_floating_point, "dtype", dtype, "a floating-point dtype")
-    _checks.require(
-        zero_based in (True, False, "auto"), "zero_based", zero_based, 'a bool or "auto"'
-    )
+    is_known = zero_based in (True, False, "auto")
+    _checks.require(is_known, "zero_based", zero_based, 'a bool or "auto"')
     files = [Path(path).expanduser() for path in paths]
     parsed = list(map(parse, files))
     matrices = [content.matrix for content in parsed]
     first = _first_index(matrices, files, zero_based)
-    _warn_of_numbering(matrices, files)
+    if len(files) > 1:
+        _warn_of_numbering(matrices, files)
     width = max(matrix.shape[1] for matrix in matrices)
     for matrix in matrices:
         matrix.resize(matrix.shape[0], width)
@@ -107,9 +106,7 @@ def _first_index(matrices: list[Any], files: list[Path], zero_based: bool | str)
 
 
 def _warn_of_numbering(matrices: list[Any], files: list[Path]) -> None:
-    used = (
-        [torch.from_numpy(matrix.indices).unique() for matrix in matrices] if len(files) > 1 else []
-    )
+    used = [torch.from_numpy(matrix.indices).unique() for matrix in matrices]
     for indices, file in zip(used[1:], files[1:], strict=True):
         if message := numbering_mismatch(used[0], indices, file):
             warnings.warn(message, NumberingWarning, stacklevel=3)
@@ -137,10 +134,8 @@ def _narrowed(values: Tensor, dtype: torch.dtype, path: Path) -> Tensor:
 def _encoded(
     parsed: list[Parsed], task: str, dtype: torch.dtype, files: list[Path]
 ) -> list[Tensor]:
-    labels, spellings = (
-        [torch.from_numpy(content.labels) for content in parsed],
-        [content.spellings for content in parsed],
-    )
+    labels = [torch.from_numpy(content.labels) for content in parsed]
+    spellings = [content.spellings for content in parsed]
     if task == "regression":
         return [_narrowed(column, dtype, file) for column, file in zip(labels, files, strict=True)]
     classes, names = classes_of(files, spellings), " and ".join(map(str, files))

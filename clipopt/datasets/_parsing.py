@@ -19,9 +19,7 @@ class Parsed(NamedTuple):
 
 def parse(path: Path, needs_labels: bool = True) -> Parsed:
     """Read a file, or raise `LibsvmError`. A row with no label, if allowed, gets NaN."""
-    _checks.import_extra(
-        "scipy.sparse", "datasets"
-    )  # so that a missing package is reported before a long read
+    _checks.import_extra("scipy.sparse", "datasets")  # if it is missing, say so before a long read
     rows = list(clean_rows(path, needs_labels))
     if not rows:
         raise LibsvmError(f"{path}, line 1: the file is empty: it has no rows of data")
@@ -69,6 +67,5 @@ def _without_row_count(parsed: Parsed) -> Parsed:
     count = len(labels) - 1
     if count < 3 or labels[0] != count or matrix.indptr[1] or (labels[1:] == count).any():
         return parsed
-    return Parsed(
-        matrix[1:], labels[1:], {label: spellings[label] for label in spellings if label != count}
-    )
+    others = {label: text for label, text in spellings.items() if label != count}
+    return Parsed(matrix[1:], labels[1:], others)

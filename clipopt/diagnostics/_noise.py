@@ -79,8 +79,8 @@ def _sample_gradients(objective: Objective, at_once: int) -> Iterator[Tensor]:
                 except RuntimeError:
                     # vmap cannot run recurrent layers, or code that branches on values.
                     can_vectorize = False
-            for row in range(size_of(part)):
-                yield objective.gradient(_slice(part, row, row + 1))[None]
+            for i in range(size_of(part)):
+                yield objective.gradient(_slice(part, i, i + 1))[None]
 
 
 def _vectorized(objective: Objective, batch: Any) -> Tensor:

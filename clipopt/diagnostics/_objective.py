@@ -45,10 +45,8 @@ class Objective:
                 is_pair = isinstance(batch, list | tuple) and len(batch) >= 2
                 _checks.require(is_pair, "each batch", type(batch), "a pair (inputs, targets)")
                 sizes = {leaf.shape[:1] for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)}
-                allowed = "the same first dimension; put single samples in a Dataset"
-                _checks.require(
-                    len(sizes) == 1 and all(sizes), "a batch's tensors", sizes, f"of {allowed}"
-                )
+                allowed = "of the same first dimension; put single samples in a Dataset"
+                _checks.require(len(sizes) == 1 and all(sizes), "a batch's tensors", sizes, allowed)
                 yield tree_map_only(Tensor, lambda tensor: tensor.to(self._device), tuple(batch))
                 seen += size_of(batch)
                 if self._limit is not None and seen >= self._limit:
@@ -140,8 +138,8 @@ def _as_batches(data: Data, batch_size: int) -> Iterable[Any]:
         order = torch.randperm(lengths[0], generator=cpu_generator(), device="cpu")
         slices = order.split(batch_size) if lengths[0] else ()
 
-        def take(rows: Tensor) -> list[Tensor]:
-            return [tensor.index_select(0, rows.to(tensor.device)).to_dense() for tensor in data]
+        def take(samples: Tensor) -> list[Tensor]:
+            return [tensor.index_select(0, samples.to(tensor.device)).to_dense() for tensor in data]
 
         return _CpuLoader(slices, batch_size=None, collate_fn=take)  # type: ignore[arg-type]
     return data

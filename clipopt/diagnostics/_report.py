@@ -143,9 +143,8 @@ def summarize_noise(norms: Any, *, batch_size: int = 1, mean_norm: float = 0.0) 
     # Above the threshold, the logarithms of a power law are exponential; their sum is a Gamma.
     gamma = _checks.import_extra("scipy.stats", "diagnostics").gamma(count or 1)
     low, high = (float(index * end / gamma.mean()) for end in gamma.interval(0.9))
-    level = _settled_level(
-        norms.hypot(norms.new_tensor(_checks.nonnegative("mean_norm", mean_norm)))
-    )
+    mean_norm = _checks.nonnegative("mean_norm", mean_norm)
+    level = _settled_level(norms.hypot(norms.new_tensor(mean_norm)))
     # A cluster of gross outliers can fill Hill's whole sample, and then looks like a light tail.
     far_out = norms[norms > FAR_OUT * level / HEADROOM]
     has_outliers = count > 0 and 2 * far_out.square().sum() > norms.square().sum()

@@ -69,9 +69,8 @@ class ScheduledEpochs:
 
     def on_batch_start(self) -> None:
         """At an epoch's first batch, correct the length that its iterator has read."""
-        if self._is_new_epoch and any(
-            sampler is not None for sampler in scheduled_samplers(self._trainer)
-        ):
+        samplers = scheduled_samplers(self._trainer) if self._is_new_epoch else []
+        if any(sampler is not None for sampler in samplers):
             self._is_new_epoch = self._is_resuming = False
             loop = self._trainer.fit_loop
             fetcher, progress = loop._data_fetcher, loop.epoch_loop.batch_progress
@@ -102,9 +101,8 @@ class ScheduledEpochs:
             limit = trainer.limit_train_batches
             limits.append(min(length, limit) if type(limit) is int else int(length * limit) or 1)
         combined.limits = limits
-        length = trainer.fit_loop.max_batches = (min if combined._mode == "min_size" else max)(
-            limits
-        )
+        length = min(limits) if combined._mode == "min_size" else max(limits)
+        trainer.fit_loop.max_batches = length
         interval = trainer.val_check_interval
         if isinstance(interval, float) and trainer.val_check_batch not in (None, math.inf):
             trainer.val_check_batch = max(1, int(length * interval))

@@ -17,17 +17,16 @@ class LightningHooks:
 
     def on_fit_start(self, trainer: Any, *_: Any) -> None:
         """Wrap saving itself, since no hook runs before Lightning takes the weights."""
-        is_wrapped = getattr(trainer.save_checkpoint, "func", None) is _save_result
+        is_wrapped = getattr(trainer.save_checkpoint, "func", None) is _save_averaged
         if with_modes(trainer.optimizers) and not is_wrapped:
-            trainer.save_checkpoint = partial(_save_result, trainer, trainer.save_checkpoint)
+            trainer.save_checkpoint = partial(_save_averaged, trainer, trainer.save_checkpoint)
 
     def on_train_start(self, trainer: Any, *_: Any) -> None:
         """Warn of Lightning's own clipping, and resume any batch-size schedule."""
         self.on_fit_start(trainer)  # some strategies make the optimizers late
         loaded, self._loaded_samplers = self._loaded_samplers, None
-        if self is next(
-            callback for callback in trainer.callbacks if isinstance(callback, LightningHooks)
-        ):
+        alike = [callback for callback in trainer.callbacks if isinstance(callback, LightningHooks)]
+        if self is alike[0]:
             max_norm = trainer.gradient_clip_val
             warn_if_stacked(trainer.optimizers, "gradient_clip_val", max_norm, "None")
             if any(sampler is not None for sampler in scheduled_samplers(trainer)):
@@ -66,7 +65,7 @@ class LightningHooks:
             self._loaded_samplers = checkpoint.get(SAMPLERS_KEY, [])
 
 
-def _save_result(trainer: Any, save: Any, *args: Any, **kwargs: Any) -> Any:
+def _save_averaged(trainer: Any, save: Any, *args: Any, **kwargs: Any) -> Any:
     with ExitStack() as stack:
         for optimizer in with_modes(trainer.optimizers):
             stack.enter_context(optimizer.evaluating())

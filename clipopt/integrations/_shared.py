@@ -31,10 +31,8 @@ def warn_if_stacked(
 ) -> None:
     """Warn if a framework clips the gradients before clipopt does."""
     clippings = filter(None, map(find_clipping, optimizers))
-    holders = [
-        holder_of(group, "clip") for clipping in clippings for group in clipping.param_groups
-    ]
-    if max_norm and any(holder["clip"] is not None for holder in holders):
+    groups = [group for clipping in clippings for group in clipping.param_groups]
+    if max_norm and any(holder_of(group, "clip")["clip"] is not None for group in groups):
         warnings.warn(
             f"{setting}={max_norm} clips the gradients before clipopt sees them, which hides "
             f"spikes from its threshold and its stats; set {setting}={off}",

@@ -36,9 +36,9 @@ def follow_schedule(trainer: Any, schedule: Schedule) -> None:
     own_loader = trainer.get_train_dataloader
 
     def get_train_dataloader() -> Any:
-        ours = own_loader()
-        options = {name: getattr(ours, name) for name in LOADER_OPTIONS}
-        return trainer.accelerator.prepare(DataLoader(ours.dataset, batch_sampler=run, **options))
+        usual = own_loader()
+        options = {name: getattr(usual, name) for name in LOADER_OPTIONS}
+        return trainer.accelerator.prepare(DataLoader(usual.dataset, batch_sampler=run, **options))
 
     trainer.get_train_dataloader = get_train_dataloader
     # First, so that the others see the true epoch.
@@ -48,15 +48,14 @@ def follow_schedule(trainer: Any, schedule: Schedule) -> None:
 class _WholeRun:
     """Every step's batch in equal parts, which accelerate deals to the processes in turn."""
 
-    def __init__(self, args: Any, rows: int, schedule: Schedule) -> None:
+    def __init__(self, args: Any, samples: int, schedule: Schedule) -> None:
         seed = args.seed if args.data_seed is None else args.data_seed
         self._parts = args.world_size * args.gradient_accumulation_steps
-        self._order = BatchOrder(
-            rows, schedule, False, args.dataloader_drop_last, seed, self._parts
-        )
+        drop_last = args.dataloader_drop_last
+        self._order = BatchOrder(samples, schedule, False, drop_last, seed, self._parts)
         self.steps, self.epoch_ends = args.max_steps, []
         for place in self._order.walk():
-            if self.steps <= 0 and place.epoch + place.offset / rows >= args.num_train_epochs:
+            if self.steps <= 0 and place.epoch + place.offset / samples >= args.num_train_epochs:
                 self.steps = place.step
             if not place.offset:
                 self.epoch_ends.append(place.step)

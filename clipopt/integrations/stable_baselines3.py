@@ -33,10 +33,10 @@ def use_auto_sstm(agent: Any, **options: Any) -> Any:
     policy = getattr(agent, "policy", None)
     _checks.require(hasattr(policy, "set_training_mode"), "agent", agent, "a built agent")
     AutoSSTM([torch.zeros(1)], **options)  # a bad option must fail before anything is changed
-    own = next(cls for cls in type(policy).__mro__ if not issubclass(cls, AutoSSTMPolicy))
+    base = next(cls for cls in type(policy).__mro__ if not issubclass(cls, AutoSSTMPolicy))
     # `load` rebuilds the policy from its class, so that is where the change has to be.
     mixin = OnPolicy if hasattr(agent, "rollout_buffer") else AutoSSTMPolicy
-    agent.policy_class = type(own.__name__, (mixin, own), {"auto_sstm_options": options})
+    agent.policy_class = type(base.__name__, (mixin, base), {"auto_sstm_options": options})
     agent.policy.__class__ = agent.policy_class
     agent.policy.replace_optimizers()
     if hasattr(agent, "max_grad_norm"):

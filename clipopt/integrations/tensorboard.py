@@ -125,13 +125,9 @@ class TensorBoardMonitor:
             self._undo.append(partial(self._unwrap_writer, name, getattr(self._writer, name)))
         atexit.register(self._at_exit)
         self._undo.append(partial(atexit.unregister, self._at_exit))
-        tags = [
-            f"{re.escape(self._prefix)}/{name}"
-            for name in ("grad_norm", "grad_norm_max", "clip_level")
-        ]
-        self._writer.add_custom_scalars(
-            {self._prefix: {"norm and clip level": ["Multiline", tags]}}
-        )
+        names = "grad_norm", "grad_norm_max", "clip_level"
+        chart = ["Multiline", [f"{re.escape(self._prefix)}/{name}" for name in names]]
+        self._writer.add_custom_scalars({self._prefix: {"norm and clip level": chart}})
 
     def _unwrap_writer(self, name: str, wrapper: Any) -> None:
         # If another monitor has wrapped ours since, ours stays in the chain, and does nothing.

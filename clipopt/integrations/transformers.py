@@ -81,9 +81,8 @@ def prepare_trainer(trainer: Any, *, batch_sizes: Schedule | None = None) -> Any
         from ._trainer_batches import follow_schedule
 
         follow_schedule(trainer, batch_sizes)
-    if not any(
-        isinstance(callback, ClipoptCallback) for callback in trainer.callback_handler.callbacks
-    ):
+    callbacks = trainer.callback_handler.callbacks
+    if not any(isinstance(callback, ClipoptCallback) for callback in callbacks):
         trainer.add_callback(ClipoptCallback())
     if hasattr(trainer, "log") and getattr(trainer.log, "func", None) is not _log_with_figures:
         trainer.log = partial(_log_with_figures, trainer, trainer.log)
@@ -153,9 +152,8 @@ class ClipoptCallback(TrainerCallback):
         groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
         # FSDP1 gathers the weights in a hook of its root, which may be around the model.
         wrappers = fsdp1_modules([param for group in groups for param in group["params"]], {})
-        self._hooks = [
-            register_first_state_dict_hook(module, hook) for module in (model, *wrappers)
-        ]
+        modules = [model, *wrappers]
+        self._hooks = [register_first_state_dict_hook(module, hook) for module in modules]
         warn_if_stacked([kwargs["optimizer"]], "max_grad_norm", args.max_grad_norm, "0")
         _warn_of_lost_settings(args, kwargs["optimizer"])
 

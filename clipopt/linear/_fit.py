@@ -66,13 +66,12 @@ class Fit:
         self.labels, self._rows = [rows.spellings[label] for label in classes], rows
         width, outputs = len(rows.indices), 1 if len(classes) == 2 else len(classes)
         _check_size(rows, self.labels, width * outputs)
-        size, steps = choose_batches(rows.features, outputs, SMALLEST_BATCH, STEPS)
+        size, self.steps = choose_batches(rows.features, outputs, SMALLEST_BATCH, STEPS)
         size = size if batch_size is None else _checks.integer("batch_size", batch_size)
         count = max(len(rows) // size, 1)
         self.batch_size = len(rows) // count
-        self.steps = (
-            steps if epochs is None else math.ceil(_checks.positive("epochs", epochs) * count)
-        )
+        if epochs is not None:
+            self.steps = math.ceil(_checks.positive("epochs", epochs) * count)
 
         self._scaled = scaled = standardize(rows.features)
         self._targets = np.searchsorted(classes, rows.labels)
@@ -84,10 +83,8 @@ class Fit:
         # A weight under a heavy penalty is small, so it too needs units of its own.
         self._units = (1 / np.sqrt(1 + penalties))[:, None].astype(np.float32)
         self._penalties = (1 - 1 / (1 + penalties))[:, None].astype(np.float32)
-        self._weights, self._intercepts = (
-            torch.zeros(shape, dtype=torch.float32, device="cpu")
-            for shape in ((width, outputs), outputs)
-        )
+        self._weights = torch.zeros(width, outputs, dtype=torch.float32, device="cpu")
+        self._intercepts = self._weights.new_zeros(outputs)
         self.optimizer = AutoSSTM([self._weights, self._intercepts])
         self._random = np.random.default_rng(_checks.integer("seed", seed, least=0))
         self._batches = self._draw(count)

@@ -17,7 +17,6 @@ def load_mnist_sample() -> tuple[TensorDataset, TensorDataset]:
     order = torch.randperm(len(digits), generator=torch.Generator().manual_seed(0))
     images = torch.tensor(pixels, dtype=torch.float32).view(-1, 1, 28, 28) / 255
     labels = torch.tensor(digits, dtype=torch.int64)
-    training, test = order[:TRAINING_IMAGES], order[TRAINING_IMAGES:]
-    return TensorDataset(images[training], labels[training]), TensorDataset(
-        images[test], labels[test]
-    )
+    parts = order[:TRAINING_IMAGES], order[TRAINING_IMAGES:]
+    training, test = (TensorDataset(images[part], labels[part]) for part in parts)
+    return training, test

@@ -38,9 +38,8 @@ def is_separable(features: Any, targets: Any, has_intercept: bool) -> bool:
             raise _Found
         loss, shortfalls[of_true_class] = (shortfalls**2).sum() / 2, -shortfalls.sum(1)
         slopes = shortfalls[:, 1:]
-        return loss, np.vstack(
-            [features.T @ slopes / scales, intercept_scale * slopes.sum(0)]
-        ).ravel()
+        gradient = np.vstack([features.T @ slopes / scales, intercept_scale * slopes.sum(0)])
+        return loss, gradient.ravel()
 
     passes = int(np.clip(WORK / outputs / (features.nnz + 20 * width), FEWEST_PASSES, MOST_PASSES))
     options = {"maxfun": passes, "maxcor": 5 if passes < MOST_PASSES else 30}

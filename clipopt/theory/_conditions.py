@@ -25,9 +25,8 @@ class Problem:
         if _checks.nonnegative("sigma", self.sigma):
             check_constant("sigma", self.sigma)
         beta = self.failure_probability
-        _checks.require(
-            _checks.is_real(beta) and 0 < beta < 1, "failure_probability", beta, "in (0, 1)"
-        )
+        is_probability = _checks.is_real(beta) and 0 < beta < 1
+        _checks.require(is_probability, "failure_probability", beta, "in (0, 1)")
         for name, value in vars(self).items():
             object.__setattr__(self, name, float(value))
 
@@ -100,8 +99,7 @@ def _check_goal(steps: Any, accuracy: Any) -> tuple[Any, Any]:
         raise ValueError("give exactly one of steps and accuracy")
     if steps is None:
         return None, _checks.positive("accuracy", accuracy)
-    count = _checks.integer(
-        "steps", int(steps) if isinstance(steps, float) and steps.is_integer() else steps
-    )
+    is_whole_float = isinstance(steps, float) and steps.is_integer()
+    count = _checks.integer("steps", int(steps) if is_whole_float else steps)
     _checks.require(count <= MAX_STEPS, "steps", steps, "at most 1e40")
     return count, None

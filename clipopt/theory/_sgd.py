@@ -95,9 +95,8 @@ def plan_strongly_convex_sgd(
         return max(2 * gap * math.exp(-rate(n) * n), sys.float_info.min)
 
     steps = problem.choose_steps(bound, steps, accuracy)
-    first = (
-        27 * steps * problem.sigma**2 / (16 * problem.smoothness * gap * problem.log_term(steps))
-    )
+    log_term = problem.log_term(steps)
+    first = 27 * steps * problem.sigma**2 / (16 * problem.smoothness * gap * log_term)
     return Plan(
         ClippedSGD,
         step_size(steps),

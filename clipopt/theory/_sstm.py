@@ -50,14 +50,8 @@ def plan_sstm(
 
     def step_parameter(n: int) -> float:
         log_term = problem.log_term(n)
-        wanted = {
-            "growing": 0.0,
-            "medium": n * log_term,
-            "constant": problem.sigma
-            * n**1.5
-            * math.sqrt(log_term)
-            / (problem.smoothness * radius),
-        }
+        constant = problem.sigma * n**1.5 * math.sqrt(log_term) / (problem.smoothness * radius)
+        wanted = {"growing": 0.0, "medium": n * log_term, "constant": constant}
         return max(_least_a(log_term), wanted[batches])
 
     def bound(n: int) -> float:

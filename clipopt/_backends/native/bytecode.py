@@ -103,11 +103,8 @@ class _Instructions:
         if expression.op == "constant":
             return self._constant(expression.value, kind)
         place = self._place_of[expression]
-        return (
-            place
-            if expression.kind == kind
-            else self._add(_Instruction("broadcast", kind, (place,)))
-        )
+        is_spread = expression.kind == kind
+        return place if is_spread else self._add(_Instruction("broadcast", kind, (place,)))
 
     def _constant(self, value: float, kind: int | None) -> int:
         return self._add(_Instruction("constant", kind, (), repr(float(value))))  # −0.0 is not 0.0
@@ -125,9 +122,6 @@ def _allocate_registers(instructions: list[_Instruction]) -> list[int]:
     for i, instruction in enumerate(instructions):
         registers.append(free.pop() if free else count)
         count = max(count, registers[i] + 1)
-        free += [
-            registers[place]
-            for place in sorted({i, *instruction.operands})
-            if last_use.get(place, i) == i
-        ]
+        touched = sorted({i, *instruction.operands})
+        free += [registers[place] for place in touched if last_use.get(place, i) == i]
     return registers

@@ -87,13 +87,10 @@ def _programs(
     trace: Trace, kinds: tuple[int, ...], coefficient_names: tuple[str, ...], kernels: Any
 ) -> tuple[Program, Program]:
     """Return the program that says whether distance is due, and the one that decides."""
-    fields: dict[tuple[str, bool], Sequence[str]] = {
-        (NUMBERS, True): RUN_NUMBERS,
-        (NORMS, True): Norms._fields,
-        (FLAGS, True): FLAG_NAMES,
-    }
-    for name, names in _fields_of_lanes(trace, coefficient_names).items():
-        fields[name, False] = names
+    of_lanes = _fields_of_lanes(trace, coefficient_names)
+    fields = {(name, False): names for name, names in of_lanes.items()}
+    of_run = {NUMBERS: RUN_NUMBERS, NORMS: Norms._fields, FLAGS: FLAG_NAMES}
+    fields |= {(name, True): names for name, names in of_run.items()}
     results = trace.flag_stores(FLAG_NAMES[1:]) + trace.coefficient_stores(coefficient_names)
     return (
         compile_stores(trace.flag_stores(FLAG_NAMES[:1]), kinds, fields, kernels.OPERATIONS),
@@ -115,11 +112,8 @@ def _starts_of_rows(
 ) -> dict[tuple[str, int | None], bytes]:
     """Return where the row of the run, or of each lane of a kind, begins in each table."""
     total = sum(lanes.row_counts) * len(Norms._fields)
-    starts: dict[tuple[str, int | None], list[int]] = {
-        (NUMBERS, None): [0],
-        (FLAGS, None): [0],
-        (NORMS, None): [total],
-    }
+    starts: dict[tuple[str, int | None], list[int]]
+    starts = {(NUMBERS, None): [0], (FLAGS, None): [0], (NORMS, None): [total]}
     for name, fields in _fields_of_lanes(trace, coefficient_names).items():
         rows = {NUMBERS: lanes.groups, NORMS: lanes.rows}.get(name, range(lanes.count))
         for kind, span in enumerate(lanes.of_kind):

@@ -44,12 +44,11 @@ class Part:
         if len(places) == 1:
             return values[places[0]]
         if not can_read(values):
-            owns = values.unbind()
-            return torch.cat([owns[i].expand(n) for i, n in zip(places, self.lengths, strict=True)])
+            each = values.unbind()
+            return torch.cat([each[i].expand(n) for i, n in zip(places, self.lengths, strict=True)])
         if self._owners is None:
-            self._owners = torch.repeat_interleave(
-                values.new_tensor(self.lengths, dtype=torch.int32)
-            )
+            lengths = values.new_tensor(self.lengths, dtype=torch.int32)
+            self._owners = torch.repeat_interleave(lengths)
         selected = values[values.new_tensor(places, dtype=torch.int64)] if of_bucket else values
         return selected.index_select(0, self._owners)
 
@@ -123,26 +122,24 @@ class Joined(Mapping[str, Tensor]):
 
     def destinations(self) -> dict[str, Tensor]:
         """Return the tensors that are their own columns, and so can be written directly."""
-        whole = {name: pieces[0] for name, pieces in self.part.columns.items() if len(pieces) == 1}
         return {
-            name: column
-            for name, column in whole.items()
-            if column.dtype == state_dtype(column.dtype)
+            name: pieces[0]
+            for name, pieces in self.part.columns.items()
+            if len(pieces) == 1 and pieces[0].dtype == state_dtype(pieces[0].dtype)
         }
 
     def commit(self, new: dict[str, Tensor], flag: Tensor | Literal[True]) -> None:
         """Write new values back if the flag is set, without reading a flag that is a tensor."""
-        new = {
-            name: values for name, values in new.items() if values is not self.part.columns[name][0]
-        }
+        columns = self.part.columns
+        new = {name: values for name, values in new.items() if values is not columns[name][0]}
         # One column's new value may be another's old one, which is about to be overwritten.
-        olds = [self.part.columns[name][0] for name in new]
+        olds = [columns[name][0] for name in new]
         new = {
             name: values.clone() if any(values is old for old in olds) else values
             for name, values in new.items()
         }
         for name, values in new.items():
-            tensors = self.part.columns[name]
+            tensors = columns[name]
             if flag is not True and self[name] is tensors[0] and not torch.compiler.is_compiling():
                 torch.where(flag, values, tensors[0], out=tensors[0])
                 continue

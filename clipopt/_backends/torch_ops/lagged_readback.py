@@ -70,14 +70,9 @@ class LaggedReadback:
         for _ in self._reports:  # each of those steps may have been skipped
             possible.append(_advanced(possible[-1], stages))
         has_own_clock = any(bucket.late for bucket in buckets)
-        return WorkFlags(
-            distance=has_own_clock
-            or any(is_distance_due(position.stage_steps) for position in possible),
-            restart=any(
-                _advanced(position, stages).stage != position.stage for position in possible
-            ),
-            edits=edits,
-        )
+        distance = any(is_distance_due(position.stage_steps) for position in possible)
+        restart = any(_advanced(position, stages).stage != position.stage for position in possible)
+        return WorkFlags(has_own_clock or distance, restart, edits)
 
     def note(self, record: State, buckets: list[Bucket], largest_edit: Tensor | None) -> None:
         """Ask for the report of a step that has been queued."""
@@ -86,9 +81,8 @@ class LaggedReadback:
         is_useful = self._is_trusted and any("param" in bucket.columns for bucket in buckets)
         if is_useful and not can_read(counter) and transfer.can_download(counter):
             saw_edit = counter * 0 if largest_edit is None else largest_edit.ne(0).long()
-            self._reports.append(
-                transfer.Download(torch.stack([record["stage"], counter, saw_edit]))
-            )
+            report = torch.stack([record["stage"], counter, saw_edit])
+            self._reports.append(transfer.Download(report))
             self._counter, self._versions = counter, _versions(buckets)
             self._expects_edits_for -= 1
 

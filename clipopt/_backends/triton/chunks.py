@@ -68,9 +68,8 @@ class Chunks:
         for place, members in groupby(order, places.__getitem__):
             first = len(self.lane)
             for i in members:
-                for lane, length in enumerate(
-                    self.tables[i].lengths, self.lanes.of_bucket[i].start
-                ):
+                first_lane = self.lanes.of_bucket[i].start
+                for lane, length in enumerate(self.tables[i].lengths, first_lane):
                     starts = range(0, length, longest)
                     spans[i].append(range(len(self.lane), len(self.lane) + len(starts)))
                     self.lane += [lane] * len(starts)

@@ -111,9 +111,7 @@ class Launcher:
 
     def measure(self, job: Job, grads: list[int]) -> None:
         """Queue the inputs and the measuring, on the current stream of each device."""
-        scale = (
-            self._no_scale if job.loss_scale is None else _as_float32(job.loss_scale, self._home)
-        )
+        scale = self._no_scale if job.loss_scale is None else job.loss_scale.to(self._no_scale)
         with _current_device(self._home):
             self._send(job, grads)
             if self._program.check_distance is not None:
@@ -151,7 +149,7 @@ class Launcher:
         for i, number in enumerate(numbers):
             if isinstance(number, Tensor):
                 # The decision reads it by its address, so it must outlive this call.
-                self._held.append(_as_float32(number, self._home))
+                self._held.append(number.to(self._home, torch.float32))
                 addresses[i], numbers[i] = self._held[-1].data_ptr(), 0.0
         sections: dict[str, array[Any]] = {
             "distance_due": array("q"),
@@ -160,9 +158,8 @@ class Launcher:
             "number_at": addresses,
             "numbers": array("f", numbers),
         }
-        pieces = [
-            sections[name].tobytes().ljust(8 * n, b"\0") for name, n in self._sections.items()
-        ]
+        lengths = self._sections.items()
+        pieces = [sections[name].tobytes().ljust(8 * length, b"\0") for name, length in lengths]
         self._staging.send(bytearray().join(pieces), keep_for_graph=self)
 
     def _slot(self, name: Any) -> int:
@@ -199,9 +196,8 @@ class Launcher:
             "chunk_norms": self._chunk_norms[group.chunks],
         }
         local = {name: _mirror(buffer, group.device) for name, buffer in shared.items()}
-        columns = {
-            name.removesuffix("_at") for name in self._update.arg_names if name.endswith("_at")
-        }
+        columns = {name for name in self._update.arg_names if name.endswith("_at")}
+        columns |= {"y_at", "second_moment_at"}  # which `measure` takes
         distinct = {id(offsets): offsets for offsets in chunks.sample_offsets.values()}
         copies = {key: upload(offsets.tolist(), group.device) for key, offsets in distinct.items()}
         offsets_at = [0] * chunks.lanes.count
@@ -215,10 +211,7 @@ class Launcher:
             lengths=chunks.lengths,
             sample_offsets_at=offsets_at,
             distance_from_at=chunks.addresses(self._trace.rule.controller.distance_from),
-            **{
-                f"{column}_at": chunks.addresses(column)
-                for column in sorted({*columns, "y", "second_moment"})
-            },
+            **{name: chunks.addresses(name.removesuffix("_at")) for name in sorted(columns)},
         )
         arguments["keep_alive"] = copies
         arguments |= _split(local["staged"], self._sections)
@@ -261,10 +254,6 @@ def _current_device(device: torch.device) -> AbstractContextManager[Any]:
 
 def _mirror(buffer: Tensor, device: torch.device) -> Tensor:
     return buffer if buffer.device == device else torch.zeros_like(buffer, device=device)
-
-
-def _as_float32(number: Tensor, device: torch.device) -> Tensor:
-    return number.to(device, torch.float32)
 
 
 def _padded(length: int) -> int:

@@ -80,10 +80,8 @@ def merge(
     maxima = tl.full([MERGED_AT_ONCE], 0.0, tl.float32)
     for first in range(start, end, MERGED_AT_ONCE):
         chunks = first + tl.arange(0, MERGED_AT_ONCE)
-        chunk_maxima = tl.load(
-            chunk_norms + chunks * FIELDS + MAX_ABS, mask=chunks < end, other=0.0
-        )
-        maxima = tl.maximum(maxima, chunk_maxima)
+        pointers = chunk_norms + chunks * FIELDS + MAX_ABS
+        maxima = tl.maximum(maxima, tl.load(pointers, mask=chunks < end, other=0.0))
     max_abs = tl.max(maxima, 0)
     sums = tl.full([MERGED_AT_ONCE, FIELDS], 0.0, tl.float32)
     for first in range(start, end, MERGED_AT_ONCE):

@@ -64,10 +64,8 @@ def write_kernel(name: str, stores: list[Store], slots: dict[Hashable, int]) -> 
     terms = {total: total.operands[0] for total in rounds if total.op in REDUCTIONS}
     # A kind's stores come in its last loop, so that no loop reads what another has written.
     last_loop: dict[int | None, int] = {}
-    for kind, needed in [
-        *((term.kind, term) for term in terms.values()),
-        *((cell.kind, value) for cell, value in stores),
-    ]:
+    needs = [(term.kind, term) for term in terms.values()]
+    for kind, needed in needs + [(cell.kind, value) for cell, value in stores]:
         last_loop[kind] = max(last_loop.get(kind, 0), rounds[needed])
     for round_ in range(max(last_loop.values()) + 1):
         for kind, last in last_loop.items():
@@ -119,10 +117,8 @@ class _Writer:
             self.lines.append(f"{total} = tl.full([{LANES}], {first}, tl.float32)")
             body.append(f"{total} = {combine.format(total, term)}")
         self._store(self._body, stores, ", mask=in_use")
-        self.lines += [
-            f"for start in range(0, {count}, {LANES}):",
-            *(f"    {line}" for line in body),
-        ]
+        self.lines.append(f"for start in range(0, {count}, {LANES}):")
+        self.lines += [f"    {line}" for line in body]
         for total, reduction in zip(totals, reductions, strict=True):
             code = f"tl.{REDUCTIONS[reduction.op][0]}({total}, 0)"
             self._top.names[reduction] = self._assign(self._top, code)

@@ -231,16 +231,16 @@ def _clamped(values: tensor, bound: tensor) -> tensor:
 
 
 @triton.jit
-def _is_edited(param: tensor, x: tensor, result: tensor, DTYPE: tl.constexpr) -> tensor:
+def _is_edited(param: tensor, x: tensor, averaged: tensor, DTYPE: tl.constexpr) -> tensor:
     """`edits.is_edited`."""
-    slack = (3 * tl.abs(x) + tl.abs(result)) * (EPSILON / 2)
+    slack = (3 * tl.abs(x) + tl.abs(averaged)) * (EPSILON / 2)
     return (param < rounded(x - slack, DTYPE)) | (param > rounded(x + slack, DTYPE))
 
 
 @triton.jit
-def _is_jump(param: tensor, x: tensor, result: tensor, tolerance: tensor) -> tensor:
+def _is_jump(param: tensor, x: tensor, averaged: tensor, tolerance: tensor) -> tensor:
     """`edits.is_jump`."""
-    low, high = tl.minimum(x, result), tl.maximum(x, result)
+    low, high = tl.minimum(x, averaged), tl.maximum(x, averaged)
     same_sign = (low > 0) | (high < 0) | ((low == 0) & (high == 0))
     return (param < low - tolerance) | (param > high + tolerance) | ((param == 0) & same_sign)
 
@@ -291,8 +291,8 @@ def _add_jumps(
 
 @triton.jit
 def _restart_point(
-    param: tensor, x: tensor, result: tensor, moved: tensor, is_frozen: tensor, DTYPE: tl.constexpr
+    param: tensor, x: tensor, averaged: tensor, updated: tensor, frozen: tensor, DTYPE: tl.constexpr
 ) -> tensor:
     """Return the averaged weights; for an idle tensor, its edits or its frozen weights."""
-    kept = tl.where(_is_edited(param, x, result, DTYPE), param, tl.where(is_frozen, x, result))
-    return tl.where(moved, result, kept)
+    kept = tl.where(_is_edited(param, x, averaged, DTYPE), param, tl.where(frozen, x, averaged))
+    return tl.where(updated, averaged, kept)

@@ -78,9 +78,7 @@ class Charts:
         if logs := [math.log10(norm) for norm in norms if norm > 0]:
             # NumPy cannot cut a range of a few roundings into bins, so give it their edges.
             low, high = min(logs) - HISTOGRAM_MARGIN, max(logs) + HISTOGRAM_MARGIN
-            edges = [
-                low + (high - low) * edge / HISTOGRAM_BINS for edge in range(HISTOGRAM_BINS + 1)
-            ]
+            edges = [low + (high - low) * i / HISTOGRAM_BINS for i in range(HISTOGRAM_BINS + 1)]
             values = torch.tensor(logs, dtype=torch.float64, device="cpu")
             tag = f"{self._prefix}/log10_grad_norm"
             self._writer.add_histogram(tag, values, position, bins=edges)

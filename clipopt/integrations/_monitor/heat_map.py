@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 from ... import _checks
-from .recorder import Interval, TensorInterval
+from .recorder import Interval
 
 MAX_COLUMNS = 200  # then neighbouring ones are joined
 MAX_NAMED_ROWS = 120
@@ -48,14 +48,7 @@ class HeatMap:
         while self._edges and self._edges[-1] > start:  # an earlier checkpoint was loaded
             self._edges, self._columns = self._edges[:-1], self._columns[:-1]
         self._edges = [*(self._edges or [start]), interval.steps[-1].position]
-        self._columns.append(
-            {
-                layer: _cell(
-                    [interval.tensors[name] for name in names], max(map(peaks.__getitem__, names))
-                )
-                for layer, names in layers.items()
-            }
-        )
+        self._columns.append({layer: _cell(interval, peaks, layers[layer]) for layer in layers})
         if len(self._columns) >= MAX_COLUMNS:
             pairs = zip(self._columns[::2], self._columns[1::2], strict=True)
             self._edges, self._columns = self._edges[::2], [_joined(*pair) for pair in pairs]
@@ -97,24 +90,19 @@ class HeatMap:
         return figure
 
     def _grid(self, layers: list[str], field: str) -> list[list[float]]:
-        return [
-            [
-                getattr(column[layer], field) if layer in column else math.nan
-                for column in self._columns
-            ]
-            for layer in layers
-        ]
+        cells = [[column.get(layer) for column in self._columns] for layer in layers]
+        return [[getattr(cell, field) if cell else math.nan for cell in row] for row in cells]
 
 
-def _cell(tensors: list[TensorInterval], peak: float) -> Cell:
+def _cell(interval: Interval, peaks: dict[str, float], names: list[str]) -> Cell:
+    tensors, peak = [interval.tensors[name] for name in names], max(map(peaks.__getitem__, names))
     reports = [tensor.report for tensor in tensors]
     stepped, numel = sum(r.times_stepped for r in reports), sum(t.numel for t in tensors)
     own_levels = [tensor.report.last_threshold for tensor in tensors if tensor.has_own_threshold]
     return Cell(
         peak=min(peak, 1e30),  # matplotlib leaves an infinite cell blank
         clipped_share=sum(report.times_clipped for report in reports) / max(stepped, 1),
-        effective_lr=sum(tensor.report.last_lr * tensor.numel for tensor in tensors)
-        / max(numel, 1),
+        effective_lr=sum(t.report.last_lr * t.numel for t in tensors) / max(numel, 1),
         grad_norm=math.hypot(*(tensor.norms.nanmedian().item() for tensor in tensors)),
         clip_level=math.hypot(*own_levels),
     )

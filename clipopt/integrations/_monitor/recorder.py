@@ -104,13 +104,13 @@ class Recorder:
         reports = read_reports(self._tracked, read[-1])
         tensors = {
             tensor.name: TensorInterval(
-                own.clone(),
+                of_tensor.clone(),
                 self._since_last_read(tensor, report, read[0]),
                 tensor.has_report,
                 tensor.param.numel(),
             )
-            for tensor, own, report in zip(self._tracked, norms, reports, strict=True)
-            if report.times_stepped or own.count_nonzero()
+            for tensor, of_tensor, report in zip(self._tracked, norms, reports, strict=True)
+            if report.times_stepped or of_tensor.count_nonzero()
         }
         has_names = any("param_names" in group for group in self._clipping.param_groups)
         return Interval(steps, tensors, has_names or self._model is not None)
@@ -150,7 +150,7 @@ def merged(of_ranks: Sequence[Interval | None]) -> Interval:
         if interval is None or not places.keys() >= labels.keys():
             continue
         for position, of_step in labels.items():
-            of_step += [f"rank {rank}: {own}" for own in interval.steps[places[position]].labels]
+            of_step += [f"rank {rank}: {text}" for text in interval.steps[places[position]].labels]
         for name, tensor in interval.tensors.items():
             norms = tensor.norms[[places[position] for position in labels]]
             if name in tensors:

@@ -5,6 +5,7 @@ last 5. The second test keeps a lasting change of level from being reported more
 """
 
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 import torch
@@ -56,7 +57,7 @@ class SpikeFinder:
         spikes = sorted(spikes, key=lambda spike: -spike.ratio)[:SPIKES_SHOWN]
         largest, places = norms[1:].max(1)
         peaks = _over_usual(largest, windows[1:][range(len(names)), places]).tolist()
-        return sorted(spikes, key=_position), dict(zip(names, peaks, strict=True))
+        return sorted(spikes, key=attrgetter("step.position")), dict(zip(names, peaks, strict=True))
 
     def _windows(self, keys: list[str | None], norms: Tensor) -> Tensor:
         """Return the `MEMORY` norms before each one, with NaN for those that say nothing."""
@@ -78,7 +79,7 @@ def describe(spike: Spike) -> str:
         shown = spike.tensors[:TENSORS_SHOWN]
         title += f" Tensors over {RAISED_FROM:g} times their usual: {sum(raised)} of {len(raised)}."
         lines.append(f"{'times its usual':>15}  {'norm':>9}  tensor")
-        lines += [f"{ratio:>15.3g}  {own:>9.3g}  {name}" for name, ratio, own in shown]
+        lines += [f"{ratio:>15.3g}  {size:>9.3g}  {name}" for name, ratio, size in shown]
     block = "\n".join("    " + " ".join(line.splitlines()) for line in lines)
     return f"{title}\n\n{block}"
 
@@ -99,7 +100,3 @@ def _stands_out(norms: Tensor, windows: Tensor, factors: tuple[float, float], le
 def _over_usual(norms: Tensor, windows: Tensor) -> Tensor:
     usual = windows.nanmedian(1).values
     return torch.where(usual.isnan() & norms.isfinite(), 1.0, norms / usual.nan_to_num(1.0))
-
-
-def _position(spike: Spike) -> int:
-    return spike.step.position
