@@ -19,6 +19,7 @@ from torch.optim.optimizer import ParamsT
 __all__ = ["AutoSSTM", "ClippedSGD", "ClippedSSTM"]
 
 Group = dict[str, Any]
+Clip = float | str | None  # a number, "auto", or None for no clipping
 
 
 def averaging_weight(k: float) -> float:
@@ -109,7 +110,7 @@ class ClippedSGD(Averaging):
         params: ParamsT,
         lr: float = 1e-3,
         *,
-        clip: float | str | None = "auto",
+        clip: Clip = "auto",
         momentum: float = 0.0,
         weight_decay: float = 0.0,
         average: bool = False,
@@ -133,9 +134,7 @@ class ClippedSGD(Averaging):
 class ClippedSSTM(Averaging):
     """Algorithm 1 of the same paper, with ``lr = 1/(aL)`` and ``clip = B``."""
 
-    def __init__(
-        self, params: ParamsT, lr: float = 1.0, *, clip: float | str | None = "auto"
-    ) -> None:
+    def __init__(self, params: ParamsT, lr: float = 1.0, *, clip: Clip = "auto") -> None:
         super().__init__(params, {"lr": lr})
         self.clip, self.auto, self.radius, self.updates = clip or math.inf, Threshold(), 0.0, 0
 
@@ -187,19 +186,15 @@ class DebiasedThreshold(Threshold):
         norm = grad.norm().item()
         is_early_rise = updates < 128 and self.clipped_run > 0  # such gradients all point downhill
         threshold = self.observe(norm) * min(0.5 + updates / 10_000, 1)
-        is_evidence = threshold < norm < 300 * self.typical and not is_early_rise
-        if is_evidence and self.is_biased(grad, norm, threshold):
-            self.widening, self.cut, self.cut_sq = min(4 * self.widening, 32), 0.0, 0.0
-        else:
-            self.widening = max(self.widening * (1 - 1 / 5000), 1)
+        if threshold < norm < 300 * self.typical and not is_early_rise:
+            cut = sketch(grad) / norm * min(norm / threshold - 1, 1)
+            self.cut = self.cut * (31 / 32) + cut
+            self.cut_sq = self.cut_sq * (31 / 32) ** 2 + float(cut @ cut)
+            if float(self.cut @ self.cut) > 9 * self.cut_sq:  # noise would make the sides equal
+                self.widening, self.cut, self.cut_sq = min(4 * self.widening, 32), 0.0, 0.0
+                return threshold
+        self.widening = max(self.widening * (1 - 1 / 5000), 1)
         return threshold
-
-    def is_biased(self, grad: Tensor, norm: float, threshold: float) -> bool:
-        """Add a clipped gradient, and say whether the parts cut off point one way."""
-        cut = sketch(grad) / norm * min(norm / threshold - 1, 1)
-        self.cut = self.cut * (31 / 32) + cut
-        self.cut_sq = self.cut_sq * (31 / 32) ** 2 + float(cut @ cut)
-        return float(self.cut @ self.cut) > 9 * self.cut_sq
 
 
 @dataclass
