@@ -84,6 +84,12 @@ def test_per_sample_norms_match_a_loop(build, wrap):
     torch.testing.assert_close(found, norms_by_a_loop(model, *data), atol=1e-5, rtol=1e-5)
 
 
+def test_reading_stops_after_the_batch_that_reaches_max_samples():
+    data = torch.randn(100, 3), torch.randn(100, 1)
+    report = measure_noise(nn.Linear(3, 1), mse_loss, data, batch_size=8, max_samples=20)
+    assert len(report.norms) == 24
+
+
 def test_memory_bounds_how_many_gradients_are_held():
     model, data, widths = nn.Linear(100, 1), (torch.randn(64, 100), torch.randn(64, 1)), []
     model.register_forward_hook(lambda *_: widths.append(1))

@@ -1,3 +1,4 @@
+import copy
 import math
 from unittest.mock import Mock, patch
 
@@ -251,6 +252,20 @@ def test_the_heat_map_has_a_row_for_each_layer_and_keeps_a_spike_in_a_long_run(t
     assert peaks.shape[1] < 200
 
 
+def test_the_heat_map_is_drawn_during_a_run_and_goes_back_with_a_checkpoint(tmp_path):
+    model, writer = nn.Linear(1, 1), Mock(wraps=SummaryWriter(tmp_path))
+    optimizer = clipopt.AutoSSTM(model.named_parameters())
+    with TensorBoardMonitor(optimizer, writer, interval=1):
+        feed_tensors(model, optimizer, [(1, 1)] * 4)
+        saved = copy.deepcopy(optimizer.state_dict())
+        feed_tensors(model, optimizer, [(1, 1)] * 7)
+        optimizer.load_state_dict(saved)
+        feed_tensors(model, optimizer, [(1, 1)] * 2)
+    drawn = [call.args[1:] for call in writer.add_figure.call_args_list]
+    shapes = [(step, figure.axes[0].collections[0].get_array().shape) for figure, step in drawn]
+    assert shapes == [(10, (2, 10)), (6, (2, 6))]
+
+
 def test_a_tensor_label_is_kept_as_it_was_and_cannot_leave_its_block(tmp_path):
     optimizer, rows = clipopt.ClippedSGD([torch.zeros(1)]), torch.tensor([4, 2])
     with SummaryWriter(tmp_path) as writer:
@@ -306,3 +321,10 @@ def test_a_writer_that_fails_warns_once_and_training_goes_on(new_optimizer, tmp_
 def test_an_optimizer_that_does_not_clip_is_refused():
     with pytest.raises(TypeError, match="GradientClipper"):
         TensorBoardMonitor(torch.optim.Adam([torch.zeros(1)]), None)
+
+
+def test_layers_are_refused_where_a_clipper_has_clamped_their_gradients():
+    model = nn.Linear(1, 1)
+    clipper = clipopt.GradientClipper(torch.optim.Adam(model.parameters()), clip_mode="value")
+    with pytest.raises(ValueError, match='model= cannot be used with clip_mode="value"'):
+        TensorBoardMonitor(clipper, Mock(), model=model)

@@ -94,7 +94,7 @@ def write_scores(runs: Iterable[tuple[str, int, Scores]], path: Path) -> None:
     """Write a line for each task, length and setting, with the score of each seed."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["task", "set_aside", "metric", "steps", *Setting._fields, "mean", "seeds"])
+        writer.writerow(["task", "held_out", "metric", "steps", *Setting._fields, "mean", "seeds"])
         for task, steps, scores in runs:
             for setting, own in scores.items():
                 seeds = " ".join(f"{score:.6g}" for score in own)

@@ -70,6 +70,17 @@ def test_a_failure_leaves_nothing_and_says_what_to_do(server, tmp_path, behaviou
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("limit", "value", "cause"),
+    [("MAX_BYTES", 1000, "larger than the limit of 1000"), ("TIMEOUTS_IN_ALL", -1, "timed out")],
+)
+def test_a_transfer_past_a_limit_is_given_up(server, tmp_path, monkeypatch, limit, value, cause):
+    monkeypatch.setattr(f"clipopt.datasets._fetch.{limit}", value)
+    with pytest.raises(DownloadError, match=cause):
+        fetch_libsvm("heart", cache_dir=tmp_path, base_url=f"{server.url}/good")
+    assert not list(tmp_path.iterdir())
+
+
 def test_with_no_server_it_says_where_to_put_the_file(server, tmp_path):
     server.shutdown()
     server.server_close()

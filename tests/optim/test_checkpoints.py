@@ -155,6 +155,14 @@ def test_state_that_lacks_a_tensor_is_refused():
         ClippedSSTM(params).load_state_dict(saved)
 
 
+def test_packed_numbers_that_are_out_of_range_are_refused():
+    params = [torch.ones(2)]
+    saved = trained(AutoSSTM, params)
+    saved["state"][0]["found_at_radius"] = -1
+    with pytest.raises(ValueError, match="damaged: found_at_radius"):
+        AutoSSTM(params).load_state_dict(saved)
+
+
 @pytest.mark.backend_free
 def test_users_hooks_see_the_whole_state(make):
     params, seen = make.params(), []

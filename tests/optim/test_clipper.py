@@ -171,6 +171,14 @@ def test_sparse_gradients_stay_sparse(place):
     assert table.weight.grad.to_dense().norm().item() == pytest.approx(1)
 
 
+def test_a_lazily_conjugated_gradient_is_clipped(place):
+    param = torch.zeros(1, dtype=torch.complex64, device=place[0])
+    clipper = GradientClipper(torch.optim.SGD([param], lr=1.0), 1.0, backend=place[1])
+    param.grad = torch.full_like(param, 30 + 40j).conj()
+    clipper.step()
+    assert param.item() == pytest.approx(-0.6 + 0.8j)
+
+
 def test_removing_it_leaves_a_plain_optimizer(clipped):
     params, optimizer, clipper = clipped(fused_adamw, clip=1e-3)
     clipper.remove()

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 
 import pytest
 import torch
@@ -57,6 +58,25 @@ def test_an_optimizer_saved_whole(name, training):
     model.load_state_dict(dict(zip(saved["model"], params, strict=True)), assign=True)
     assert_identical(averaged_weights(model, optimizer), saved["averaged"])
     assert_goes_on(name, saved["losses"], model, optimizer)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_side_that_was_saved_whole_keeps_its_diagonal_blocks():
+    """The 170 columns are now three blocks of 57, of which the last has one column of padding."""
+    saved, shape = copy.deepcopy(CASES["auto-sstm-matrix", True]["optimizer"]), (40, 170)
+    state = saved["state"][1] | {name: torch.ones(shape) for name in ("y", "z", "second_moment")}
+    parts = ("covariance", "root", "inverse_root")
+    for part, (side, n) in itertools.product(parts, zip(("left", "right"), shape, strict=True)):
+        state[f"{side}_{part}"] = torch.arange(1.0, n * n + 1).view(n, n)
+    group = saved["param_groups"][0] | {"params": [0], "shapes": [shape], "kind": "AutoSSTM"}
+    optimizer = clipopt.AutoSSTM([param := torch.ones(shape)], precondition="matrix")
+    optimizer.load_state_dict({"state": {0: state}, "param_groups": [group]})
+    for part in parts:
+        whole, padding = state[f"right_{part}"], torch.eye(1) * (part != "covariance")
+        last = torch.block_diag(whole[114:, 114:], padding)
+        expected = torch.stack([whole[:57, :57], whole[57:114, 57:114], last])
+        assert_identical(optimizer.state[param][f"right_{part}"], expected)
+        assert_identical(optimizer.state[param][f"left_{part}"], state[f"left_{part}"])
 
 
 def resume_distributed(folder, name, training, flat):

@@ -121,3 +121,13 @@ def test_micro_batches_give_the_whole_batchs_gradient_clipped_once(make, helper,
             optimizer.step()
         ends.append([values([weight]), optimizer.stats.grad_norm])
     assert_close(*ends)
+
+
+def test_a_scheduler_that_is_removed_stops_following_its_optimizer():
+    params = [torch.ones(1)]
+    optimizer = torch.optim.SGD(params)
+    scheduler = BatchSizeScheduler(optimizer, lambda step: step + 1)
+    run(optimizer, params, 2)
+    scheduler.remove()
+    run(optimizer, params, 2)
+    assert (scheduler.batch_size, BatchSizeScheduler.of(optimizer)) == (3, None)
