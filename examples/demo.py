@@ -66,7 +66,7 @@ class Regression:
 
         counts, scores = follow(build(groups, clip_mode="tensor"), backward, gaps, steps)
         of_rates = zip(SGD_RATES, scores.split(SEEDS), strict=True)
-        return {lr: Curves(counts, own) for lr, own in of_rates}
+        return {lr: Curves(counts, of_rate) for lr, of_rate in of_rates}
 
 
 def classify_digits(build: Build, steps: int) -> Curves:

@@ -150,8 +150,8 @@ def compare(options: argparse.Namespace) -> None:
     )
     accuracy = "test accuracy" if tests else "train accuracy"
     print(f"\n{'method':20}{'f - f*':>10}{accuracy:>16}{'clipped steps':>15}")
-    for name, own in losses.items():
-        print(f"{name:20}{own[steps] - least:10.2e}{ends[name]}")
+    for name, curve in losses.items():
+        print(f"{name:20}{curve[steps] - least:10.2e}{ends[name]}")
     if options.data and not (options.method or options.paper or width >= WIDE_FROM):
         print(f"{'clipopt train':30}{accuracy_of_the_command(options):16.2%}")
     plot(losses, least, options.out / "convergence.png")

@@ -10,11 +10,11 @@ import numpy as np
 from clipopt.reference import Threshold
 
 
-class Row:
-    """What is remembered of the whole model, or of one tensor."""
+class Unit:
+    """What is remembered of a clip unit: the whole model, or of one tensor."""
 
     def __init__(self):
-        self.threshold, self.radius, self.y_norm, self.moves = Threshold(), 0.0, 0.0, 0
+        self.threshold, self.radius, self.y_norm, self.num_updates = Threshold(), 0.0, 0.0, 0
 
     def observe(self, tensors, first, measures):
         self.size = sum(tensor.x.size for tensor in tensors)
@@ -22,7 +22,7 @@ class Row:
             sum(np.sum(tensor.grad**2) for tensor in tensors if tensor.grad is not None)
         )
         self.level = self.threshold.observe(self.norm, first)
-        self.moves += self.norm > 0
+        self.num_updates += self.norm > 0
         if measures:
             y, origin, moment = (
                 np.concatenate([getattr(tensor, name).ravel() for tensor in tensors])
@@ -38,7 +38,7 @@ class Weights:
 
     def __init__(self, x):
         self.x, self.grad, self.started, self.joined_at = np.array(x, float), None, False, None
-        self.absent, self.frozen, self.missed, self.row = 0, False, 0, Row()
+        self.absent, self.frozen, self.missed, self.unit = 0, False, 0, Unit()
         self.restart(self.x)
 
     def restart(self, point):
@@ -52,9 +52,9 @@ class PlainOptimizer:
         self.option = options.get
         self.averages = self.sstm or options.get("average", False)
         self.tensors = [Weights(start) for start in starts]
-        self.row, self.steps, self.k, self.stage = Row(), 0, 0, 0
+        self.unit, self.steps, self.k, self.stage = Unit(), 0, 0, 0
 
-    def result(self, track):
+    def averaged(self, track):
         if not (self.averages and track.started) or self.is_settled(track):
             return track.x
         if track.edit and any(other.edit == "jump" and other.started for other in self.tensors):
@@ -76,12 +76,12 @@ class PlainOptimizer:
         return track.y + w * z_change, track.z + z_change
 
     def restart(self, by_hand=True):
-        points = [self.result(tensor) for tensor in self.tensors]
+        points = [self.averaged(tensor) for tensor in self.tensors]
         for track, point in zip(self.tensors, points, strict=True):
             track.restart(point if by_hand or not track.edit else track.x)
-            track.row = Row()
+            track.unit = Unit()
             track.joined_at = None if by_hand or track.joined_at is None else 0
-        self.row, self.k, self.stage = Row(), 0, self.stage + 1
+        self.unit, self.k, self.stage = Unit(), 0, self.stage + 1
 
     def step(self, grads, frozen=()):
         active = [
@@ -94,15 +94,15 @@ class PlainOptimizer:
         if not active or not all(np.isfinite(track.grad).all() for track in active):
             return
         if any(map(self.is_long_absent, active)):
-            self.row.threshold.count = 0
+            self.unit.threshold.count = 0
         counted = [tensor for tensor in self.tensors if tensor.started]
         first = math.inf if self.sstm else 0.1 / self.lr
-        self.row.observe(counted, first, self.measures(self.k))
+        self.unit.observe(counted, first, self.measures(self.k))
         for index, track in enumerate(self.tensors):
             k = self.k - (track.joined_at or 0)
             is_own = self.option("clip_mode") == "tensor" or track.joined_at is not None
             if is_own and track.started:
-                track.row.observe(
+                track.unit.observe(
                     [track], first, self.measures(self.k) or (k < 128 and self.measures(k))
                 )
             if track.grad is None:
@@ -111,7 +111,7 @@ class PlainOptimizer:
             else:
                 self.adopt_edit(track)
                 (self.move_sstm if self.sstm else self.move_sgd)(
-                    track, track.row if is_own else self.row, k
+                    track, track.unit if is_own else self.unit, k
                 )
                 track.absent, track.missed, track.written = 0, 0, track.x.copy()
         self.steps, self.k = self.steps + 1, self.k + 1
@@ -126,7 +126,7 @@ class PlainOptimizer:
             track.moment = np.full_like(track.x, 1 / numel)
             track.restart(track.x)
         if self.is_long_absent(track) or (is_new and self.steps >= 50):
-            track.row = Row()
+            track.unit = Unit()
             if self.averages:
                 track.restart(track.x)
                 track.joined_at, track.missed = self.k, 0
@@ -144,15 +144,15 @@ class PlainOptimizer:
 
     def clipping(self, track, step_size=1.0):
         """The threshold, and the factor that it gives this tensor's gradient."""
-        row = track.row if self.option("clip_mode") == "tensor" else self.row
-        level = row.level
+        unit = track.unit if self.option("clip_mode") == "tensor" else self.unit
+        level = unit.level
         if self.clip != "auto":
             decay = self.option("clip_decay", 2**-0.5) if self.option("restart_every") else 1
             last = (self.option("stages") or math.inf) - 1
             level = self.clip * max(decay ** min(self.stage, last), 2**-10) / step_size
-        return level, min(1, level / row.norm) if row.norm else 1
+        return level, min(1, level / unit.norm) if unit.norm else 1
 
-    def move_sgd(self, track, row, k):
+    def move_sgd(self, track, unit, k):
         direction = self.clipping(track)[1] * track.grad + self.option("weight_decay", 0) * track.x
         momentum = self.option("momentum", 0)
         track.velocity = momentum * track.velocity + direction
@@ -160,30 +160,30 @@ class PlainOptimizer:
         nesterov = direction + momentum * track.velocity
         track.x = track.x - self.lr * (nesterov if self.option("nesterov") else track.velocity)
 
-    def move_sstm(self, track, row, k):
+    def move_sstm(self, track, unit, k):
         decay, alpha = self.option("weight_decay", 0), self.lr * (k + 2) / 2
         level, factor = self.clipping(track, alpha)
         direction = factor * (track.grad + decay * track.x)
-        typical = max(row.threshold.mean_norm, row.norm / 3) + decay * row.y_norm
-        typical *= min(1, level / row.norm)
+        typical = max(unit.threshold.mean_norm, unit.norm / 3) + decay * unit.y_norm
+        typical *= min(1, level / unit.norm)
         lookahead = 2 * (k + 3) / ((k + 2) * (k + 5))
         if self.clip == "auto":
-            moves = k + 1 if decay else max(row.moves, 1)
+            num_updates = k + 1 if decay else max(unit.num_updates, 1)
             alpha, lookahead = (
-                min(alpha, 3 * row.radius / moves**0.6 / typical),
+                min(alpha, 3 * unit.radius / num_updates**0.6 / typical),
                 max(lookahead, 0.2),
             )
         if self.option("precondition"):
-            count = row.threshold.count
+            count = unit.threshold.count
             if count > 1:
                 limit = (
-                    (3 if row.norm > 10 * row.threshold.mean_norm else 100)
+                    (3 if unit.norm > 10 * unit.threshold.mean_norm else 100)
                     * typical
                     * track.moment**0.5
                 )
                 direction = np.clip(direction, -limit, limit)
             track.moment = ((count - 1) * track.moment + (direction / typical) ** 2 + 1e-16) / count
-            direction = direction / np.sqrt(row.size * track.moment)
+            direction = direction / np.sqrt(unit.size * track.moment)
         # The α of this step and of those missed, over the sum of all so far.
         alphas = np.arange(k + 1) + 2.0
         weight = alphas[-min(track.missed, k) - 1 :].sum() / alphas.sum()

@@ -152,7 +152,7 @@ def values(params):
     return [param.detach().clone() for param in params]
 
 
-def result(optimizer, params):
+def averaged_values(optimizer, params):
     with optimizer.evaluating():
         return values(params)
 

@@ -257,8 +257,8 @@ def numbered_from(first):
 @pytest.mark.parametrize(
     ("own", "other", "said"), [(1, 0, 0), (0, 1, 1), (7, 6, 0), (1, 1, None), (0, 0, None)]
 )
-def test_a_file_that_is_numbered_otherwise_gets_a_warning(command, capsys, own, other, said):
-    files = {"data": numbered_from(own), "more": numbered_from(other)}
+def test_a_file_that_is_numbered_otherwise_gets_a_warning(command, capsys, first, other, said):
+    files = {"data": numbered_from(first), "more": numbered_from(other)}
     expected = [] if said is None else [str(said)]
     pattern = r"more seems to count its features from (\d)"
     assert re.findall(pattern, command("train", "data", "--test=more", QUICK, **files)) == expected

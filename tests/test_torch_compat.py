@@ -114,7 +114,7 @@ def test_fused_adam_unscales_by_itself_and_obeys_the_skip_flag():
 def test_the_peak_of_a_cyclic_schedule_is_found_for_its_own_optimizer():
     ours, other = (torch.optim.SGD([torch.ones(1)], momentum=0.9) for _ in range(2))
     scheduler = torch.optim.lr_scheduler.CyclicLR(ours, 0.1, 0.7)
-    assert [compat.cyclic_peak_rates(own) for own in (scheduler.optimizer, other)] == [[0.7], []]
+    assert [compat.cyclic_peak_rates(each) for each in (scheduler.optimizer, other)] == [[0.7], []]
 
 
 def test_wrappers_are_told_from_optimizers():
@@ -197,6 +197,8 @@ def test_an_optimizer_finds_the_zero_optimizer_that_builds_it(monkeypatch):
     zero = ZeroRedundancyOptimizer(params, Asking)
     assert (compat.zero_local_optimizer(zero).builder, Asking(params).builder) == (zero, None)
     broadcast = dist.broadcast
-    monkeypatch.setattr(dist, "broadcast", lambda **it: sent.append(it["src"]) or broadcast(**it))
+    monkeypatch.setattr(
+        dist, "broadcast", lambda **kwargs: sent.append(kwargs["src"]) or broadcast(**kwargs)
+    )
     sharding.broadcast_zero_parameters(zero)
     assert sent == [0, 1]

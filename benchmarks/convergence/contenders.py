@@ -117,7 +117,7 @@ def run(
     steps: int,
     reports: int = 1,
 ) -> Iterator[tuple[int, Callable[[], float]]]:
-    """Train, and now and then yield the steps so far and a function that scores the result."""
+    """Train, and now and then yield the steps so far and a function that scores the model."""
     torch.manual_seed(seed)
     instance, recipe = TASKS[task].build(seed), CONTENDERS[contender]
     options: dict[str, Any] = {} if lr is None else {"lr": lr}

@@ -1,4 +1,4 @@
-"""Whether the result stalls in float32 once a step's share of it is about a millionth."""
+"""Whether the average stalls in float32 once a step's share of it is about a millionth."""
 
 import torch
 
@@ -11,7 +11,7 @@ DTYPES = ("float32", "float64")
 
 
 def run_long(method: str, dtype: str, steps: int) -> float:
-    """Estimate a mean of 1 under noise of deviation 0.01; return the result's RMS error."""
+    """Estimate a mean of 1 under noise of deviation 0.01; return the average's RMS error."""
     x, noise = torch.zeros(20, dtype=getattr(torch, dtype)), torch.empty(20)
     optimizer = ClippedSSTM([x]) if method == "ClippedSSTM" else ClippedSGD([x], 0.01, average=True)
     torch.manual_seed(0)

@@ -96,7 +96,7 @@ def write_scores(runs: Iterable[tuple[str, int, Scores]], path: Path) -> None:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["task", "held_out", "metric", "steps", *Setting._fields, "mean", "seeds"])
         for task, steps, scores in runs:
-            for setting, own in scores.items():
-                seeds = " ".join(f"{score:.6g}" for score in own)
+            for setting, of_seeds in scores.items():
+                seeds = " ".join(f"{score:.6g}" for score in of_seeds)
                 about = [task, TASKS[task].held_out, TASKS[task].metric, steps]
-                writer.writerow([*about, *setting, f"{mean(own):.6g}", seeds])
+                writer.writerow([*about, *setting, f"{mean(of_seeds):.6g}", seeds])

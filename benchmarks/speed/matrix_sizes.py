@@ -57,7 +57,7 @@ def loads(shapes: Shapes, ranks: int) -> list[Cost]:
 def _assigned(shapes: Shapes, ranks: int) -> list[tuple[Layout, Owners]]:
     layouts = [layout for layout in map(layout_of, shapes) if layout.sides]
     found = assign([Claim(0, layout, "all", ranks) for layout in layouts])
-    return [(layout, own.owners) for layout, own in zip(layouts, found, strict=True)]
+    return [(layout, assigned.owners) for layout, assigned in zip(layouts, found, strict=True)]
 
 
 def _elements_received(shapes: Shapes, ranks: int, turn: int) -> tuple[float, float]:

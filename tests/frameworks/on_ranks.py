@@ -109,7 +109,7 @@ def different_meshes(name, mode):
     torch.manual_seed(0)
     plain = draw()
     params = spread(plain)
-    optimizers = [build_optimizer(name, own, clip_mode=mode) for own in (plain, params)]
+    optimizers = [build_optimizer(name, tensors, clip_mode=mode) for tensors in (plain, params)]
     for step in range(STEPS):
         grads = [grad * (50 if step == 6 else 1) for grad in draw()]
         for param, grad in zip(plain + params, grads + spread(grads), strict=True):

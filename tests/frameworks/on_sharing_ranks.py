@@ -161,13 +161,13 @@ def one_rank_saves_for_all(kind):
     model, optimizer = build("ddp", kind)
     fit(model, optimizer, range(HALF_WAY), **my_share())
     with Collectives() as collectives:
-        own = optimizer.state_dict()
+        of_rank = optimizer.state_dict()
     assert not collectives.seen[True]
     torch.save(optimizer.full_state_dict(), file := io.BytesIO())
 
     alone, resumed = build("alone", kind)
     with pytest.warns(RuntimeWarning, match="full_state_dict"):
-        resumed.load_state_dict(own)
+        resumed.load_state_dict(of_rank)
     alone.load_state_dict(model.module.state_dict())
     resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     fit(alone, resumed, range(HALF_WAY, STEPS))

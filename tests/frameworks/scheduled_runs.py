@@ -225,7 +225,7 @@ def check_cell(name, schedule, workers, is_between, folder):
         assert runner(run, is_between, **options) is None
         run.stop_after = None
         weights = runner(run, is_between, **options)
-    assert run.seen == [(epoch, rows) for epoch, own in enumerate(epochs) for rows in own]
+    assert run.seen == [(epoch, rows) for epoch, batches in enumerate(epochs) for rows in batches]
     assert run.validated == list(range(EPOCHS))
     model, optimizer = model_and_optimizer()
     for epoch, rows in list(run.seen):

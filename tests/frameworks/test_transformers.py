@@ -28,7 +28,7 @@ SCHEDULES = {"growing": lambda step: 4 + 4 * step, "shrinking": lambda step: max
 
 
 class Witness(TrainerCallback):
-    """Reads the result after each step, and asks for a save that no strategy announced."""
+    """Reads the average after each step, and asks for a save that no strategy announced."""
 
     def __init__(self):
         self.results = {}

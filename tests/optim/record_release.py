@@ -42,7 +42,7 @@ MAKERS = CONFIGURATIONS | {
 
 
 def outcome(optimizer, params):
-    """The iterate, the result and the counts."""
+    """The training weights, the averaged ones and the counts."""
     iterate = flatten(params).double()
     getattr(optimizer, "eval", lambda: None)()
     stats = optimizer.stats

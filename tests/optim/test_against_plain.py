@@ -18,7 +18,7 @@ from hypothesis.stateful import (
 
 from clipopt import ClippedSGD, ClippedSSTM
 from tests.plain_optimizer import plain_twin
-from tests.support import CONFIGURATIONS, PLACES, Maker, noise, result, through_file
+from tests.support import CONFIGURATIONS, PLACES, Maker, averaged_values, noise, through_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:clipopt skipped a step")
 
@@ -65,7 +65,7 @@ def test_the_automatic_threshold_step_and_preconditioner_are_as_documented(place
         optimizer.step()
         plain.step(grads)
     assert_matches(params, [tensor.x for tensor in plain.tensors])
-    assert_matches(result(optimizer, params), map(plain.result, plain.tensors))
+    assert_matches(averaged_values(optimizer, params), map(plain.averaged, plain.tensors))
 
 
 class Training(RuleBasedStateMachine):
@@ -174,7 +174,9 @@ class Training(RuleBasedStateMachine):
     @invariant()
     def all_agree(self):
         plain = self.plain
-        expected = [tensor.x if self.training else plain.result(tensor) for tensor in plain.tensors]
+        expected = [
+            tensor.x if self.training else plain.averaged(tensor) for tensor in plain.tensors
+        ]
         for optimizer, params in self.each():
             assert_matches(params, expected)
             assert (optimizer.stats.steps, optimizer.stats.stage) == (plain.steps, plain.stage)

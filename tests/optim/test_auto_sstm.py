@@ -11,7 +11,15 @@ from torch.optim import lr_scheduler as schedulers
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper, reference
 from clipopt._formulas import sketch
-from tests.support import Maker, assert_close, assert_identical, result, run, through_file, values
+from tests.support import (
+    Maker,
+    assert_close,
+    assert_identical,
+    averaged_values,
+    run,
+    through_file,
+    values,
+)
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "momentum": 0.9}], ids=str)
@@ -33,14 +41,14 @@ def test_it_takes_the_steps_of_the_reference(maker, options):
             * np.isin(range(90), random.zipf(1.3, 60 if 200 < k < 260 else 8) % 90),
             (k % 200 > 30) * (x[5] - 1 + 0.1 * random.normal(size=2) - 30 * (k > 350)),
         ]
-        for each, own in ((optimizer, params), (plain, copies)):
+        for each, tensors in ((optimizer, params), (plain, copies)):
             each.param_groups[0]["lr"] = min(1.0, (k + 1) / 20, 1.5 - k / 500)
-            for param, grad in zip(own, grads, strict=True):
+            for param, grad in zip(tensors, grads, strict=True):
                 param.grad = torch.tensor(grad, device=param.device)
             each.step()
         seen.append((plain.agreed.lookahead_scale, plain.agreed.window_kept))
     plain.eval()
-    for found, expected in zip(result(optimizer, params), copies, strict=True):
+    for found, expected in zip(averaged_values(optimizer, params), copies, strict=True):
         torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-8)
     tracks, stats = list(plain.tracks.values()), optimizer.stats
     dense = [(1 - track.lookahead, track.y.numel()) for track in tracks if not track.is_sparse]
@@ -63,11 +71,13 @@ def test_a_run_of_large_gradients_shortens_the_average_as_in_the_reference(maker
     for k in range(90):
         # The gradients bounce from step 30, which raises the momentum, and grow from step 70.
         grad = slope * (-1 if k >= 30 and k % 2 else 1) * (20 if k >= 70 else 1)
-        for each, own in ((optimizer, param), (plain, copy)):
-            own.grad = grad.to(own.device)
+        for each, tensor in ((optimizer, param), (plain, copy)):
+            tensor.grad = grad.to(tensor.device)
             each.step()
     plain.eval()
-    torch.testing.assert_close(result(optimizer, [param])[0].cpu(), copy, rtol=1e-6, atol=1e-8)
+    torch.testing.assert_close(
+        averaged_values(optimizer, [param])[0].cpu(), copy, rtol=1e-6, atol=1e-8
+    )
     assert 20 < plain.tracks[copy].window < 80
 
 
@@ -160,7 +170,11 @@ def test_rows_that_are_seldom_used_are_learnt_as_by_tuned_adam(
             table.grad = torch.zeros_like(table).index_add_(0, batch, residuals)
             optimizer.param_groups[0]["lr"] = lr * (1 - decays * step / steps)
             optimizer.step()
-        return ((table if decays else result(optimizer, [table])[0]) - truth)[used].square().mean()
+        return (
+            ((table if decays else averaged_values(optimizer, [table])[0]) - truth)[used]
+            .square()
+            .mean()
+        )
 
     tuned = min(error_after(partial(torch.optim.Adam, lr=scale * lr)) for lr in (0.05, 0.1))
     assert error_after(AutoSSTM, decays=False) < 1.1 * tuned
@@ -244,17 +258,17 @@ def test_a_widened_threshold_is_saved_and_narrows_again(name):
     params, copies = [torch.zeros(1)], [torch.zeros(1)]
     optimizer, resumed = DEBIASED[name](params), DEBIASED[name](copies)
 
-    def feed(each, own, sizes):
+    def feed(each, tensors, sizes):
         for size in sizes:
-            own[0].grad = torch.tensor([size])
+            tensors[0].grad = torch.tensor([size])
             each.step()
 
     feed(optimizer, params, ([0.1, -0.1] * 4 + [2.0]) * 15)
     resumed.load_state_dict(through_file(optimizer.state_dict()))
     copies[0].copy_(params[0])
     widened = resumed.stats.clip_widening
-    for each, own in ((optimizer, params), (resumed, copies)):
-        feed(each, own, [2.0] + [0.1, -0.1] * 100)
+    for each, tensors in ((optimizer, params), (resumed, copies)):
+        feed(each, tensors, [2.0] + [0.1, -0.1] * 100)
     assert_identical([copies, resumed.stats], [params, optimizer.stats])
     assert 1 < resumed.stats.clip_widening < 0.97 * widened
 
@@ -273,7 +287,7 @@ def test_the_threshold_widens_at_most_32_times():
 
 @pytest.mark.parametrize("options", [{"clip": 1.0}, {"clip_mode": "value"}], ids=str)
 @pytest.mark.parametrize(
-    "build", [ClippedSGD, lambda p, **it: GradientClipper(torch.optim.SGD(p), **it)]
+    "build", [ClippedSGD, lambda p, **kwargs: GradientClipper(torch.optim.SGD(p), **kwargs)]
 )
 def test_debias_needs_an_automatic_threshold_on_the_norm(build, options):
     with pytest.raises(ValueError, match="debias must be False, unless"):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
-from tests.support import Maker, result
+from tests.support import Maker, averaged_values
 
 MAKERS = {
     "sgd": Maker(ClippedSGD, {"lr": 0.05}),
@@ -40,7 +40,7 @@ def test_training_survives(name, disturbance, mode):
         optimizer.step()
         furthest = max(furthest, x.abs().max().item())
     assert furthest < 12
-    assert result(optimizer, [x])[0].norm() < 0.3  # from 8.9
+    assert averaged_values(optimizer, [x])[0].norm() < 0.3  # from 8.9
     assert optimizer.stats.skipped_steps == 0
 
 
@@ -105,7 +105,7 @@ def test_the_defaults_need_neither_l_nor_the_distance(smoothness, distance, name
     for _ in range(1500):
         x.grad = smoothness * (x - distance + 0.1 * distance * torch.randn(10))
         optimizer.step()
-    assert (result(optimizer, [x])[0] / distance - 1).abs().max() < 0.03
+    assert (averaged_values(optimizer, [x])[0] / distance - 1).abs().max() < 0.03
 
 
 def test_preconditioning_solves_a_badly_scaled_problem_despite_outliers():
@@ -120,7 +120,7 @@ def test_preconditioning_solves_a_badly_scaled_problem_despite_outliers():
             x.grad += 1e20 * torch.randn(10) * (step % 100 == 50)
             x.grad[0] *= 1e4 if step == 600 else 1  # too small to show in the norm
             optimizer.step()
-        errors.append(result(optimizer, [x])[0].abs().max())
+        errors.append(averaged_values(optimizer, [x])[0].abs().max())
     assert errors[0] > 0.9
     assert errors[1] < 0.1
 

@@ -10,7 +10,7 @@ import torch
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM
 from tests.support import (
     assert_identical,
-    result,
+    averaged_values,
     run,
     snapshot,
     through_file,
@@ -57,7 +57,7 @@ def test_evaluating_and_saving_do_not_disturb_a_run(make):
     optimizer = make(params)
     for step in range(9):
         run(optimizer, params, [step])
-        result(optimizer, params)
+        averaged_values(optimizer, params)
         optimizer.load_state_dict(optimizer.state_dict())
     run(make(undisturbed), undisturbed, 9)
     assert_identical(values(params), values(undisturbed))
@@ -102,7 +102,8 @@ def test_a_copy_continues_identically(make, clone):
     run(optimizer, params, range(3, 9))
     run(twin, twins, range(3, 9))
     assert_identical(
-        [result(twin, twins), twin.stats], [result(optimizer, params), optimizer.stats]
+        [averaged_values(twin, twins), twin.stats],
+        [averaged_values(optimizer, params), optimizer.stats],
     )
 
 

@@ -141,10 +141,13 @@ def test_it_stands_in_for_the_optimizer_and_can_be_copied(clipped):
     params, _, clipper = clipped(clip=2.0)
     run(clipper, params, 2)
     twin = copy.deepcopy(clipper)
-    for own in (clipper, twin):
-        schedulers = [torch.optim.lr_scheduler.ExponentialLR(own, 0.5), StepClip(own, 1, 0.5)]
+    for stand_in in (clipper, twin):
+        schedulers = [
+            torch.optim.lr_scheduler.ExponentialLR(stand_in, 0.5),
+            StepClip(stand_in, 1, 0.5),
+        ]
         for step in range(3):
-            run(own, own.param_groups[0]["params"], [step])
+            run(stand_in, stand_in.param_groups[0]["params"], [step])
             for scheduler in schedulers:
                 scheduler.step()
     assert_identical(values(twin.param_groups[0]["params"]), values(params))

@@ -25,13 +25,13 @@ def test_an_optimizers_own_key_survives_everything(name, mode):
     original = {**optimizer.param_groups[0], "params": None}
     first, second = GradientClipper(optimizer, 2.0, clip_mode=mode), GradientClipper(build(copies))
     reference = GradientClipper(torch.optim.SGD(plain, 0.1, momentum=0.5), 2.0, clip_mode=mode)
-    for clipper, own in ((first, params), (reference, plain)):
+    for clipper, tensors in ((first, params), (reference, plain)):
         StepClip(clipper, 1, 0.5).step()
-        run(clipper, own, 4)
+        run(clipper, tensors, 4)
     second.load_state_dict(through_file(first.state_dict()))
     copies[0].copy_(params[0])
-    for clipper, own in ((second, copies), (reference, plain)):
-        run(clipper, own, range(4, 8))
+    for clipper, tensors in ((second, copies), (reference, plain)):
+        run(clipper, tensors, range(4, 8))
     assert_identical([copies, second.stats], [plain, reference.stats])
     for clipper in (second, copy.deepcopy(first), first):
         assert clipper.param_groups[0][name] == original[name]

@@ -130,13 +130,13 @@ def test_a_compiled_step_matches_and_stops_recompiling(name, backend, compiler):
     optimizers = make(params), make(eager)
     steps, counts = (torch.compile(optimizers[0].step, backend=counter), optimizers[1].step), []
     for k in range(12):
-        for optimizer, step, own in zip(optimizers, steps, (params, eager), strict=True):
+        for optimizer, step, tensors in zip(optimizers, steps, (params, eager), strict=True):
             group = optimizer.param_groups[0]
             group["lr"] *= 0.9
             if group["clip"] != "auto":
                 group["clip"] *= 0.9
-            set_grads(own, k)
-            own[0].grad *= torch.nan if k == 6 else 1
+            set_grads(tensors, k)
+            tensors[0].grad *= torch.nan if k == 6 else 1
             step()
         counts.append(torch._dynamo.utils.counters["frames"]["total"] + counter.frame_count)
     assert_close(values(params), values(eager))

@@ -11,8 +11,8 @@ from tests.support import (
     Maker,
     assert_close,
     assert_identical,
+    averaged_values,
     flatten,
-    result,
     run,
     snapshot,
     through_file,
@@ -43,7 +43,7 @@ def train_with(make, edit, steps=700, every=1, dtype=torch.float32, tangent=Fals
         optimizer.step()
         if step % every == 0:
             edit(param.data)
-    return result(optimizer, [param])[0].float().cpu()
+    return averaged_values(optimizer, [param])[0].float().cpu()
 
 
 def rms(tensor):
@@ -94,7 +94,7 @@ def test_pruned_weights_are_exactly_zero_in_the_result(maker, cls):
         if step == 200:
             mask = param.abs() > param.abs().median()
         param.mul_(mask)
-    assert result(optimizer, [param])[0].count_nonzero() == 100
+    assert averaged_values(optimizer, [param])[0].count_nonzero() == 100
 
 
 @pytest.mark.pairwise
@@ -146,12 +146,12 @@ def test_an_earlier_result_that_is_loaded_is_shown_exactly(place, name, training
             param.grad = param.detach() + make.tensor(torch.randn(param.shape))
         optimizer.step()
         if step == 250:
-            best = result(optimizer, params)
+            best = averaged_values(optimizer, params)
     optimizer.train(training)
     for param, loaded in zip(params, best, strict=True):
         param.data.copy_(loaded)
     optimizer.train()
-    assert_identical([values(params), result(optimizer, params)], [best, best])
+    assert_identical([values(params), averaged_values(optimizer, params)], [best, best])
 
 
 @pytest.mark.parametrize("name", LEARNERS)
@@ -166,7 +166,7 @@ def test_training_goes_on_from_loaded_weights_at_its_old_pace(place, name):
         param.grad = param - (1000 if step >= 200 else 0) + make.tensor(0.3 * torch.randn(8))
         optimizer.step()
         assert step < 200 or (param - 1000).abs().max() < 1
-    assert (result(optimizer, [param])[0] - 1000).abs().max() < 0.3
+    assert (averaged_values(optimizer, [param])[0] - 1000).abs().max() < 0.3
 
 
 @pytest.mark.parametrize("training", [True, False])
@@ -186,7 +186,7 @@ def test_a_projected_run_resumes_bit_for_bit(make, training):
                 saved, optimizer = through_file(optimizer.state_dict()), make(params)
                 optimizer.load_state_dict(saved)
                 optimizer.train()
-        ends.append(values(params) + result(optimizer, params))
+        ends.append(values(params) + averaged_values(optimizer, params))
     assert_identical(*ends)
 
 
@@ -195,7 +195,7 @@ def test_an_edit_of_an_idle_parameter_survives_a_restart(maker):
     params = make.params()
     optimizer = make(params)
     run(optimizer, params, 3)
-    expected, params[0].grad = result(optimizer, params[:1])[0], None
+    expected, params[0].grad = averaged_values(optimizer, params[:1])[0], None
     params[0].data[0], expected[0] = 9.0, 9.0
     run(optimizer, params[1:], 1)
     assert_close(params[0].detach(), expected)
@@ -214,7 +214,7 @@ def test_one_edited_element_is_seen_wherever_it_lies(place, make, dtype):
     run(optimizer, params, 3)
     params[0].data[places] = 64.0
     run(optimizer, params, [4])
-    shown = flatten(result(optimizer, params))
+    shown = flatten(averaged_values(optimizer, params))
     assert shown.gt(50).nonzero().flatten().tolist() == places
 
 
@@ -230,4 +230,4 @@ def test_an_edit_of_up_to_four_steps_keeps_the_average(maker, steps_further, is_
     edited = param.item()
     optimizer.step()
     mean = edited if is_jump else (20 * -0.95 + edited) / 21
-    assert result(optimizer, [param])[0].item() == pytest.approx(mean, rel=1e-5)
+    assert averaged_values(optimizer, [param])[0].item() == pytest.approx(mean, rel=1e-5)

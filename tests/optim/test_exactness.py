@@ -15,7 +15,7 @@ from clipopt import (
     reference,
 )
 from clipopt.datasets import load_libsvm
-from tests.support import SHARED, assert_close, needs_shared, result, set_grads, values
+from tests.support import SHARED, assert_close, averaged_values, needs_shared, set_grads, values
 
 START = np.linspace(-2, 3, 6)
 NOISE = np.random.default_rng(0).standard_t(2, (120, 6))
@@ -31,7 +31,7 @@ def minimise(make, start, oracle, steps):
     for k in range(steps):
         param.grad = make.tensor(oracle(param.cpu().numpy(), k), torch.float64)
         optimizer.step()
-    return result(optimizer, [param])[0].cpu().numpy()
+    return averaged_values(optimizer, [param])[0].cpu().numpy()
 
 
 def plain_run(cls, start, oracle, steps, **options):

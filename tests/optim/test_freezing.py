@@ -8,7 +8,7 @@ from tests.support import (
     LEARNERS,
     Maker,
     assert_identical,
-    result,
+    averaged_values,
     run,
     set_grads,
     snapshot,
@@ -20,7 +20,9 @@ WAYS = ["requires_grad", "add_param_group", "lr", "no gradient", "frozen after a
 OTHERS = {
     "sgd": Maker(ClippedSGD, {"lr": 0.02}),
     "sgd-tensor": Maker(ClippedSGD, {"lr": 0.02, "clip_mode": "tensor"}),
-    "clipper": Maker(lambda groups, **it: GradientClipper(torch.optim.SGD(groups, 0.02), **it)),
+    "clipper": Maker(
+        lambda groups, **kwargs: GradientClipper(torch.optim.SGD(groups, 0.02), **kwargs)
+    ),
 }
 
 
@@ -71,7 +73,7 @@ def test_a_frozen_layer_stays_where_the_others_trained_against_it(make, way, ste
     else:
         params[0].requires_grad_(False).grad = None
     run(optimizer, params[way != "lr" :], range(6, 6 + steps))
-    assert_identical([values(params[:1]), result(optimizer, params[:1])], [frozen, frozen])
+    assert_identical([values(params[:1]), averaged_values(optimizer, params[:1])], [frozen, frozen])
     assert not params[1].equal(others[0])
 
 
@@ -86,7 +88,7 @@ def test_zeros_that_are_left_on_a_frozen_layer_are_no_gradient(place, name):
             optimizer.zero_grad(set_to_none)
             set_grads(params[not params[0].requires_grad :], step)
             optimizer.step()
-        ends.append(values(params) + result(optimizer, params))
+        ends.append(values(params) + averaged_values(optimizer, params))
     assert_identical(*ends)
 
 
@@ -97,15 +99,17 @@ def test_a_layer_that_is_no_longer_used_settles_too(make):
     run(optimizer, params, 6)
     unused, params[0].grad = values(params[:1]), None
     run(optimizer, params[1:], 60)
-    assert_identical(result(optimizer, params[:1]), unused)
+    assert_identical(averaged_values(optimizer, params[:1]), unused)
 
 
 def test_freezing_a_model_for_export_keeps_its_result(make):
     params = make.params()
     optimizer = make(params)
     run(optimizer, params, 6)
-    expected = result(optimizer, params)
-    assert_identical(result(optimizer, [param.requires_grad_(False) for param in params]), expected)
+    expected = averaged_values(optimizer, params)
+    assert_identical(
+        averaged_values(optimizer, [param.requires_grad_(False) for param in params]), expected
+    )
 
 
 @pytest.mark.parametrize("name", ["sstm-auto", "sstm-tensor"])
@@ -120,7 +124,7 @@ def test_a_layer_that_is_rarely_used_is_not_started_again_each_time(name):
             None if step % 60 else rare.detach().clone(),
         )
         optimizer.step()
-    assert result(optimizer, [rare])[0].norm() < 0.2 * start
+    assert averaged_values(optimizer, [rare])[0].norm() < 0.2 * start
 
 
 def test_a_group_whose_lr_is_a_tensor_of_zero_does_not_move(make):
@@ -128,7 +132,7 @@ def test_a_group_whose_lr_is_a_tensor_of_zero_does_not_move(make):
     groups = [{"params": params[:1], "lr": make.tensor(0.0)}, {"params": params[1:]}]
     optimizer, before = make(groups), values(params[:1])
     run(optimizer, params, 5)
-    assert_identical(result(optimizer, params[:1]), before)
+    assert_identical(averaged_values(optimizer, params[:1]), before)
 
 
 @pytest.mark.parametrize("saved_at", [20, 55, 56, 58])
@@ -178,7 +182,7 @@ def test_a_distributed_checkpoint_remembers_a_late_layer(tmp_path, name, saved_a
                 api.set_optimizer_state_dict(model, optimizer, saved, options=options)
             set_grads(params[not params[0].requires_grad :], step)
             optimizer.step()
-        ends.append(values(params) + result(optimizer, params))
+        ends.append(values(params) + averaged_values(optimizer, params))
     assert_identical(*ends)
 
 
@@ -201,4 +205,4 @@ def test_the_mean_counts_a_point_once_for_each_step_without_a_gradient(maker):
         points.append(sometimes.item())
         always.grad, sometimes.grad = make.tensor([1.0]), None if step % 3 else make.tensor([1.0])
         optimizer.step()
-    assert result(optimizer, params)[0].item() == pytest.approx(sum(points) / 10)
+    assert averaged_values(optimizer, params)[0].item() == pytest.approx(sum(points) / 10)

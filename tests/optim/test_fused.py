@@ -11,7 +11,15 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import clipopt
 from clipopt import ClippedSGD, ClippedSSTM
-from tests.support import CONFIGURATIONS, Maker, assert_close, assert_identical, result, run, values
+from tests.support import (
+    CONFIGURATIONS,
+    Maker,
+    assert_close,
+    assert_identical,
+    averaged_values,
+    run,
+    values,
+)
 
 needs_fused = pytest.mark.skipif(not clipopt.fused_available(), reason="built without a compiler")
 AWKWARD = [(1,), (31,), (33,), (129,), (65_537,), (3, 70_001)]
@@ -33,7 +41,7 @@ def displacements(make, dtype, shapes, steps):
     params = [torch.zeros(math.prod(shape) + 1, dtype=dtype)[1:].view(shape) for shape in shapes]
     optimizer = make(params)
     run(optimizer, params, steps)
-    return values(params) + result(optimizer, params)
+    return values(params) + averaged_values(optimizer, params)
 
 
 def assert_same_displacements(found, expected, dtype):
@@ -48,7 +56,7 @@ def assert_same_displacements(found, expected, dtype):
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_both_backends_agree_across_chunk_and_vector_edges(name, dtype):
     makers = (CONFIGURATIONS[name].on("cpu", backend) for backend in ("fused", "torch"))
-    assert_same_displacements(*(displacements(own, dtype, AWKWARD, 6) for own in makers), dtype)
+    assert_same_displacements(*(displacements(build, dtype, AWKWARD, 6) for build in makers), dtype)
 
 
 @needs_fused
@@ -75,7 +83,7 @@ def test_models_larger_than_the_cache_take_the_same_step(dtype, precondition):
         [make.on("cpu", backend) for backend in ("fused", "torch")],
         [(2**22 + 45,), (1001,)],
     )
-    assert_same_displacements(*(displacements(own, dtype, shapes, 2) for own in makers), dtype)
+    assert_same_displacements(*(displacements(build, dtype, shapes, 2) for build in makers), dtype)
 
 
 @needs_fused

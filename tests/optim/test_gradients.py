@@ -10,9 +10,9 @@ from clipopt import ClippedSGD, HolderSSTM, NonFiniteGradientError
 from tests.support import (
     assert_close,
     assert_identical,
+    averaged_values,
     flatten,
     noise,
-    result,
     run,
     set_grads,
     snapshot,
@@ -95,7 +95,7 @@ def test_nothing_to_follow_leaves_finite_state(make, kind):
         for param in params:
             param.grad = None if kind == "none" else torch.zeros_like(param)
         optimizer.step()
-    assert_identical(result(optimizer, params), before)
+    assert_identical(averaged_values(optimizer, params), before)
     state = [value for entry in optimizer.state.values() for value in entry.values()]
     assert all(torch.as_tensor(value).isfinite().all() for value in state)
     assert optimizer.stats.skipped_steps == 0
@@ -162,7 +162,10 @@ def test_complex_parameters_follow_their_real_pairs(make):
         param.grad = torch.view_as_complex(real.grad).conj().resolve_conj().conj()
         plain.step()
         optimizer.step()
-    assert_identical(torch.view_as_real(result(optimizer, [param])[0]), result(plain, [real])[0])
+    assert_identical(
+        torch.view_as_real(averaged_values(optimizer, [param])[0]),
+        averaged_values(plain, [real])[0],
+    )
 
 
 def channels_last(tensor):
@@ -195,7 +198,7 @@ def test_memory_layout_changes_nothing(make, lay_param, lay_grad):
         param.grad = lay_grad(plain[0].grad)
         reference.step()
         optimizer.step()
-    assert_close(result(optimizer, [param]), result(reference, plain))
+    assert_close(averaged_values(optimizer, [param]), averaged_values(reference, plain))
     assert param.stride() == strides
 
 

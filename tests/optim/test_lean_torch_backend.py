@@ -16,7 +16,7 @@ from tests.support import (
     LEARNERS,
     assert_close,
     assert_identical,
-    result,
+    averaged_values,
     run,
     set_grads,
     snapshot,
@@ -46,7 +46,7 @@ def eventful_run(make):
         if step == 26:
             optimizer.load_state_dict(snapshot(optimizer))
         if step == 30:
-            result(optimizer, params)
+            averaged_values(optimizer, params)
         optimizer.step()
     return values(params), snapshot(optimizer)
 
@@ -95,14 +95,14 @@ def test_projection_through_data_reaches_the_optimum_and_resumes_exactly(name):
         train(resumed, twin, 5)
     assert_identical(twin, param)
     torch.testing.assert_close(
-        result(optimizer, [param])[0], target.clamp(-0.5, 0.5), atol=0.03, rtol=0
+        averaged_values(optimizer, [param])[0], target.clamp(-0.5, 0.5), atol=0.03, rtol=0
     )
 
 
 def work_flags(optimizer, params, steps, monkeypatch):
     seen, look = [], lagged_readback.LaggedReadback.look
     monkeypatch.setattr(
-        lagged_readback.LaggedReadback, "look", lambda *it: seen.append(look(*it)) or seen[-1]
+        lagged_readback.LaggedReadback, "look", lambda *args: seen.append(look(*args)) or seen[-1]
     )
     for _ in range(steps):
         params[0].grad = torch.ones_like(params[0])

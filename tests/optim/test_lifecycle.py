@@ -7,8 +7,8 @@ from clipopt import ClippedSGD, ClippedSSTM
 from tests.support import (
     assert_close,
     assert_identical,
+    averaged_values,
     flatten,
-    result,
     run,
     set_grads,
     snapshot,
@@ -74,7 +74,7 @@ def test_weights_loaded_mid_run_are_kept(make, how, then, dtype):
             param.data = torch.full_like(param, 50.0)
         param.grad = torch.zeros_like(param)
     getattr(optimizer, then)()
-    for point in (values(params), result(optimizer, params)):
+    for point in (values(params), averaged_values(optimizer, params)):
         assert (flatten(point) - 50).abs().max() <= (0.5 if then == "step" else 0)
 
 
@@ -82,13 +82,13 @@ def test_a_clamp_restarts_only_the_entries_that_it_moved(make):
     params = make.params()
     optimizer = make(params)
     run(optimizer, params, 6)
-    iterate, before = flatten(params).clone(), flatten(result(optimizer, params))
+    iterate, before = flatten(params).clone(), flatten(averaged_values(optimizer, params))
     for param in params:
         param.detach().clamp_(-0.5, 0.5)
     moved = iterate.abs() > 0.5
     assert 0 < moved.sum() < len(moved)
     expected = torch.where(moved, iterate.clamp(-0.5, 0.5), before)
-    assert_identical(flatten(result(optimizer, params)), expected)
+    assert_identical(flatten(averaged_values(optimizer, params)), expected)
 
 
 def test_an_edit_through_data_is_seen_by_a_change_of_mode(make):
@@ -96,7 +96,7 @@ def test_an_edit_through_data_is_seen_by_a_change_of_mode(make):
     optimizer = make(params)
     run(optimizer, params, 3)
     params[0].data.fill_(7.0)
-    assert result(optimizer, params)[0].eq(7).all()
+    assert averaged_values(optimizer, params)[0].eq(7).all()
 
 
 def test_a_model_cast_mid_run_takes_its_state_along(make):
@@ -138,17 +138,17 @@ def test_late_and_occasional_parameters_train(make, how):
         optimizer.step()
         if step == 4:
             assert_identical(late.detach(), start)
-    assert result(optimizer, [late])[0].norm() < 0.5 * start.norm()
+    assert averaged_values(optimizer, [late])[0].norm() < 0.5 * start.norm()
 
 
 def test_a_parameter_without_a_gradient_rests(make):
     params = make.params()
     optimizer = make(params)
     run(optimizer, params, 1)
-    before = values(params[:1]), result(optimizer, params[:1])
+    before = values(params[:1]), averaged_values(optimizer, params[:1])
     params[0].grad = None
     run(optimizer, params[1:], range(1, 3))
-    assert_identical([values(params[:1]), result(optimizer, params[:1])], before)
+    assert_identical([values(params[:1]), averaged_values(optimizer, params[:1])], before)
 
 
 def test_a_step_at_zero_lr_only_allocates(make):
@@ -225,7 +225,7 @@ def test_clearing_the_state_does_not_break_the_next_step(make):
 @pytest.mark.parametrize("cls", [ClippedSGD, ClippedSSTM])
 @pytest.mark.slow
 def test_the_result_still_moves_after_a_million_float32_steps(maker, cls):
-    """The counter is set ahead, and the float64 run shows where the result should go."""
+    """The counter is set ahead, and the float64 run shows where the average should go."""
     options = {"average": True, "lr": 1e-2} if cls is ClippedSGD else {"lr": 1e-6}
     make, moved = maker(cls, clip=None, **options), []
     for dtype in (torch.float32, torch.float64):
@@ -237,7 +237,7 @@ def test_the_result_still_moves_after_a_million_float32_steps(maker, cls):
         for _ in range(600):
             param.grad = param.detach() - 1.01
             optimizer.step()
-        moved.append(result(optimizer, [param])[0].item() - 1)
+        moved.append(averaged_values(optimizer, [param])[0].item() - 1)
     assert moved[1] > 4e-6
     assert moved[0] == pytest.approx(moved[1], rel=0.05)
 
@@ -266,7 +266,7 @@ def test_tensors_that_take_turns_all_train(mode, precondition):
         optimizer.zero_grad()
         params[step % 16].grad = params[step % 16] - 1
         optimizer.step()
-    assert (flatten(result(optimizer, params)) - 1).abs().max() < 0.1
+    assert (flatten(averaged_values(optimizer, params)) - 1).abs().max() < 0.1
 
 
 def test_the_mean_counts_the_steps_that_a_parameter_rested(maker):
@@ -278,7 +278,7 @@ def test_the_mean_counts_the_steps_that_a_parameter_rested(maker):
         set_grads(params, step)
         params[1].grad = params[1].grad if step % 3 == 0 else None
         optimizer.step()
-    assert_close(flatten(result(optimizer, params)), torch.stack(points).mean(0))
+    assert_close(flatten(averaged_values(optimizer, params)), torch.stack(points).mean(0))
 
 
 @pytest.mark.filterwarnings("ignore:clipopt skipped a step")
@@ -296,7 +296,7 @@ def test_rests_survive_skips_and_resumes(make):
                 params[0].grad *= bad
                 params[1].grad = params[1].grad if step % 3 == 0 else None
                 optimizer.step()
-        ends.append(values(params) + result(optimizer, params))
+        ends.append(values(params) + averaged_values(optimizer, params))
     assert_identical(*ends)
 
 
@@ -305,9 +305,9 @@ def test_casting_from_half_precision_keeps_the_result(make, to):
     params = make.params(torch.bfloat16)
     optimizer = make(params)
     run(optimizer, params, 7)
-    expected = result(optimizer, params)
+    expected = averaged_values(optimizer, params)
     for param in params:
         param.data, param.grad = param.data.to(to), None
     for _ in range(2):
-        found = [point.bfloat16() for point in result(optimizer, params)]
+        found = [point.bfloat16() for point in averaged_values(optimizer, params)]
         torch.testing.assert_close(found, expected, rtol=2**-7, atol=0)

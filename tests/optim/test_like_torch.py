@@ -12,7 +12,7 @@ from torch import nn
 from torch.optim import lr_scheduler as schedulers
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
-from tests.support import Maker, assert_close, assert_identical, result, snapshot, values
+from tests.support import Maker, assert_close, assert_identical, averaged_values, snapshot, values
 
 pytest.importorskip("expecttest", reason="torch's test inputs need it")
 # Importing it would freeze torch's global flags and load its own Hypothesis profile, for all tests.
@@ -95,7 +95,7 @@ def test_groups_have_their_own_options_and_may_be_empty(build):
     bias, losses = values(problem.params[1:]), problem.steps(8)
     problem.optimizer.load_state_dict(problem.optimizer.state_dict())
     assert losses[-1] < losses[0]
-    assert_close(result(problem.optimizer, problem.params[1:]), bias)
+    assert_close(averaged_values(problem.optimizer, problem.params[1:]), bias)
 
 
 def test_a_tensor_lr_is_a_float_lr_of_any_shape(build):

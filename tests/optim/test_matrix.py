@@ -22,7 +22,7 @@ from tests.support import (
     Maker,
     assert_close,
     assert_identical,
-    result,
+    averaged_values,
     run,
     set_grads,
     snapshot,
@@ -58,7 +58,7 @@ def test_it_is_the_documented_method(make):
         optimizer.step()
         plain.step()
     plain.eval()
-    for found, expected in zip(result(optimizer, params), copies, strict=True):
+    for found, expected in zip(averaged_values(optimizer, params), copies, strict=True):
         torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-8)
 
 
@@ -95,7 +95,9 @@ def test_it_solves_a_problem_of_correlated_features_sooner():
             inputs = torch.randn(32, 16) @ mixing.T
             weights.grad = inputs.T @ inputs @ (weights - truth)
             optimizer.step()
-        losses.append((mixing.T @ (result(optimizer, [weights])[0] - truth)).square().sum())
+        losses.append(
+            (mixing.T @ (averaged_values(optimizer, [weights])[0] - truth)).square().sum()
+        )
     assert losses[0] < 0.75 * losses[1]
 
 
@@ -233,7 +235,7 @@ def test_random_weights_a_million_times_too_small_catch_up():
     for _ in range(800):
         param.grad = param - truth - torch.randn(24, 32)
         optimizer.step()
-    assert (result(optimizer, [param])[0] - truth).square().mean() < 7 / 800
+    assert (averaged_values(optimizer, [param])[0] - truth).square().mean() < 7 / 800
 
 
 def uneven_rows(weights):
@@ -296,7 +298,7 @@ def test_a_projected_vector_has_the_diagonal_result(make):
         for step in range(10):
             run(optimizer, params, [step])
             params[0].data[0] -= 1e-3
-        results.append(result(optimizer, params))
+        results.append(averaged_values(optimizer, params))
     assert_identical(*results)
 
 
@@ -407,7 +409,9 @@ def test_a_rare_class_keeps_its_rate():
         labels = torch.multinomial(rates, 32, True).view(16, 2)
         logits.grad = logits.softmax(0) - nn.functional.one_hot(labels, 3).float().mean(0).T
         optimizer.step()
-    assert result(optimizer, [logits])[0].softmax(0)[2].mean() == pytest.approx(0.01, rel=0.15)
+    assert averaged_values(optimizer, [logits])[0].softmax(0)[2].mean() == pytest.approx(
+        0.01, rel=0.15
+    )
 
 
 def test_each_shape_and_side_is_decomposed_together_once_in_twenty_steps(monkeypatch):

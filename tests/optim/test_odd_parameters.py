@@ -8,8 +8,8 @@ from clipopt import ClippedSSTM, GradientClipper
 from tests.support import (
     assert_close,
     assert_identical,
+    averaged_values,
     noise,
-    result,
     run,
     snapshot,
     through_file,
@@ -30,7 +30,7 @@ def test_a_lazy_module_can_be_saved_loaded_and_switched_before_its_first_forward
     optimizer = make([*model.parameters(), *unused.parameters()])
     optimizer.load_state_dict(through_file(optimizer.state_dict()))
     optimizer.step()
-    result(optimizer, [])
+    averaged_values(optimizer, [])
     optimizer.restart()
     fit_lazy(model, optimizer, make.device, range(3))
     optimizer.load_state_dict(optimizer.state_dict())
@@ -59,7 +59,9 @@ def test_a_parameter_listed_twice_gets_a_warning_and_one_step(make):
         run(optimizer, params, [step])
         optimizer.load_state_dict(optimizer.state_dict())
     run(once, reference, 7)
-    assert_identical([params, result(optimizer, params)], [reference, result(once, reference)])
+    assert_identical(
+        [params, averaged_values(optimizer, params)], [reference, averaged_values(once, reference)]
+    )
 
 
 @pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
@@ -103,7 +105,7 @@ def test_parameters_that_share_memory_train_as_one(make, kind):
         optimizer.load_state_dict(saved)
     assert_close(memory, whole.detach())
     with optimizer.evaluating():
-        assert_close([memory], result(reference, [whole]))
+        assert_close([memory], averaged_values(reference, [whole]))
 
 
 def test_columns_of_one_matrix_share_nothing(make):
@@ -143,7 +145,7 @@ def test_state_of_the_users_own_is_kept(make, value):
     optimizer, other = make(params), make(params)
     optimizer.state["extra"] = optimizer.state[params[0]]["note"] = value
     run(optimizer, params, 3)
-    result(optimizer, params)
+    averaged_values(optimizer, params)
     other.load_state_dict(through_file(optimizer.state_dict()))
     assert_identical(snapshot(other), snapshot(optimizer))
     other.restart()

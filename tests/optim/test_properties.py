@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from clipopt import ClippedSGD, ClippedSSTM
-from tests.support import CONFIGURATIONS, assert_close, flatten, noise, result
+from tests.support import CONFIGURATIONS, assert_close, averaged_values, flatten, noise
 
 entries = st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False, width=32)
 vectors = st.lists(entries, min_size=1, max_size=40)
@@ -60,5 +60,5 @@ def test_splitting_into_tensors_or_groups_changes_nothing(place, name, cuts, gro
             for param, piece in zip(params, grad.tensor_split(i), strict=True):
                 param.grad = piece
             optimizer.step()
-        ends.append(flatten(result(optimizer, params)))
+        ends.append(flatten(averaged_values(optimizer, params)))
     assert_close(*ends)

@@ -17,8 +17,8 @@ from tests.support import (
     Maker,
     assert_close,
     assert_identical,
+    averaged_values,
     flatten,
-    result,
     run,
     values,
 )
@@ -68,7 +68,7 @@ def test_a_released_checkpoint_opens_whole(version):
             parts[part].load_state_dict(state)
         if MAKERS[name].cls is clipopt.AutoSSTM and version < FORMAT_VERSION:
             averages = [state["y"] for state in states["optimizer"]["state"].values()]
-            assert_identical(result(parts["optimizer"], params), averages)
+            assert_identical(averaged_values(parts["optimizer"], params), averages)
             found = go_on(params, parts)
             assert_no_jump(*map(flatten, (found[0], expected[0], weights)))
             assert found[1:] == expected[1:]

@@ -8,7 +8,7 @@ import torch
 from clipopt import AutoSSTM
 from tests.optim.record_release import FOLDER, go_on, trajectory
 from tests.optim.test_released_formats import assert_no_jump
-from tests.support import PLACES, assert_identical, flatten, result, values
+from tests.support import PLACES, assert_identical, averaged_values, flatten, values
 
 
 def recorded(name):
@@ -62,7 +62,7 @@ def test_an_optimizer_saved_whole_goes_on(case):
     if isinstance(optimizer, AutoSSTM):
         params = optimizer.param_groups[0]["params"]
         assert_identical(
-            result(optimizer, params), [optimizer.state[param]["y"] for param in params]
+            averaged_values(optimizer, params), [optimizer.state[param]["y"] for param in params]
         )
         found = go_on(optimizer)
         for point in (0, 1):

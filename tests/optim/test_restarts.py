@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from clipopt import ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
-from tests.support import assert_close, assert_identical, result, run, values
+from tests.support import assert_close, assert_identical, averaged_values, run, values
 
 PAIRS = [
     (RestartedClippedSGD, ClippedSGD, {"momentum": 0.5}),
@@ -38,7 +38,7 @@ def test_a_restart_by_hand_is_a_new_optimizer_at_the_result(make, training):
     options = {"clip_decay": 1.0, "stages": None} if "restart_every" in make.options else {}
     optimizer = make(params, **options)
     run(optimizer, params, 3)
-    fresh_params = result(optimizer, params)
+    fresh_params = averaged_values(optimizer, params)
     optimizer.train(training)
     optimizer.restart()
     assert optimizer.in_train_mode == training
@@ -55,7 +55,7 @@ def test_a_resting_parameter_restarts_with_the_rest(maker, cls):
     params = make.params()
     optimizer = make(params)
     run(optimizer, params, 3)
-    expected, params[0].grad = result(optimizer, params[:1]), None
+    expected, params[0].grad = averaged_values(optimizer, params[:1]), None
     run(optimizer, params[1:], 1)
     assert_close(values(params[:1]), expected)
 

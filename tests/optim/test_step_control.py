@@ -9,7 +9,7 @@ import torch
 from benchmarks.convergence.probes import PROBES, bad_start
 from clipopt import AutoSSTM, ClippedSSTM, reference
 from clipopt._step import tracing
-from tests.support import Maker, result, run, through_file, values
+from tests.support import Maker, averaged_values, run, through_file, values
 
 each_preconditioner = pytest.mark.parametrize("precondition", ["diagonal", "matrix"])
 
@@ -85,7 +85,7 @@ def test_a_noiseless_valley_is_followed_faster_than_with_a_fixed_momentum(monkey
         for _ in range(steps):
             param.grad = mixing @ (mixing.T @ param)
             optimizer.step()
-        return (mixing.T @ result(optimizer, [param])[0]).square().sum()
+        return (mixing.T @ averaged_values(optimizer, [param])[0]).square().sum()
 
     rising = loss_after(600)
     monkeypatch.setattr("clipopt._controllers.consensus.MOMENTUM_RATE", 0.0)
@@ -117,7 +117,7 @@ def test_tiny_units_are_fitted_as_well_as_ordinary_ones(unit):
         for noise in torch.randn(500, 40):
             param.grad = param / scale - 2 + noise
             optimizer.step()
-        return (result(optimizer, [param])[0] / scale - 2).square().mean()
+        return (averaged_values(optimizer, [param])[0] / scale - 2).square().mean()
 
     assert error(unit) < 1.3 * error(1.0)
 
@@ -129,11 +129,11 @@ def test_first_steps_that_rounding_swallows_grow_until_they_show(maker, origin, 
     param, copy = make.tensor(start), start.clone()
     optimizer, plain = make([param]), reference.AutoSSTM([copy])
     for noise in torch.randn(150, size):
-        for each, own in ((optimizer, param), (plain, copy)):
-            own.grad = own - (origin + 50) + noise.to(own.device)
+        for each, tensor in ((optimizer, param), (plain, copy)):
+            tensor.grad = tensor - (origin + 50) + noise.to(tensor.device)
             each.step()
     plain.eval()
-    for found in (result(optimizer, [param])[0], copy):
+    for found in (averaged_values(optimizer, [param])[0], copy):
         assert (found - (origin + 50)).abs().max() < 1
 
 

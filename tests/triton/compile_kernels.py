@@ -24,11 +24,11 @@ def train(build, dtypes, groups, steps):
         [torch.ones(3, dtype=dtype, requires_grad=True) for dtype in dtypes for _ in range(4)]
         for _ in range(groups)
     ]
-    optimizer = build([{"params": own, "lr": 1 / (i + 1)} for i, own in enumerate(params)])
+    optimizer = build([{"params": group, "lr": 1 / (i + 1)} for i, group in enumerate(params)])
     for step in range(steps):
-        for own in params:
-            own[1].requires_grad_(step > 55)
-            for i, param in enumerate(own[:-1]):
+        for group in params:
+            group[1].requires_grad_(step > 55)
+            for i, param in enumerate(group[:-1]):
                 is_used = param.requires_grad and (i % 4 == 0 or torch.rand(()) < 0.7)
                 param.grad = torch.ones_like(param) if is_used else None
         optimizer.step()

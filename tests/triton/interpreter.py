@@ -52,7 +52,7 @@ def patch_language_once_a_launch(patch):
     patch.setattr(
         interpreter.GridExecutor,
         "__call__",
-        lambda *args, **it: seen.clear() or launch(*args, **it),
+        lambda *args, **kwargs: seen.clear() or launch(*args, **kwargs),
     )
 
 

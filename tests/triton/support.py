@@ -12,8 +12,12 @@ def clipper(params, **options):
 
 OPTIMIZERS = CONFIGURATIONS | {
     "clipper": clipper,
-    "clipper-tensor": lambda params, **it: clipper(params, clip_mode="tensor", debias=True, **it),
-    "clipper-value": lambda params, **it: clipper(params, clip=0.5, clip_mode="value", **it),
+    "clipper-tensor": lambda params, **kwargs: clipper(
+        params, clip_mode="tensor", debias=True, **kwargs
+    ),
+    "clipper-value": lambda params, **kwargs: clipper(
+        params, clip=0.5, clip_mode="value", **kwargs
+    ),
 }
 
 

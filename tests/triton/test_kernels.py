@@ -144,7 +144,7 @@ def test_edits_skips_frozen_tensors_and_late_ones(name):
                 params[0].data[2], params[2].data[0], params[0].data[5] = 9.0, 9.0, 0.0
             params[0].grad[0] *= math.nan if step == 6 else 1
             optimizer.step()
-            state = [tensor for own in optimizer.state.values() for tensor in own.values()]
+            state = [tensor for entries in optimizer.state.values() for tensor in entries.values()]
             seen.append(
                 values([*params, *(tensor for tensor in state if getattr(tensor, "ndim", 0))])
             )

@@ -52,7 +52,7 @@ def recording(monkeypatch):
 
     launches = []
     with monkeypatch.context() as patch, Operations(launches):
-        patch.setattr(launcher, "_launch", lambda *it: launches.append(it[0].__name__))
+        patch.setattr(launcher, "_launch", lambda *args: launches.append(args[0].__name__))
         patch.setattr("clipopt._backends.host._is_in_host_memory", lambda _: False)
         yield launches
 
@@ -159,13 +159,14 @@ def test_replaying_the_launches_of_one_step_goes_on_with_the_run(capturing, monk
 
     params, expected, graph = tensors([(5, 0)]), tensors([(5, 0)]), []
     optimizer, reference = (
-        RestartedClippedSSTM(own, restart_every=5, backend="triton") for own in (params, expected)
+        RestartedClippedSSTM(weights, restart_every=5, backend="triton")
+        for weights in (params, expected)
     )
     run(optimizer, params, 1)
     run(reference, expected, 1)
     capturing(True)
     with monkeypatch.context() as patch:
-        patch.setattr(launcher, "_launch", lambda *it: graph.append(it))
+        patch.setattr(launcher, "_launch", lambda *args: graph.append(args))
         optimizer.step()
     capturing(False)
     source, words, _ = transfer._USED_BY_GRAPHS.pop()
@@ -250,7 +251,7 @@ def test_kernels_that_fail_their_first_use_give_way_with_one_warning(fault, caus
     from clipopt._backends.triton import launcher
 
     launch, random_state = launcher._launch, torch.get_rng_state()
-    monkeypatch.setattr(launcher, "_launch", lambda *it: fault(*it, launch))
+    monkeypatch.setattr(launcher, "_launch", lambda *args: fault(*args, launch))
     params, other, expected = (tensors([(5, 0)]) for _ in range(3))
     with pytest.warns(RuntimeWarning, match=f"failed their check.*{cause}") as caught:  # noqa: PT031
         run(AutoSSTM(params), params, 3)

@@ -61,7 +61,7 @@ def supervised(
 
     @torch.no_grad()
     def test() -> float:
-        # Only BatchNorm models are read here. Their statistics must be those of the result.
+        # Only BatchNorm models are read here. They need the averaged weights' statistics.
         torch.optim.swa_utils.update_bn(data.inputs[:1024].split(128), model)
         model.eval()
         outputs = torch.cat([model(part) for part in data.test_inputs.split(128)])

@@ -123,29 +123,30 @@ static PyObject *evaluate(PyObject *module, PyObject *args)
     double *file = malloc((registers + 1) * widest * sizeof(double));
     if (!file) return PyErr_NoMemory();
     const double *numbers = (const double *)PyBytes_AsString(constants);
-    const struct instruction *at = (const struct instruction *)PyBytes_AsString(code);
-    const struct instruction *end = at + PyBytes_Size(code) / sizeof *at;
-    for (bool goes_on = true, all_plain = true; goes_on && at < end; at++) {
-        PyObject *count = PyList_GetItem(counts, at->kind), *table, *key;
+    const struct instruction *current = (const struct instruction *)PyBytes_AsString(code);
+    const struct instruction *end = current + PyBytes_Size(code) / sizeof *current;
+    for (bool goes_on = true, all_plain = true; goes_on && current < end; current++) {
+        PyObject *count = PyList_GetItem(counts, current->kind), *table, *key;
         if (!count) break;
         Py_ssize_t n = PyLong_AsSsize_t(count);
-        double *result = file + at->result * widest, *a = file + at->a * widest;
-        const double *b = file + at->b * widest;
-        if (at->op == OP_constant || at->op == OP_broadcast) {
-            double value = at->op == OP_constant ? numbers[at->field] : *a;
+        double *result = file + current->result * widest, *a = file + current->a * widest;
+        const double *b = file + current->b * widest;
+        if (current->op == OP_constant || current->op == OP_broadcast) {
+            double value = current->op == OP_constant ? numbers[current->field] : *a;
             for (Py_ssize_t i = 0; i < n; i++) result[i] = value;
-        } else if (at->op > OP_store_float) {
-            calculate(at->op, n, result, a, b, file + at->c * widest);
-        } else if (!(table = PyList_GetItem(tables, at->table))) {
+        } else if (current->op > OP_store_float) {
+            calculate(current->op, n, result, a, b, file + current->c * widest);
+        } else if (!(table = PyList_GetItem(tables, current->table))) {
             goes_on = false;
         } else if (!PyList_Check(table)) {
-            goes_on = access_rows(table, at->field, at->op, at->op == OP_load ? result : a, n);
-        } else if (!(key = PyTuple_GetItem(keys, at->field)) || PyList_Size(table) != n) {
+            double *values = current->op == OP_load ? result : a;
+            goes_on = access_rows(table, current->field, current->op, values, n);
+        } else if (!(key = PyTuple_GetItem(keys, current->field)) || PyList_Size(table) != n) {
             goes_on = fail("a table has another number of lanes");
-        } else if (at->op == OP_load) {
+        } else if (current->op == OP_load) {
             goes_on = load_from_dicts(table, key, result, n, &all_plain);
         } else {
-            goes_on = store_in_dicts(table, key, at->op, a, all_plain ? b : NULL, n);
+            goes_on = store_in_dicts(table, key, current->op, a, all_plain ? b : NULL, n);
         }
     }
     free(file);

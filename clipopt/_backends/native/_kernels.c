@@ -150,9 +150,9 @@ CLONES static void KERNEL(scale)(const struct chunk *chunk, const void *coeffici
 INLINE REAL KERNEL(rounded)(REAL value) { return LOAD(STORE(value)); }
 
 /* is_jump of _rules/edits.py. */
-INLINE bool KERNEL(is_jump)(REAL param, REAL x, REAL result, REAL tolerance)
+INLINE bool KERNEL(is_jump)(REAL param, REAL x, REAL averaged, REAL tolerance)
 {
-    REAL low = x < result ? x : result, high = x < result ? result : x;
+    REAL low = x < averaged ? x : averaged, high = x < averaged ? averaged : x;
     bool same_sign = (low > 0) | (high < 0) | ((low == 0) & (high == 0));
     return (param < low - tolerance) | (param > high + tolerance) | ((param == 0) & same_sign);
 }
@@ -394,13 +394,13 @@ enum { measure_COLUMNS(AS_INDEX, measure) };
 
 #ifdef __SSE2__
 #include <emmintrin.h>
-INLINE void prefetch(const void *at, size_t bytes)
+INLINE void prefetch(const void *address, size_t bytes)
 {
     for (size_t line = 0; line < bytes; line += 64)
-        _mm_prefetch((const char *)((uintptr_t)at + PREFETCH_BYTES + line), _MM_HINT_T1);
+        _mm_prefetch((const char *)((uintptr_t)address + PREFETCH_BYTES + line), _MM_HINT_T1);
 }
 #else
-INLINE void prefetch(const void *at, size_t bytes) {}
+INLINE void prefetch(const void *address, size_t bytes) {}
 #endif
 
 struct chunk {
