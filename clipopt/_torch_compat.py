@@ -20,9 +20,11 @@ from torch.utils._pytree import tree_map_only as tree_map_only
 
 BatchNorm = torch.nn.modules.batchnorm._BatchNorm
 foreach_add = torch._foreach_add
+foreach_add_ = torch._foreach_add_
 foreach_copy_ = torch._foreach_copy_
 foreach_mul_ = torch._foreach_mul_
 foreach_norm = torch._foreach_norm
+foreach_zero_ = torch._foreach_zero_
 version_of = attrgetter("_version")
 # A number that no other dict has, and that changes whenever this one does.
 dict_version = torch._C._dynamo.guards.dict_version

@@ -27,9 +27,11 @@ def test_a_loader_s_iterator_is_known_and_collates_a_new_type():
 
 def test_the_foreach_operations():
     tensors = compat.foreach_add([torch.zeros(2), torch.zeros(1)], [3.0, 4.0])
-    assert [norm.item() for norm in compat.foreach_norm(tensors, 1)] == [6, 4]
+    compat.foreach_add_(tensors, [torch.ones(2), torch.ones(1)])
+    assert [norm.item() for norm in compat.foreach_norm(tensors, 1)] == [8, 5]
     compat.foreach_copy_(tensors[:1], [torch.full((2,), 7.0)])
-    assert [tensor.tolist() for tensor in tensors] == [[7, 7], [4]]
+    compat.foreach_zero_(tensors[1:])
+    assert [tensor.tolist() for tensor in tensors] == [[7, 7], [0]]
 
 
 @pytest.mark.parametrize("shape", [(1,), (0, 3)])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import _torch_compat
 from .._backends.device_scalars import place, place_vector
 from .._backends.torch_ops import flat
 from .._formulas.arithmetic import Scalar
@@ -11,11 +12,15 @@ from .._interfaces.tensors import ABSENT, FROZEN, UPDATED, Bucket, State
 from .._rules import edits
 
 
+@torch.no_grad()
 def restart_after_step(rule: Rule, buckets: list[Bucket], due: Scalar) -> None:
     """Restart from the averaged weights if ``due``: ``True``, or a flag on the device."""
     for bucket in buckets:
         for role in sorted({UPDATED, *bucket.roles.values()} - {ABSENT}):
-            restart_bucket(rule, bucket, role, due=due)
+            if due is True and role == UPDATED:
+                _restart_in_place(rule, bucket)
+            else:
+                restart_bucket(rule, bucket, role, due=due)
 
 
 @torch.no_grad()
@@ -48,3 +53,24 @@ def _iterate(rule: Rule, old: flat.Joined, states: list[State]) -> Tensor:
     iterate = rule.averaging.iterate(old, flat.Spread(old.part, vectors))
     assert iterate is not None
     return iterate
+
+
+def _restart_in_place(rule: Rule, bucket: Bucket) -> None:
+    """Restart tensors that were updated a moment ago, and so cannot have been edited since.
+
+    Unlike `restart_bucket` it makes no temporary tensor, so a fused step allocates nothing.
+    """
+    columns = bucket.selected(bucket.places(), bucket.columns)
+    if not columns["param"]:
+        return
+    terms = [name for name in rule.averaging.averaged_terms if name in columns]
+    first, *others = terms or ["param"]
+    for name in others:
+        _torch_compat.foreach_add_(columns[first], columns[name])
+    specs = [spec for spec in rule.state if spec.name in columns]
+    for name in ("param", *(spec.name for spec in specs if spec.initial == "weights")):
+        if name != first:
+            _torch_compat.foreach_copy_(columns[name], columns[first])
+    for spec in specs:
+        if spec.initial == "zeros":
+            _torch_compat.foreach_zero_(columns[spec.name])

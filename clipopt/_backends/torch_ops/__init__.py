@@ -116,7 +116,8 @@ class TorchBackend:
 
     def largest_edit(self) -> Tensor | None:
         """Return how far the weights had been edited, where the host could not see it."""
-        return torch.stack(self._edit_sizes).amax() if self._edit_sizes else None
+        sizes = self._edit_sizes
+        return torch.stack(sizes).amax() if sizes else None
 
     def _updated(
         self,
