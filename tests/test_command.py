@@ -255,7 +255,7 @@ def numbered_from(first):
 
 
 @pytest.mark.parametrize(
-    ("own", "other", "said"), [(1, 0, 0), (0, 1, 1), (7, 6, 0), (1, 1, None), (0, 0, None)]
+    ("first", "other", "said"), [(1, 0, 0), (0, 1, 1), (7, 6, 0), (1, 1, None), (0, 0, None)]
 )
 def test_a_file_that_is_numbered_otherwise_gets_a_warning(command, capsys, first, other, said):
     files = {"data": numbered_from(first), "more": numbered_from(other)}
