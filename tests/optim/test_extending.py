@@ -3,6 +3,7 @@
 import io
 import pickletools
 import zipfile
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -13,7 +14,7 @@ from clipopt._checkpoint import formats
 from clipopt._header import FORMAT_VERSION
 from clipopt._rules.sgd import SGD
 from clipopt._state.records import new_record
-from tests.optim.example_parts import CentredSGD, ClippedHalvingSSTM
+from tests.optim.example_parts import CentredSGD, CentringRule, ClippedHalvingSSTM
 from tests.optim.example_rule import ClippedTensorRMS
 from tests.optim.record_release import MAKERS
 from tests.support import CONFIGURATIONS, assert_close, run, set_grads, snapshot
@@ -78,6 +79,16 @@ def test_a_new_preconditioner_changes_the_gradients_of_the_tensors_that_it_takes
         param.grad = param.new_tensor([1.0, 3.0]).view_as(param)
     optimizer.step()
     assert [param.tolist() for param in params] == [[[1.0, -1.0]], [-1.0, -3.0]]
+
+
+def test_a_new_preconditioner_is_given_the_settings_of_each_tensor_s_group(maker, monkeypatch):
+    make, centring = maker(CentredSGD, clip=None), CentringRule.preconditioners["centre"]
+    monkeypatch.setattr(centring, "apply", Mock(wraps=centring.apply))
+    params = [make.tensor([[0.0, 0.0]]), make.tensor([[0.0, 0.0]])]
+    optimizer = make([{"params": params[:1], "lr": 0.5}, {"params": params[1:], "lr": 2.0}])
+    run(optimizer, params, 1)
+    _, updates, _ = centring.apply.call_args.args
+    assert [float(update.settings.lr) for update in updates] == [0.5, 2.0]
 
 
 @needs_fused

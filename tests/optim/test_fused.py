@@ -133,15 +133,16 @@ def test_replaced_storage_is_followed_and_the_old_is_left_alone():
     ],
 )
 def test_tensors_that_do_not_fit_never_reach_the_kernel(spoil, reason):
-    params = [torch.ones(100)]
-    optimizer = ClippedSSTM(params, backend="fused")
+    # The group before the spoilt one must not have been updated either.
+    params = [torch.ones(100), torch.ones(100)]
+    optimizer = ClippedSSTM([{"params": [param]} for param in params], backend="fused")
     run(optimizer, params, 2)
-    y = optimizer.state[params[0]]["y"]
-    before = y.clone()
-    spoil(params[0], optimizer.state[params[0]])
+    averaged = [optimizer.state[param]["y"] for param in params]
+    before = values(averaged)
+    spoil(params[1], optimizer.state[params[1]])
     with pytest.raises((RuntimeError, ValueError), match=reason):
         optimizer.step()
-    assert_identical(y, before)
+    assert_identical(averaged, before)
 
 
 @needs_fused

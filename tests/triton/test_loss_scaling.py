@@ -14,7 +14,7 @@ pytestmark = [needs_triton, pytest.mark.filterwarnings("ignore:clipopt skipped a
 
 
 def train_scaled(build, scale, overflow_at=(), unscale_first=False, before_step=None):
-    params = [torch.linspace(1, 2, 5, device=TRITON_DEVICE).requires_grad_()]
+    params = [torch.linspace(1, 2, 24, device=TRITON_DEVICE).view(4, 6).requires_grad_()]
     optimizer = build(params, backend="triton")
     scaler = torch.amp.GradScaler(TRITON_DEVICE, init_scale=scale, enabled=scale != 1)
     for step in range(4):
@@ -31,7 +31,7 @@ def train_scaled(build, scale, overflow_at=(), unscale_first=False, before_step=
 
 
 @pytest.mark.parametrize("unscale_first", [False, True])
-@pytest.mark.parametrize("name", ["auto-sstm", "sgd-momentum-mean"])
+@pytest.mark.parametrize("name", ["auto-sstm", "auto-sstm-matrix", "sgd-momentum-mean"])
 def test_grad_scaler_hands_over_its_scale_and_its_flag(name, unscale_first, monkeypatch):
     def forbid_waiting(optimizer, scaler):
         monkeypatch.setattr(scaler, "_maybe_opt_step", None)
