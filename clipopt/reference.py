@@ -3,13 +3,11 @@
 They take the same steps as clipopt's classes, and share no code with them. They are slower, have
 only the main arguments, and load no checkpoint. They assume one process, float32 or float64
 parameters that all have a finite gradient at every step, and weights that nothing else changes.
-``eval()`` puts the averaged weights in the parameters, and ``train()`` undoes that.
 docs/methods.md and docs/algorithms.md explain the methods.
 """
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -37,16 +35,20 @@ def global_norm(tensors: Iterable[Tensor]) -> float:
     return math.hypot(*(tensor.norm().item() for tensor in tensors))
 
 
-@dataclass
+def sketch(grad: Tensor) -> Tensor:
+    """Return four signed sums of up to 512 evenly spaced elements, which stand for a direction."""
+    samples = grad.flatten()[:: math.ceil(grad.numel() / 512) | 1]
+    signs = [-1.0 if j * j * 2654435761 & 2**31 else 1.0 for j in range(len(samples))]
+    return torch.stack([(samples * samples.new_tensor(signs))[lane::4].sum() for lane in range(4)])
+
+
 class Threshold:
     """``clip="auto"``: three times a running mean of the clipped gradient norms."""
 
-    mean_norm: float = 0.0
-    typical: float = 0.0  # that mean before the last gradient
-    count: int = 0  # the norms in that mean, up to 1,000
-    clipped_run: int = 0
-    small_run: int = 0
-    widening: float = 1.0
+    mean_norm = typical = 0.0  # that mean, with the last gradient and before it
+    count = 0  # the norms in that mean, up to 1,000
+    clipped_run = small_run = 0  # how many norms in a row were clipped, or were tiny
+    widening = 1.0  # above 1 while clipping is biased; only `AutoSSTM` raises it
 
     def observe(self, norm: float, first_threshold: float = math.inf) -> float:
         """Add a gradient's norm, and return its threshold."""
@@ -76,14 +78,14 @@ class Averaging(torch.optim.Optimizer):
         loss = None if closure is None else closure()
         triples = [(x, x.grad, group) for group in self.param_groups for x in group["params"]]
         with torch.no_grad():
-            for x, _, _ in triples if self.k == 0 else ():
-                self.state[x] = {name: x.clone() for name in ("x", "y", "z", "origin")}
-            self.update_all(triples)
+            for x, _, _ in triples:
+                self.state[x] = self.state[x] or {name: x.clone() for name in ("y", "z", "origin")}
+            self.update(triples)
         self.k += 1
         self.train()
         return loss
 
-    def update_all(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
+    def update(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
         """Compute the new state from each parameter, its gradient and its group."""
         raise NotImplementedError
 
@@ -91,15 +93,14 @@ class Averaging(torch.optim.Optimizer):
         """Refuse, since the step count and the running means are not in ``self.state``."""
         raise NotImplementedError(f"the reference cannot resume; use clipopt.{type(self).__name__}")
 
-    def train(self) -> None:
-        """Put the training weights in the parameters."""
+    def train(self, mode: bool = True) -> None:
+        """Put the training weights in the parameters, or with ``False`` the averaged weights."""
         for x, state in self.state.items():
-            x.detach().copy_(state["x"])
+            x.detach().copy_(state["x" if mode else "y"])
 
     def eval(self) -> None:
         """Put the averaged weights in the parameters."""
-        for x, state in self.state.items():
-            x.detach().copy_(state["y"])
+        self.train(False)
 
 
 class ClippedSGD(Averaging):
@@ -118,7 +119,7 @@ class ClippedSGD(Averaging):
         super().__init__(params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay})
         self.clip, self.average, self.auto = clip or math.inf, average, Threshold()
 
-    def update_all(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
+    def update(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
         """``x ← x − lr·clip(g, λ)``. ``y`` is the mean of the points before the new ``x``."""
         norm, threshold = global_norm(grad for _, grad, _ in triples), self.clip
         if isinstance(threshold, str):  # the first gradient may move the weights by 0.1
@@ -138,18 +139,16 @@ class ClippedSSTM(Averaging):
         super().__init__(params, {"lr": lr})
         self.clip, self.auto, self.radius, self.updates = clip or math.inf, Threshold(), 0.0, 0
 
-    def update_all(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
+    def update(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
         """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
         norm, lookahead = global_norm(grad for _, grad, _ in triples), averaging_weight(self.k + 1)
+        max_alpha = math.inf
         if isinstance(self.clip, str):
             threshold, lookahead = self.auto.observe(norm), max(lookahead, 0.2)
-            found = self.auto_step_size(norm)
+            max_alpha = self.auto_step_size(norm)
         for x, grad, group in triples:
-            state, alpha = self.state[x], group["lr"] * (self.k + 2) / 2
-            if isinstance(self.clip, str):
-                alpha = min(alpha, found)
-            else:
-                threshold = self.clip / alpha
+            state, alpha = self.state[x], min(group["lr"] * (self.k + 2) / 2, max_alpha)
+            threshold = threshold if isinstance(self.clip, str) else self.clip / alpha
             state["z"] = state["z"] - alpha * grad * (threshold / norm if norm > threshold else 1)
             state["y"] = state["y"].lerp(state["z"], averaging_weight(self.k))
             state["x"] = state["y"].lerp(state["z"], lookahead)
@@ -166,79 +165,27 @@ class ClippedSSTM(Averaging):
         return 3 * self.radius / max(self.updates, 1) ** 0.6 / typical
 
 
-def sketch(grad: Tensor) -> Tensor:
-    """Return four signed sums of up to 512 evenly spaced elements, which stand for a direction."""
-    samples = grad.flatten()[:: math.ceil(grad.numel() / 512) | 1]
-    signs = [-1.0 if j * j * 2654435761 & 2**31 else 1.0 for j in range(len(samples))]
-    signed = samples * samples.new_tensor(signs)
-    return torch.stack([signed[lane::4].sum() for lane in range(4)])
+class AutoSSTM(Averaging):
+    """`ClippedSSTM` with Adam's preconditioner, and a threshold and a step size for each tensor."""
 
+    lookahead_scale = 1.0  # multiplies 1 − momentum, and falls while the gradients bounce
+    ratio = step_size = 1.0  # geometric means of the tensors' own; see `Track`
+    lowest_ratio = target_ratio = 1.0  # a step size falls while its ratio is below the target
 
-@dataclass
-class DebiasedThreshold(Threshold):
-    """A threshold that begins tighter, and widens while the parts cut off point one way."""
+    def __init__(
+        self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0, momentum: float = 0.6
+    ) -> None:
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "momentum": momentum})
+        self.tracks: dict[Tensor, Track] = {}
 
-    cut: Any = 0.0  # the sketch of what clipping has lately cut off
-    cut_sq: float = 0.0
-
-    def observe_gradient(self, grad: Tensor, updates: int) -> float:
-        """Add a gradient, and return its threshold."""
-        norm = grad.norm().item()
-        is_early_rise = updates < 128 and self.clipped_run > 0  # such gradients all point downhill
-        threshold = self.observe(norm) * min(0.5 + updates / 10_000, 1)
-        if threshold < norm < 300 * self.typical and not is_early_rise:
-            cut = sketch(grad) / norm * min(norm / threshold - 1, 1)
-            self.cut = self.cut * (31 / 32) + cut
-            self.cut_sq = self.cut_sq * (31 / 32) ** 2 + float(cut @ cut)
-            if float(self.cut @ self.cut) > 9 * self.cut_sq:  # noise would make the sides equal
-                self.widening, self.cut, self.cut_sq = min(4 * self.widening, 32), 0.0, 0.0
-                return threshold
-        self.widening = max(self.widening * (1 - 1 / 5000), 1)
-        return threshold
-
-
-@dataclass
-class Track:
-    """All that `AutoSSTM` remembers of one tensor."""
-
-    y: Tensor  # the averaged weights
-    z: Tensor
-    v: Tensor  # the second moments, in units of the typical norm
-    step_size: float
-    clipper: DebiasedThreshold = field(default_factory=DebiasedThreshold)
-    updates: int = 0  # gradients that were not zero
-    changed_at: int = 2  # `updates` when the step size last changed
-    window: float = 0.0  # the steps that y averages
-    walk_sq: float = 0.0  # the mean of (z − y)², if the gradients were only noise
-    ratio: float | None = None  # the last measured mean of (z − y)², over `walk_sq`
-    mean_grad_sq: float = 0.0  # the sum of the second moments
-    long_norm: float = 0.0  # the RMS of the clipped norm over up to 1,000 steps
-    level: float = 1.0  # the same over about 5 steps, divided by `long_norm`
-    is_sparse: bool = False
-    direction: Any = None  # the last gradient's sketch, of length 1
-    cosine: float | None = None  # between the last two directions
-    lookahead: float = 1.0  # 1 − the momentum in use
-
-
-@dataclass
-class Consensus:
-    """What the tensors decide together, from the last step."""
-
-    lookahead_scale: float = 1.0
-    ratio: float = 1.0
-    step_size: float = 1.0
-    lowest_ratio: float = 1.0
-    target_ratio: float = 1.05
-    window_kept: float = 1.0
-
-    def update(self, tracks: list[Track], k: int) -> None:
-        """Set the momentum, the travel ratio to aim for, and how much of the past to keep."""
+    def update(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
+        """Take the decisions of the whole model from the last step, and then move each tensor."""
+        tracks = self.tracks.values()
         if cosines := [track.cosine for track in tracks if track.cosine]:
-            cosine = sum(cosines) / len(cosines)
             # The higher the momentum is, the harder a bounce it takes to raise it further.
             balance = min(0.14 * math.log(self.lookahead_scale), -0.15)
-            self.lookahead_scale *= math.exp(0.05 * (cosine - balance))
-        self.lookahead_scale = min(max(self.lookahead_scale, 2 / (k + 1)), 1)
+            self.lookahead_scale *= math.exp(0.05 * (sum(cosines) / len(cosines) - balance))
+        self.lookahead_scale = min(max(self.lookahead_scale, 2 / (self.k + 1)), 1)
 
         if votes := [(t.y.numel() ** 0.5, t.ratio, t.step_size) for t in tracks if t.ratio]:
             total = sum(weight for weight, _, _ in votes)
@@ -248,130 +195,132 @@ class Consensus:
         # A bounce shortens the travel. As far as the momentum answers it, the step size need not.
         self.target_ratio = max(1.05 * self.lowest_ratio, 0.3 * self.lookahead_scale**0.5)
 
-        # A model that had settled, and now travels far, has met new data.
+        # A model that had settled, and now travels far, has met new data: forget some of the past.
         excess = self.ratio / (5 * max(1.05 * self.lowest_ratio, 0.3))
-        has_settled = self.lowest_ratio < 1 and k > 128
+        has_settled = self.lowest_ratio < 1 and self.k > 128
         self.window_kept = min(max(excess, 1), 2) ** (-1 / 16) if has_settled else 1
 
-
-def new_track(x: Tensor) -> Track:
-    """Begin at 0.3% of the weights' standard deviation, or at a default if they are all equal."""
-    spread, rms = x.std(correction=0).item(), x.square().mean().sqrt().item()
-    with_spread = max(3e-3 * spread, min(spread, 5e-5))  # tiny weights say little of the scale
-    step_size = with_spread if spread > 1e-3 * rms else min(rms or 1e-3, 1e-3)
-    return Track(x.clone(), x.clone(), torch.ones_like(x), step_size)
-
-
-class AutoSSTM(Averaging):
-    """`ClippedSSTM` with Adam's preconditioner, and a threshold and a step size for each tensor."""
-
-    def __init__(
-        self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0, momentum: float = 0.6
-    ) -> None:
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "momentum": momentum})
-        self.agreed = Consensus()
-        self.tracks: dict[Tensor, Track] = {}
-
-    def update_all(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
-        """Take the decisions of the whole model, and then update each tensor."""
-        self.agreed.update(list(self.tracks.values()), self.k)
         for x, grad, group in triples:
-            if x not in self.tracks:
-                self.tracks[x] = new_track(x)
-            self.update(track := self.tracks[x], grad, group)
+            track = self.tracks[x] = self.tracks.get(x) or Track(x)
+            track.update(grad, group, self)
             self.state[x] = {"y": track.y, "x": track.y.lerp(track.z, track.lookahead)}
 
-    def update(self, track: Track, grad: Tensor, group: Group) -> None:
-        """Move one tensor's ``z`` and ``y``."""
-        norm, agreed = grad.norm().item(), self.agreed
-        track.updates += norm > 0
-        if is_measured(self.k) and norm > 0:
-            track.is_sparse = bool(grad.count_nonzero() < grad.numel() / 8)
-        self.adapt_step_size(track)
-        track.step_size = min(track.step_size, group.get("max_step_size") or math.inf)
 
+class Track:
+    """One tensor of `AutoSSTM`: its state, and its part of a step."""
+
+    updates = 0  # gradients that were not zero
+    changed_at = 2  # `updates` when the step size last changed
+    window = 0.0  # the steps that y averages
+    walk_sq = 0.0  # the mean of (z − y)², if the gradients were only noise
+    ratio = 0.0  # the travel ratio: the last measured mean of (z − y)², over `walk_sq`
+    mean_grad_sq = 0.0  # the sum of the second moments
+    long_norm = 0.0  # the RMS of the clipped norm over up to 1,000 steps
+    level = 1.0  # the same over about 5 steps, divided by `long_norm`
+    cut_sq = 0.0  # the squared length that `cut` would have, if it were only noise
+    cosine = 0.0  # between the last two gradients, by their sketches
+    lookahead = 1.0  # 1 − the momentum in use
+    is_sparse = False
+
+    def __init__(self, x: Tensor) -> None:
+        self.y, self.z, self.clipper = x.clone(), x.clone(), Threshold()
+        self.v = torch.ones_like(x)  # the second moments, in units of the typical norm
+        self.direction = x.new_zeros(4)  # the last gradient's sketch, of length 1
+        self.cut = x.new_zeros(4)  # the sketch of what clipping has lately cut off
+        # Begin at 0.3% of the weights' standard deviation, or at a default if they are all equal.
+        spread, rms = x.std(correction=0).item(), x.square().mean().sqrt().item()
+        with_spread = max(3e-3 * spread, min(spread, 5e-5))  # tiny weights say little of the scale
+        self.step_size = with_spread if spread > 1e-3 * rms else min(rms or 1e-3, 1e-3)
+
+    def update(self, grad: Tensor, group: Group, model: AutoSSTM) -> None:
+        """Move ``z`` and ``y``."""
+        norm, scale = grad.norm().item(), model.lookahead_scale
+        self.updates += norm > 0
+        if is_measured(model.k) and norm > 0:
+            self.is_sparse = bool(grad.count_nonzero() < grad.numel() / 8)
+        self.adapt_step_size(model)
+        self.step_size = min(self.step_size, group.get("max_step_size") or math.inf)
         direction = torch.nn.functional.normalize(sketch(grad), dim=0, eps=1e-30)
-        track.cosine = None if track.direction is None else float(direction @ track.direction)
-        track.direction = direction
+        self.cosine, self.direction = float(direction @ self.direction), direction
 
-        threshold = track.clipper.observe_gradient(grad, track.updates - 1)
-        move, move_sq, typical = torch.zeros_like(grad), 0.0, track.clipper.mean_norm
+        threshold = self.threshold(grad, norm)
+        move, move_sq, typical = torch.zeros_like(grad), 0.0, self.clipper.mean_norm
         if norm > 0:
-            typical = track.clipper.typical
+            typical, share = self.clipper.typical, 1 / self.clipper.count
             # A corrupt sample that was only clipped would pull in every epoch, so fade it out.
             clipped_norm = min(norm, threshold) * min(300 * typical / norm, 1)
             grad = grad * (clipped_norm / norm / typical)
-            move = self.precondition(track, grad, threshold / typical, norm > 300 * typical)
-            grad_sq = (clipped_norm / typical) ** 2
-            track.mean_grad_sq += (grad_sq - track.mean_grad_sq) / self.memory(track)
-            move_sq = grad_sq / track.mean_grad_sq
-            share = 1 / track.clipper.count
-            track.long_norm = math.sqrt((1 - share) * track.long_norm**2 + share * clipped_norm**2)
-            level = clipped_norm / track.long_norm
-            track.level = math.sqrt(0.8 * track.level**2 + 0.2 * level**2)
+            move = self.precondition(grad, threshold / typical, norm > 300 * typical, share)
+            move_sq = (clipped_norm / typical) ** 2 / self.mean_grad_sq
+            self.long_norm = math.sqrt((1 - share) * self.long_norm**2 + share * clipped_norm**2)
+            self.level = math.sqrt(0.8 * self.level**2 + 0.2 * (clipped_norm / self.long_norm) ** 2)
         # v follows the typical norm, so vanishing gradients would otherwise keep a full step.
-        fading = typical * track.mean_grad_sq**0.5 / track.long_norm if track.long_norm else 1
-        fading = 1 if track.is_sparse else min(max(fading, 1 / grad.numel()), 1)
-        lr = group["lr"] * track.step_size * fading ** (1.5 * agreed.lookahead_scale)
-        track.z = track.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
+        fading = typical * self.mean_grad_sq**0.5 / self.long_norm if self.long_norm else 1
+        fading = 1 if self.is_sparse else min(max(fading, 1 / grad.numel()), 1)
+        lr = group["lr"] * self.step_size * fading ** (1.5 * scale)
+        self.z = self.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
         # New data shortens the average, but not below the length that the momentum stands for.
-        kept = agreed.window_kept * (0.7 if track.clipper.clipped_run >= 6 else 1)
-        track.window = max(track.window * kept, min(track.window, 2 / agreed.lookahead_scale))
-        weight = averaging_weight(track.window if norm > 0 else self.k)
-        if self.averages_briefly(track):
-            weight = 1 - (1 - weight) ** 2
-        track.y = track.y.lerp(track.z, weight)
-        track.walk_sq = (1 - weight) ** 2 * (track.walk_sq + lr**2 * move_sq)
-        lookahead = 1 if track.is_sparse else agreed.lookahead_scale * (1 - group["momentum"])
-        track.lookahead = max(lookahead, averaging_weight(track.window + 1))
-        track.window += norm > 0
+        kept = model.window_kept * (0.7 if self.clipper.clipped_run >= 6 else 1)
+        self.window = max(self.window * kept, min(self.window, 2 / scale))
+        self.average(averaging_weight(self.window if norm > 0 else model.k), lr**2 * move_sq)
+        lookahead = 1 if self.is_sparse else scale * (1 - group["momentum"])
+        self.lookahead = max(lookahead, averaging_weight(self.window + 1))
+        self.window += norm > 0
 
-    def precondition(self, track: Track, grad: Tensor, threshold: float, corrupt: bool) -> Tensor:
+    def threshold(self, grad: Tensor, norm: float) -> float:
+        """Return a threshold that begins tight, and widens while what is cut off points one way."""
+        clipper, earlier = self.clipper, self.updates - 1
+        is_early_rise = earlier < 128 and clipper.clipped_run > 0  # those all point downhill
+        threshold = clipper.observe(norm) * min(0.5 + earlier / 10_000, 1)
+        if threshold < norm < 300 * clipper.typical and not is_early_rise:
+            cut = sketch(grad) / norm * min(norm / threshold - 1, 1)
+            self.cut = self.cut * (31 / 32) + cut
+            self.cut_sq = self.cut_sq * (31 / 32) ** 2 + float(cut @ cut)
+            if float(self.cut @ self.cut) > 9 * self.cut_sq:
+                clipper.widening, self.cut, self.cut_sq = min(4 * clipper.widening, 32), 0 * cut, 0
+                return threshold
+        clipper.widening = max(clipper.widening * (1 - 1 / 5000), 1)
+        return threshold
+
+    def precondition(self, grad: Tensor, threshold: float, corrupt: bool, share: float) -> Tensor:
         """Return a clipped gradient over its running RMS. All are in units of the typical norm."""
-        if corrupt and track.clipper.count > 1:
-            grad = grad.clamp(-3 * track.v.sqrt(), 3 * track.v.sqrt())
-        track.v = track.v.lerp(grad**2 + 1e-16, 1 / self.memory(track))
-        return grad / track.v.sqrt()
+        self.mean_grad_sq += share * (grad.square().sum().item() - self.mean_grad_sq)
+        if corrupt and self.clipper.count > 1:
+            grad = grad.clamp(-3 * self.v.sqrt(), 3 * self.v.sqrt())
+        self.v = self.v.lerp(grad**2 + 1e-16, share)
+        return grad / self.v.sqrt()
 
-    def memory(self, track: Track) -> float:
-        """Return the number of steps that the second moments cover."""
-        return track.clipper.count
+    def average(self, weight: float, step_sq: float) -> None:
+        """Move ``y`` towards ``z``, which has just taken a step of this mean square."""
+        if self.is_sparse:  # halve the window, so as not to lag behind rows that are used late
+            weight = 1 - (1 - weight) ** 2
+        self.y = self.y.lerp(self.z, weight)
+        self.walk_sq = (1 - weight) ** 2 * (self.walk_sq + step_sq)
 
-    def averages_briefly(self, track: Track) -> bool:
-        """Say whether ``y`` covers half as many steps, so as not to lag behind rows used late."""
-        return track.is_sparse
-
-    def travel_sq(self, track: Track) -> float:
+    def travel_sq(self) -> float:
         """Return the mean of ``(z − y)²``, weighted by the size of each element's gradients."""
-        squares = (track.z - track.y) ** 2
-        if track.is_sparse:
-            return float((track.v * squares).sum() / track.mean_grad_sq)
-        return float((track.v.sqrt() * squares).sum() / track.v.sqrt().sum())
+        root = self.v.sqrt()
+        weights = self.v / self.mean_grad_sq if self.is_sparse else root / root.sum()
+        return float((weights * (self.z - self.y) ** 2).sum())
 
-    def target(self, track: Track) -> float:
-        """Return the travel ratio below which the step size falls."""
-        return 1.0 if track.is_sparse else self.agreed.target_ratio
-
-    def adapt_step_size(self, track: Track) -> None:
+    def adapt_step_size(self, model: AutoSSTM) -> None:
         """Measure the travel, and in the step after that change the step size by a power of n."""
-        n, agreed = track.updates, self.agreed
-        if is_measured(self.k) and track.walk_sq > 0:
-            track.ratio = min(self.travel_sq(track) / track.walk_sq, n + 1)
-            if n < 30 and track.z.equal(track.y):  # rounding has swallowed every step
-                track.step_size = max(track.step_size, 3e-6 * track.y.square().mean().item() ** 0.5)
-        if not (is_measured(self.k - 1) and track.ratio and n > track.changed_at):
+        n = self.updates
+        if is_measured(model.k) and self.walk_sq > 0:
+            self.ratio = min(self.travel_sq() / self.walk_sq, n + 1)
+            if n < 30 and self.z.equal(self.y):  # rounding has swallowed every step
+                self.step_size = max(self.step_size, 3e-6 * self.y.square().mean().item() ** 0.5)
+        if not (is_measured(model.k - 1) and self.ratio and n > self.changed_at):
             return
-        excess = math.sqrt(track.ratio * agreed.ratio) / self.target(track)
-        margin = 1 if n < 30 else min(track.level, 1) ** -agreed.lookahead_scale
+        excess = math.sqrt(self.ratio * model.ratio) / (1 if self.is_sparse else model.target_ratio)
+        margin = 1 if n < 30 else min(self.level, 1) ** -model.lookahead_scale
         rate = 2 * max(math.sqrt(excess / margin) - 1, 0) - max(1 / math.sqrt(excess) - 1, 0)
-        limit = 1 + math.log(track.y.numel()) / 2
-        upper = math.inf if track.step_size < 1e-3 * n / 4 else limit
-        rate = min(max(rate - 0.3 * track.is_sparse, -limit), upper)
-        track.step_size *= (n / track.changed_at) ** (rate + self.pull(track, excess))
-        track.changed_at = n
-
-    def pull(self, track: Track, excess: float) -> float:
-        """Return the rate that draws a step size to the model's, as far as the travel allows."""
-        gap = math.log(self.agreed.step_size / track.step_size)
-        return min(excess, 1) * max(gap, 0) - min(1 / excess, 1) * max(-gap - 1, 0)
+        limit = 1 + math.log(self.y.numel()) / 2
+        upper = math.inf if self.step_size < 1e-3 * n / 4 else limit
+        rate = min(max(rate - 0.3 * self.is_sparse, -limit), upper)
+        # The model's step size draws this one towards it, as far as the travel allows.
+        gap = math.log(model.step_size / self.step_size)
+        pull = min(excess, 1) * max(gap, 0) - min(1 / excess, 1) * max(-gap - 1, 0)
+        self.step_size *= (n / self.changed_at) ** (rate + pull)
+        self.changed_at = n

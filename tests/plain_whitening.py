@@ -1,6 +1,7 @@
 """The matrix preconditioner as docs/algorithms.md describes it, in NumPy, for two sides."""
 
 import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -44,28 +45,35 @@ class PlainWhitening:
         return whitened.ravel()
 
 
-class WhitenedReference(reference.AutoSSTM):
-    """The reference, with every tensor whitened. Each must have a side under 16."""
+class WhitenedTrack(reference.Track):
+    def __init__(self, x):
+        super().__init__(x)
+        self.whitening = PlainWhitening((len(x), x[0].numel()))
 
-    def whitening(self, track):
-        shape = len(track.y), track.y[0].numel()
-        return vars(track).setdefault("whitening", PlainWhitening(shape))
+    def precondition(self, grad, threshold, corrupt, share):
+        share = max(share, 1 / max(50, (self.updates - 1) / 20))
+        whitened = torch.tensor(self.whitening(grad.numpy(), threshold, self.clipper.count))
+        # `mean_grad_sq` follows the gradient as it was before the whitening.
+        mean_grad_sq = (1 - share) * self.mean_grad_sq + share * grad.square().sum().item()
+        move = super().precondition(whitened.view_as(grad), threshold, corrupt, share)
+        self.mean_grad_sq = mean_grad_sq
+        return move
 
-    def precondition(self, track, grad, threshold, corrupt):
-        whitened = self.whitening(track)(grad.numpy(), threshold, track.clipper.count)
-        return super().precondition(track, torch.tensor(whitened).view_as(grad), threshold, corrupt)
+    def average(self, weight, step_sq):
+        super().average(1 - (1 - weight) ** 2, step_sq)
 
-    def memory(self, track):
-        return min(track.clipper.count, max(50, self.k / 20))
+    def travel_sq(self):
+        return self.whitening.mean_square((self.z - self.y).numpy())
 
-    def averages_briefly(self, track):
-        return True
+    def adapt_step_size(self, model):
+        # The target is fixed, and the other tensors' step sizes do not draw this one.
+        alone = SimpleNamespace(target_ratio=1.05, step_size=self.step_size)
+        alone.k, alone.ratio, alone.lookahead_scale = model.k, model.ratio, model.lookahead_scale
+        super().adapt_step_size(alone)
 
-    def travel_sq(self, track):
-        return self.whitening(track).mean_square((track.z - track.y).numpy())
 
-    def target(self, track):
-        return 1.05
-
-    def pull(self, track, excess):
-        return 0
+def whitened_reference(params):
+    """The reference's `AutoSSTM`, with every tensor whitened. Each must have a side under 16."""
+    optimizer = reference.AutoSSTM(params)
+    optimizer.tracks.update((param, WhitenedTrack(param)) for param in params)
+    return optimizer

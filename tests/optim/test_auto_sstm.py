@@ -46,7 +46,7 @@ def test_it_takes_the_steps_of_the_reference(maker, options):
             for param, grad in zip(tensors, grads, strict=True):
                 param.grad = torch.tensor(grad, device=param.device)
             each.step()
-        seen.append((plain.agreed.lookahead_scale, plain.agreed.window_kept))
+        seen.append((plain.lookahead_scale, plain.window_kept))
     plain.eval()
     for found, expected in zip(averaged_values(optimizer, params), copies, strict=True):
         torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-8)
@@ -55,7 +55,7 @@ def test_it_takes_the_steps_of_the_reference(maker, options):
     momenta, sizes = zip(*dense, strict=True)
     record = optimizer.param_groups[0]["progress"]
     for name in ("target_ratio", "lookahead_scale"):
-        assert float(record[name]) == pytest.approx(getattr(plain.agreed, name))
+        assert float(record[name]) == pytest.approx(getattr(plain, name))
     assert stats.momentum == pytest.approx(np.average(momenta, weights=sizes))
     assert stats.clip_widening == pytest.approx(max(track.clipper.widening for track in tracks))
     assert min(tracks[1].clipper.widening, tracks[2].clipper.widening) > 1

@@ -17,7 +17,7 @@ from clipopt._backends import transfer
 from clipopt._matrix import assignment, whitening
 from clipopt._matrix.layout import layout_of
 from clipopt._matrix.whitening import AMPLIFICATION
-from tests.plain_whitening import PlainWhitening, WhitenedReference
+from tests.plain_whitening import PlainWhitening, whitened_reference
 from tests.support import (
     Maker,
     assert_close,
@@ -48,7 +48,7 @@ def test_it_is_the_documented_method(make):
     random, shapes = np.random.default_rng(0), [(4, 6), (4, 6), (3, 2, 2, 2)]
     params = make.params(torch.float64, shapes)
     copies, scales = [param.cpu() for param in values(params)], np.logspace(-1, 1, 24)
-    optimizer, plain = make(params), WhitenedReference(copies)
+    optimizer, plain = make(params), whitened_reference(copies)
     for k in range(150):
         spike = {30: 20.0, 50: 1e6}.get(k, 1.0)
         for param, copy in zip(params, copies, strict=True):
