@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 from hypothesis.internal.constants_ast import Constants
 
-from tests.optim.example_rule import ClippedTensorRMS
+from tests.optim.design.example_rule import ClippedTensorRMS
 from tests.support import AUTOMATIC, CONFIGURATIONS, FIXED, INTERPRETED, PLACES, Maker
 
 collect_ignore = ["triton/compile_kernels.py"]  # a script, which needs Triton

@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 import clipopt
 from clipopt.integrations._monitor import charts
 from clipopt.integrations.tensorboard import TensorBoardMonitor
-from tests.optim.test_device import Recorder
+from tests.optim.backends.test_device import Recorder
 
 pytestmark = pytest.mark.filterwarnings("ignore:clipopt skipped a step")
 

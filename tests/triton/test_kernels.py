@@ -10,7 +10,7 @@ from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
 from clipopt._backends.pointer_table import PointerTable
 from clipopt._backends.triton import TritonBackend, chunks
 from clipopt._interfaces.tensors import Bucket
-from tests.optim.test_fused import assert_same_displacements
+from tests.optim.backends.test_fused import assert_same_displacements
 from tests.support import (
     TRITON_DEVICE,
     assert_close,

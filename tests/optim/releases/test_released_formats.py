@@ -1,7 +1,7 @@
 """Checkpoints as each released format wrote them must open whole, and go on.
 
-``python -m tests.optim.test_released_formats`` writes the current format's file. Never rewrite
-an older one.
+``python -m tests.optim.releases.test_released_formats`` writes the current format's file.
+Never rewrite an older one.
 """
 
 import copy
@@ -23,7 +23,7 @@ from tests.support import (
     values,
 )
 
-FOLDER = Path(__file__).with_name("checkpoints")
+FOLDER = Path(__file__).parents[1] / "checkpoints"
 
 
 def clipped_sgd(params, backend):

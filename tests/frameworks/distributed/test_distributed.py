@@ -6,16 +6,16 @@ import pytest
 import torch.distributed as dist
 
 from tests.frameworks.support import RECIPES, RELEASED_RECIPES
-from tests.optim import record_network
-from tests.optim.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
-from tests.optim.test_released_network import resume_distributed
+from tests.optim.releases import record_network
+from tests.optim.releases.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
+from tests.optim.releases.test_released_network import resume_distributed
 from tests.support import INTERPRETED, TRITON_DEVICE, needs_cpu_fsdp2, needs_triton
 from tests.test_monitor import read_events, spikes_in
 
 if not dist.is_available():
     pytest.skip("this torch has no distributed package", allow_module_level=True)
 
-from tests.frameworks import on_fsdp1, on_ranks, on_scaled_ranks
+from tests.frameworks.distributed import on_fsdp1, on_ranks, on_scaled_ranks
 
 each_recipe = pytest.mark.parametrize("name", RECIPES)
 each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])

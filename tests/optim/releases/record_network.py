@@ -1,6 +1,6 @@
 """Record a release part-way through training a network, for test_released_network.py.
 
-Run ``python -m tests.optim.record_network`` at the commit that is released. It refuses to
+Run ``python -m tests.optim.releases.record_network`` at the commit that is released. It refuses to
 overwrite a file. The network has what record_release.py's small tensors lack: matrices of 16 by
 16, a table with sparse gradients, and a layer that joins the run late.
 """
@@ -18,7 +18,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 
 import clipopt
 from clipopt._header import FORMAT_VERSION
-from tests.optim.record_release import FOLDER, clipped_sgd, record_distributed
+from tests.optim.releases.record_release import FOLDER, clipped_sgd, record_distributed
 from tests.support import Maker
 
 MAKERS = {
@@ -131,7 +131,8 @@ def save_distributed(parent):
 
 
 def main():
-    from tests.optim.record_network import save_distributed  # by a name that ranks can import
+    # By a name that ranks can import.
+    from tests.optim.releases.record_network import save_distributed
 
     cases = {case: record(*case) for case in itertools.product(MAKERS, (True, False))}
     with (FOLDER / f"format{FORMAT_VERSION}-network.pt").open("xb") as file:

@@ -11,7 +11,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, set_state_dict
 
 import clipopt
-from tests.optim.record_network import (
+from tests.optim.releases.record_network import (
     MAKERS,
     SAVED_AT,
     Network,
@@ -20,7 +20,7 @@ from tests.optim.record_network import (
     losses_from_here,
     sharded,
 )
-from tests.optim.record_release import FOLDER
+from tests.optim.releases.record_release import FOLDER
 from tests.support import assert_identical
 
 CASES = torch.load(FOLDER / "format2-network.pt", weights_only=True)
@@ -80,7 +80,7 @@ def test_a_side_that_was_saved_whole_keeps_its_diagonal_blocks():
 
 
 def resume_distributed(folder, name, training, flat):
-    """tests/frameworks/test_distributed.py runs this, in one process and on three ranks."""
+    """test_distributed.py runs this, in one process and on three ranks."""
     model = sharded(Network()) if dist.is_initialized() else Network()
     optimizer = MAKERS[name](model.parameters())
     state = distributed_state(model, optimizer, flat)

@@ -10,7 +10,7 @@ from benchmarks.speed.counting import cost_of
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
 from clipopt._backends import host, transfer
 from clipopt._backends.torch_ops import flat, lagged_readback
-from tests.optim.example_rule import ClippedTensorRMS
+from tests.optim.design.example_rule import ClippedTensorRMS
 from tests.support import (
     CONFIGURATIONS,
     LEARNERS,

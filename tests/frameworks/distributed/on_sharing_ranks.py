@@ -17,7 +17,7 @@ from clipopt import AutoSSTM
 from clipopt._matrix import whitening
 from clipopt._matrix.entries import OWNERS
 from clipopt._matrix.strips import sole_owner
-from tests.frameworks.on_ranks import Collectives, world_mesh
+from tests.frameworks.distributed.on_ranks import Collectives, world_mesh
 from tests.frameworks.support import assert_same_weights, fit, my_share
 
 STEPS, HALF_WAY = 26, 11

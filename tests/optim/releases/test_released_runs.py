@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from clipopt import AutoSSTM
-from tests.optim.record_release import FOLDER, go_on, trajectory
-from tests.optim.test_released_formats import assert_no_jump
+from tests.optim.releases.record_release import FOLDER, go_on, trajectory
+from tests.optim.releases.test_released_formats import assert_no_jump
 from tests.support import PLACES, assert_identical, averaged_values, flatten, values
 
 

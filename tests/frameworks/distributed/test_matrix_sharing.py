@@ -9,7 +9,7 @@ if not dist.is_available():
     pytest.skip("this torch has no distributed package", allow_module_level=True)
 
 from clipopt._sharding_compat import can_checkpoint_spans
-from tests.frameworks import on_sharing_ranks as checks
+from tests.frameworks.distributed import on_sharing_ranks as checks
 
 pytestmark = pytest.mark.xdist_group("ranks")
 needs_spans = pytest.mark.skipif(

@@ -1,6 +1,6 @@
 """Record what a release does, for test_released_runs.py to hold later ones to.
 
-Run ``python -m tests.optim.record_release`` at the commit that is released. It refuses to
+Run ``python -m tests.optim.releases.record_release`` at the commit that is released. It refuses to
 overwrite a file.
 """
 
@@ -20,7 +20,7 @@ from tests.frameworks import support as frameworks
 from tests.frameworks.ranks import Ranks
 from tests.support import CONFIGURATIONS, Maker, flatten, run, set_grads, values
 
-FOLDER = Path(__file__).with_name("checkpoints")
+FOLDER = Path(__file__).parents[1] / "checkpoints"
 MODES = ("global", "tensor", "value")
 SCENARIOS = ("plain", "groups", "gaps")
 # Whether the optimizer is in train mode, whether its state dict is flattened, and the clip mode.
@@ -99,7 +99,7 @@ def distributed_key(name, form):
 def save_distributed(parent):
     import torch.distributed.checkpoint as dcp
 
-    from tests.frameworks import on_ranks
+    from tests.frameworks.distributed import on_ranks
 
     everything = {
         distributed_key(recipe, form): on_ranks.state_half_way(recipe, *form)
@@ -122,7 +122,8 @@ def record_distributed(save, file_name):
 
 
 def main():
-    from tests.optim.record_release import save_distributed  # by a name that ranks can import
+    # By a name that ranks can import.
+    from tests.optim.releases.record_release import save_distributed
 
     version = clipopt.ClippedSGD([torch.zeros(1)]).param_groups[0]["format_version"]
     runs = [

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from clipopt import GradientClipper, StepClip, find_clipping
-from tests.optim.record_release import FOLDER
+from tests.optim.releases.record_release import FOLDER
 from tests.support import assert_identical, run, through_file, values
 
 FOREIGN = {"kind": "matrix", "progress": 0.5, "backend": "svd", "histories": 3, "format_version": 9}

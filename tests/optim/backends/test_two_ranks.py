@@ -1,4 +1,4 @@
-"""A short check on two real processes. tests/frameworks/test_distributed.py has the full one."""
+"""A short check on two real processes. tests/frameworks/distributed/ has the full ones."""
 
 import pytest
 import torch.distributed as dist
@@ -8,7 +8,7 @@ from tests.support import needs_cpu_fsdp2
 if not dist.is_available():
     pytest.skip("this torch has no distributed package", allow_module_level=True)
 
-from tests.frameworks import on_ranks
+from tests.frameworks.distributed import on_ranks
 from tests.frameworks.ranks import Ranks
 
 

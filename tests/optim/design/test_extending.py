@@ -14,9 +14,9 @@ from clipopt._checkpoint import formats
 from clipopt._header import FORMAT_VERSION
 from clipopt._rules.sgd import SGD
 from clipopt._state.records import new_record
-from tests.optim.example_parts import CentredSGD, CentringRule, ClippedHalvingSSTM
-from tests.optim.example_rule import ClippedTensorRMS
-from tests.optim.record_release import MAKERS
+from tests.optim.design.example_parts import CentredSGD, CentringRule, ClippedHalvingSSTM
+from tests.optim.design.example_rule import ClippedTensorRMS
+from tests.optim.releases.record_release import MAKERS
 from tests.support import CONFIGURATIONS, assert_close, run, set_grads, snapshot
 
 needs_fused = pytest.mark.skipif(not clipopt.fused_available(), reason="built without a compiler")
