@@ -77,8 +77,10 @@ def test_the_step_knows_no_rule_controller_or_preconditioner():
         assert not re.search(r"(?i)whiten|bias|sstm|sgd", path.read_text(encoding="utf-8")), path
 
 
-def test_no_folder_has_over_15_files():
-    assert max(Counter(path.parent for path in FILES.values()).values()) <= 15
+@pytest.mark.parametrize("top", ["clipopt", "tests", "benchmarks", "examples"])
+def test_no_folder_has_over_15_files(top):
+    sizes = Counter(path.parent for path in (ROOT / top).rglob("*.py"))
+    assert [folder for folder, size in sizes.items() if size > 15] == []
 
 
 def test_no_private_function_has_over_6_parameters():
