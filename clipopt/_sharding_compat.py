@@ -3,6 +3,7 @@
 tests/frameworks runs each of them on real ranks.
 """
 
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -39,6 +40,18 @@ def fsdp1_modules_of(params: set[Tensor]) -> list[Any]:
     """Return the ``FullyShardedDataParallel`` modules that hold any of them, at any depth."""
     if not any(map(is_fsdp1_flattened, params)):
         return []
+    if (modules := _fsdp1_modules_on_heap(params)) or not gc.get_freeze_count():
+        return modules
+    # gc.freeze() has hidden them from the search. Collect first, so that no garbage is frozen.
+    gc.collect()
+    gc.unfreeze()
+    try:
+        return _fsdp1_modules_on_heap(params)
+    finally:
+        gc.freeze()
+
+
+def _fsdp1_modules_on_heap(params: set[Tensor]) -> list[Any]:
     modules = instances_of("torch.distributed.fsdp", "FullyShardedDataParallel")
     return [module for module in modules if not params.isdisjoint(_flattened_params(module))]
 

@@ -115,7 +115,7 @@ def cyclic_peak_rates(optimizer: Optimizer) -> list[float]:
 
 
 def instances_of(module_name: str, class_name: str) -> list[Any]:
-    """Search the heap for the objects of a class and of its direct subclasses."""
+    """Find the objects of a class or a direct subclass, except those from before ``gc.freeze``."""
     if module_name not in sys.modules:
         return []
     cls = getattr(sys.modules[module_name], class_name)

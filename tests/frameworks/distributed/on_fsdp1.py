@@ -1,5 +1,6 @@
 """The checks of FullyShardedDataParallel, as each rank runs them."""
 
+import gc
 import math
 from types import SimpleNamespace
 
@@ -41,8 +42,10 @@ def trains(name, original):
     torch.testing.assert_close(model(inputs), plain(inputs), rtol=0, atol=tolerance)
 
 
-def validates_the_result_and_trains_at_x(original):
+def validates_the_result_and_trains_at_x(original, frozen):
     model = fsdp1_model(original)
+    if frozen:
+        gc.freeze()
     found = outputs_around_switches(model, my_share(), process_group=model.process_group)
     torch.testing.assert_close(
         found, outputs_around_switches(build_model(), {}), rtol=0, atol=1e-12

@@ -139,8 +139,9 @@ def test_fsdp1(pools, name, original):
 
 
 @pytest.mark.parametrize("original", [False, True])
-def test_fsdp1_validates_the_result_and_trains_at_x(pools, original):
-    pools[2].run(on_fsdp1.validates_the_result_and_trains_at_x, original)
+@pytest.mark.parametrize("frozen", [False, True], ids=["plain", "gc.freeze"])
+def test_fsdp1_validates_the_result_and_trains_at_x(pools, original, frozen):
+    pools[2].run(on_fsdp1.validates_the_result_and_trains_at_x, original, frozen)
 
 
 @pytest.mark.parametrize("name", ["stateless", "sgd-auto", "sstm-auto", "clipper-auto"])
