@@ -1,6 +1,7 @@
 """Real processes, joined by gloo on the loopback interface, that run functions on request."""
 
 import faulthandler
+import gc
 import multiprocessing
 import os
 import sys
@@ -10,6 +11,13 @@ from multiprocessing.connection import wait
 
 import torch
 import torch.distributed as dist
+
+from tests.support import INTERPRETED
+from tests.triton.faster_interpreter import speed_up_interpreter
+
+# Each rank is forked from one process that has imported these, which takes several seconds.
+PRELOADED = ["torch._dynamo", "torch.distributed.fsdp", "torch.distributed.checkpoint.state_dict"]
+START_METHOD = "spawn" if sys.platform == "win32" else "forkserver"
 
 
 class Ranks:
@@ -36,7 +44,8 @@ class Ranks:
         self.pipes, self.processes = [], []
 
     def _start(self):
-        context, self.starts = multiprocessing.get_context("spawn"), self.starts + 1
+        context, self.starts = multiprocessing.get_context(START_METHOD), self.starts + 1
+        context.set_forkserver_preload(PRELOADED)
         for rank in range(self.size):
             ours, theirs = context.Pipe()
             arguments = rank, self.size, self.folder / f"store-{self.starts}", theirs
@@ -52,10 +61,13 @@ def _serve(rank, size, store, pipe):
     multiprocessing.current_process().daemon = False  # so that it may have loader workers
     faulthandler.enable()
     torch.set_num_threads(1)
+    if INTERPRETED:
+        speed_up_interpreter()
     timeout = timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{store}", timeout, world_size=size, rank=rank)
     while True:
         function, args = pipe.recv()
+        gc.freeze()  # or each full collection would walk through all that has been imported
         try:
             function(*args)
             pipe.send(None)
