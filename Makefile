@@ -7,9 +7,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(dir $(KERNELS))*.c)
 
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-# The tests import few of the frameworks' modules, so compiling those on first use is quicker than
-# compiling all at the install. The result must be kept, for the many processes that tests start.
-$(VENV)/.dev: PIP_FLAGS := --no-compile
+# Bytecode must be kept, for the many processes that tests start.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-slow test-all test-exhaustive test-triton test-heavy gpu-check lint docs sanitize
@@ -65,6 +63,14 @@ sanitize: $(VENV)/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples $(VENV)/.test $(VENV)/.dev $(VENV)/.heavy: $(VENV)/.%: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable ".[$*]"
+$(VENV)/.examples $(VENV)/.test: $(VENV)/.%: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# These add an extra to the editable install, whose C kernels would take 30 s to build again.
+# `pip show` fails if that install is gone, so that pip does not look for clipopt in an index.
+# The tests import few of the frameworks' modules, so compiling those on first use is quicker.
+$(VENV)/.dev $(VENV)/.heavy: $(VENV)/.%: $(VENV)/.test
+	$(BIN)/python -m pip show --quiet clipopt
+	$(BIN)/python -m pip install --quiet --no-compile "clipopt[$*]"
 	touch $@

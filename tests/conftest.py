@@ -24,7 +24,6 @@ settings.load_profile("seeded")
 # Hypothesis also draws the literals of whatever modules are imported, which the order decides.
 providers._get_local_constants = Constants
 torch.set_num_threads(1)
-gc.set_threshold(50_000)  # the default of 700 new objects makes imports and tracing slow
 
 
 def pytest_collection_finish():
