@@ -2,8 +2,8 @@
 
 They take the same steps as clipopt's classes, and share no code with them. They are slower, have
 only the main arguments, and load no checkpoint. They assume one process, float32 or float64
-parameters that all have a finite gradient at every step, and weights that nothing else changes.
-docs/methods.md and docs/algorithms.md explain the methods.
+parameters that are not empty, a finite gradient for each at every step, and weights that nothing
+else changes. docs/methods.md and docs/algorithms.md explain the methods.
 """
 
 import math
@@ -72,9 +72,12 @@ class Averaging(torch.optim.Optimizer):
     """Each parameter's state has the training weights ``x`` and the averaged weights ``y``."""
 
     k = 0  # the steps taken
+    training = True
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step."""
+        if not self.training:
+            raise RuntimeError("step() was called in eval mode; call optimizer.train() first")
         loss = None if closure is None else closure()
         triples = [(x, x.grad, group) for group in self.param_groups for x in group["params"]]
         with torch.no_grad():
@@ -95,6 +98,7 @@ class Averaging(torch.optim.Optimizer):
 
     def train(self, mode: bool = True) -> None:
         """Put the training weights in the parameters, or with ``False`` the averaged weights."""
+        self.training = mode
         for x, state in self.state.items():
             x.detach().copy_(state["x" if mode else "y"])
 
@@ -168,7 +172,7 @@ class ClippedSSTM(Averaging):
 class AutoSSTM(Averaging):
     """`ClippedSSTM` with Adam's preconditioner, and a threshold and a step size for each tensor."""
 
-    lookahead_scale = 1.0  # multiplies 1 − momentum, and falls while the gradients bounce
+    lookahead_scale = 1.0  # β: multiplies 1 − momentum, and falls while the gradients bounce
     ratio = step_size = 1.0  # geometric means of the tensors' own; see `Track`
     lowest_ratio = target_ratio = 1.0  # a step size falls while its ratio is below the target
 
@@ -176,10 +180,10 @@ class AutoSSTM(Averaging):
         self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0, momentum: float = 0.6
     ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "momentum": momentum})
-        self.tracks: dict[Tensor, Track] = {}
+        self.tracks: dict[Tensor, Track] = {}  # the real state; self.state only shows x and y
 
     def update(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
-        """Take the decisions of the whole model from the last step, and then move each tensor."""
+        """Set the shared momentum, target ratio and share of the window to keep; then step."""
         tracks = self.tracks.values()
         if cosines := [track.cosine for track in tracks if track.cosine]:
             # The higher the momentum is, the harder a bounce it takes to raise it further.
@@ -196,9 +200,9 @@ class AutoSSTM(Averaging):
         self.target_ratio = max(1.05 * self.lowest_ratio, 0.3 * self.lookahead_scale**0.5)
 
         # A model that had settled, and now travels far, has met new data: forget some of the past.
-        excess = self.ratio / (5 * max(1.05 * self.lowest_ratio, 0.3))
+        surge = self.ratio / (5 * max(1.05 * self.lowest_ratio, 0.3))
         has_settled = self.lowest_ratio < 1 and self.k > 128
-        self.window_kept = min(max(excess, 1), 2) ** (-1 / 16) if has_settled else 1
+        self.window_kept = min(max(surge, 1), 2) ** (-1 / 16) if has_settled else 1
 
         for x, grad, group in triples:
             track = self.tracks[x] = self.tracks.get(x) or Track(x)
@@ -214,9 +218,9 @@ class Track:
     window = 0.0  # the steps that y averages
     walk_sq = 0.0  # the mean of (z − y)², if the gradients were only noise
     ratio = 0.0  # the travel ratio: the last measured mean of (z − y)², over `walk_sq`
-    mean_grad_sq = 0.0  # the sum of the second moments
+    mean_grad_sq = 0.0  # the running mean of the squared clipped norm, in the units of v
     long_norm = 0.0  # the RMS of the clipped norm over up to 1,000 steps
-    level = 1.0  # the same over about 5 steps, divided by `long_norm`
+    recent = 1.0  # the RMS, over about 5 steps, of the clipped norm divided by `long_norm`
     cut_sq = 0.0  # the squared length that `cut` would have, if it were only noise
     cosine = 0.0  # between the last two gradients, by their sketches
     lookahead = 1.0  # 1 − the momentum in use
@@ -227,9 +231,9 @@ class Track:
         self.v = torch.ones_like(x)  # the second moments, in units of the typical norm
         self.direction = x.new_zeros(4)  # the last gradient's sketch, of length 1
         self.cut = x.new_zeros(4)  # the sketch of what clipping has lately cut off
-        # Begin at 0.3% of the weights' standard deviation, or at a default if they are all equal.
+        # Begin at 0.3% of the weights' spread, or at a default if they are nearly all equal.
         spread, rms = x.std(correction=0).item(), x.square().mean().sqrt().item()
-        with_spread = max(3e-3 * spread, min(spread, 5e-5))  # tiny weights say little of the scale
+        with_spread = max(3e-3 * spread, min(spread, 5e-5))  # more, since tiny weights may grow
         self.step_size = with_spread if spread > 1e-3 * rms else min(rms or 1e-3, 1e-3)
 
     def update(self, grad: Tensor, group: Group, model: AutoSSTM) -> None:
@@ -250,17 +254,17 @@ class Track:
             # A corrupt sample that was only clipped would pull in every epoch, so fade it out.
             clipped_norm = min(norm, threshold) * min(300 * typical / norm, 1)
             grad = grad * (clipped_norm / norm / typical)
-            move = self.precondition(grad, threshold / typical, norm > 300 * typical, share)
+            move = self.precondition(grad, norm > 300 * typical, share)
             move_sq = (clipped_norm / typical) ** 2 / self.mean_grad_sq
             self.long_norm = math.sqrt((1 - share) * self.long_norm**2 + share * clipped_norm**2)
-            self.level = math.sqrt(0.8 * self.level**2 + 0.2 * (clipped_norm / self.long_norm) ** 2)
+            self.recent = (0.8 * self.recent**2 + 0.2 * (clipped_norm / self.long_norm) ** 2) ** 0.5
         # v follows the typical norm, so vanishing gradients would otherwise keep a full step.
         fading = typical * self.mean_grad_sq**0.5 / self.long_norm if self.long_norm else 1
         fading = 1 if self.is_sparse else min(max(fading, 1 / grad.numel()), 1)
         lr = group["lr"] * self.step_size * fading ** (1.5 * scale)
         self.z = self.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
-        # New data shortens the average, but not below the length that the momentum stands for.
+        # Long travel, or a run of large gradients, shrinks the window, but not below 2/scale.
         kept = model.window_kept * (0.7 if self.clipper.clipped_run >= 6 else 1)
         self.window = max(self.window * kept, min(self.window, 2 / scale))
         self.average(averaging_weight(self.window if norm > 0 else model.k), lr**2 * move_sq)
@@ -271,7 +275,7 @@ class Track:
     def threshold(self, grad: Tensor, norm: float) -> float:
         """Return a threshold that begins tight, and widens while what is cut off points one way."""
         clipper, earlier = self.clipper, self.updates - 1
-        is_early_rise = earlier < 128 and clipper.clipped_run > 0  # those all point downhill
+        is_early_rise = earlier < 128 and clipper.clipped_run > 0  # no sign of bias
         threshold = clipper.observe(norm) * min(0.5 + earlier / 10_000, 1)
         if threshold < norm < 300 * clipper.typical and not is_early_rise:
             cut = sketch(grad) / norm * min(norm / threshold - 1, 1)
@@ -283,8 +287,8 @@ class Track:
         clipper.widening = max(clipper.widening * (1 - 1 / 5000), 1)
         return threshold
 
-    def precondition(self, grad: Tensor, threshold: float, corrupt: bool, share: float) -> Tensor:
-        """Return a clipped gradient over its running RMS. All are in units of the typical norm."""
+    def precondition(self, grad: Tensor, corrupt: bool, share: float) -> Tensor:
+        """Return a clipped gradient over its running RMS. Both are in units of the typical norm."""
         self.mean_grad_sq += share * (grad.square().sum().item() - self.mean_grad_sq)
         if corrupt and self.clipper.count > 1:
             grad = grad.clamp(-3 * self.v.sqrt(), 3 * self.v.sqrt())
@@ -292,7 +296,7 @@ class Track:
         return grad / self.v.sqrt()
 
     def average(self, weight: float, step_sq: float) -> None:
-        """Move ``y`` towards ``z``, which has just taken a step of this mean square."""
+        """Move ``y`` towards ``z``, and add ``step_sq``, z's mean squared step, to the walk."""
         if self.is_sparse:  # halve the window, so as not to lag behind rows that are used late
             weight = 1 - (1 - weight) ** 2
         self.y = self.y.lerp(self.z, weight)
@@ -305,7 +309,7 @@ class Track:
         return float((weights * (self.z - self.y) ** 2).sum())
 
     def adapt_step_size(self, model: AutoSSTM) -> None:
-        """Measure the travel, and in the step after that change the step size by a power of n."""
+        """Measure the travel; one step later, scale the step size by ``(n/changed_at)^rate``."""
         n = self.updates
         if is_measured(model.k) and self.walk_sq > 0:
             self.ratio = min(self.travel_sq() / self.walk_sq, n + 1)
@@ -314,7 +318,7 @@ class Track:
         if not (is_measured(model.k - 1) and self.ratio and n > self.changed_at):
             return
         excess = math.sqrt(self.ratio * model.ratio) / (1 if self.is_sparse else model.target_ratio)
-        margin = 1 if n < 30 else min(self.level, 1) ** -model.lookahead_scale
+        margin = 1 if n < 30 else min(self.recent, 1) ** -model.lookahead_scale
         rate = 2 * max(math.sqrt(excess / margin) - 1, 0) - max(1 / math.sqrt(excess) - 1, 0)
         limit = 1 + math.log(self.y.numel()) / 2
         upper = math.inf if self.step_size < 1e-3 * n / 4 else limit

@@ -50,12 +50,17 @@ class WhitenedTrack(reference.Track):
         super().__init__(x)
         self.whitening = PlainWhitening((len(x), x[0].numel()))
 
-    def precondition(self, grad, threshold, corrupt, share):
+    def threshold(self, grad, norm):
+        self.last_threshold = super().threshold(grad, norm)
+        return self.last_threshold
+
+    def precondition(self, grad, corrupt, share):
+        threshold = self.last_threshold / self.clipper.typical
         share = max(share, 1 / max(50, (self.updates - 1) / 20))
         whitened = torch.tensor(self.whitening(grad.numpy(), threshold, self.clipper.count))
         # `mean_grad_sq` follows the gradient as it was before the whitening.
         mean_grad_sq = (1 - share) * self.mean_grad_sq + share * grad.square().sum().item()
-        move = super().precondition(whitened.view_as(grad), threshold, corrupt, share)
+        move = super().precondition(whitened.view_as(grad), corrupt, share)
         self.mean_grad_sq = mean_grad_sq
         return move
 

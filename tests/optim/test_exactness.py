@@ -217,3 +217,15 @@ def test_the_reference_refuses_a_checkpoint_that_it_would_resume_wrongly(name):
     optimizer = getattr(reference, name)([torch.ones(2)])
     with pytest.raises(NotImplementedError, match=f"use clipopt.{name}"):
         optimizer.load_state_dict(optimizer.state_dict())
+
+
+@pytest.mark.parametrize("name", reference.__all__)
+def test_the_reference_refuses_a_gradient_taken_at_the_averaged_weights(name):
+    optimizer = getattr(reference, name)(params := [torch.ones(2)])
+    set_grads(params, 0)
+    optimizer.eval()
+    with pytest.raises(RuntimeError, match=r"call optimizer\.train"):
+        optimizer.step()
+    optimizer.train()
+    optimizer.step()
+    assert not params[0].equal(torch.ones(2))
