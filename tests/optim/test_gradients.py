@@ -243,8 +243,9 @@ def test_small_updates_add_up_in_half_precision(make_fixed, dtype):
     assert ends[0] == pytest.approx(ends[1], abs=2e-3)
 
 
-def test_a_thousand_small_updates_move_a_bfloat16_weight(maker):
-    make = maker(ClippedSGD, lr=1e-4, clip=1.0)
+@pytest.mark.parametrize("momentum", [0.0, 0.5])
+def test_a_thousand_small_updates_move_a_bfloat16_weight(maker, momentum):
+    make = maker(ClippedSGD, lr=1e-4 * (1 - momentum), clip=1.0, momentum=momentum)
     param = make.tensor([1.0], torch.bfloat16)
     optimizer, param.grad = make([param]), torch.ones_like(param)
     for _ in range(1000):

@@ -64,6 +64,15 @@ def test_matrices_are_whitened_between_the_kernels():
     assert_same_displacements(*on_both_backends(train), torch.float32)
 
 
+def test_a_restart_empties_the_momentum_buffer():
+    def train(backend):
+        params = tensors([(5, 0)])
+        run(OPTIMIZERS["restarted-sgd"](params, momentum=0.9, backend=backend), params, 6)
+        return values(params)
+
+    assert_close(*on_both_backends(train))
+
+
 def test_bfloat16_weights_are_rounded_as_torch_rounds_them():
     params = tensors([(BLOCK, 0)], torch.bfloat16)
     run(optimizer := ClippedSGD(params, backend="triton"), params, 1)

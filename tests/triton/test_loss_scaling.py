@@ -43,6 +43,36 @@ def test_grad_scaler_hands_over_its_scale_and_its_flag(name, unscale_first, monk
     assert_identical(scaled, train_scaled(build, 1))
 
 
+def test_the_sketch_is_of_the_unscaled_gradient():
+    def sketch_at(scale):
+        param = torch.zeros(8, device=TRITON_DEVICE, requires_grad=True)
+        optimizer = ClippedSGD([param], debias=True, backend="triton")
+        scaler = torch.amp.GradScaler(TRITON_DEVICE, init_scale=scale)
+        for size in (1, 1, 20):
+            optimizer.zero_grad()
+            scaler.scale(size * param @ torch.arange(8.0, device=TRITON_DEVICE).square()).backward()
+            scaler.step(optimizer)
+            scaler.update()
+        return torch.stack([optimizer._record[f"cut_{i}"] for i in range(4)])
+
+    expected = sketch_at(1.0)
+    assert expected.all()
+    assert_identical(sketch_at(1024.0), expected)
+
+
+@pytest.mark.parametrize("name", ["sgd", "auto-sstm"])
+def test_an_overflow_leaves_the_gradient_unscaled_as_torch_does(name):
+    param = torch.ones(2, device=TRITON_DEVICE, requires_grad=True)
+    optimizer = OPTIMIZERS[name]([param], backend="triton")
+    scaler = torch.amp.GradScaler(TRITON_DEVICE)
+    for first in (1.0, math.inf):
+        optimizer.zero_grad()
+        scaler.scale(param @ param.new_tensor([first, 3.0])).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    assert param.grad.tolist() == [math.inf, 3.0]
+
+
 def test_the_torch_backend_takes_over_a_scale_that_was_meant_for_triton():
     def switch(optimizer, scaler):
         optimizer.param_groups[0]["backend"] = "torch"
