@@ -231,3 +231,13 @@ def test_an_edit_of_up_to_four_steps_keeps_the_average(maker, steps_further, is_
     optimizer.step()
     mean = edited if is_jump else (20 * -0.95 + edited) / 21
     assert averaged_values(optimizer, [param])[0].item() == pytest.approx(mean, rel=1e-5)
+
+
+def test_sgd_that_is_put_on_its_mean_keeps_no_rounding_error_of_the_old_mean(any_place):
+    make = Maker(ClippedSGD, {"lr": 0.05, "clip": 2.0, "average": True}).on(*any_place)
+    params = make.params(shapes=[(100,)])
+    run(optimizer := make(params), params, 6)
+    params[0].data.copy_(averaged_values(optimizer, params)[0])
+    params[0].grad.zero_()
+    optimizer.step()
+    assert not optimizer.state[params[0]]["mean_offset"].any()

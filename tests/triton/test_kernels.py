@@ -73,6 +73,29 @@ def test_a_restart_empties_the_momentum_buffer():
     assert_close(*on_both_backends(train))
 
 
+def test_sstm_decays_the_weights_at_which_the_gradient_was_taken():
+    def train(backend):
+        params = tensors([(5, 0)])
+        run(ClippedSSTM(params, 0.05, clip=5.0, weight_decay=1.0, backend=backend), params, 6)
+        return values(params)
+
+    assert_close(*on_both_backends(train))
+
+
+def test_a_sparse_gradient_is_seen_as_sparse_and_its_travel_measured_so():
+    def train(backend):
+        (param,) = tensors([(64, 0)])
+        optimizer = AutoSSTM([param], backend=backend)
+        for step in range(11):
+            param.grad = torch.zeros_like(param)
+            param.grad[0], param.grad[1 + step % 3] = (-1.0) ** step, 0.2
+            optimizer.step()
+        assert optimizer.state[param]["is_sparse"]
+        return [param]
+
+    assert_same_displacements(*on_both_backends(train), torch.float32)
+
+
 def test_bfloat16_weights_are_rounded_as_torch_rounds_them():
     params = tensors([(BLOCK, 0)], torch.bfloat16)
     run(optimizer := ClippedSGD(params, backend="triton"), params, 1)
