@@ -64,19 +64,15 @@ def test_matrices_are_whitened_between_the_kernels():
     assert_same_displacements(*on_both_backends(train), torch.float32)
 
 
-def test_a_restart_empties_the_momentum_buffer():
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("restarted-sgd", {"momentum": 0.9}), ("sstm", {"clip": 5.0, "weight_decay": 1.0})],
+    ids=["momentum across a restart", "coupled decay"],
+)
+def test_options_that_no_configuration_combines(name, options):
     def train(backend):
         params = tensors([(5, 0)])
-        run(OPTIMIZERS["restarted-sgd"](params, momentum=0.9, backend=backend), params, 6)
-        return values(params)
-
-    assert_close(*on_both_backends(train))
-
-
-def test_sstm_decays_the_weights_at_which_the_gradient_was_taken():
-    def train(backend):
-        params = tensors([(5, 0)])
-        run(ClippedSSTM(params, 0.05, clip=5.0, weight_decay=1.0, backend=backend), params, 6)
+        run(OPTIMIZERS[name](params, backend=backend, **options), params, 6)
         return values(params)
 
     assert_close(*on_both_backends(train))

@@ -5,13 +5,13 @@ Never rewrite an older one.
 """
 
 import copy
-from pathlib import Path
 
 import pytest
 import torch
 
 import clipopt
 from clipopt._header import FORMAT_VERSION
+from tests.optim.releases.record_release import FOLDER
 from tests.support import (
     CONFIGURATIONS,
     Maker,
@@ -22,8 +22,6 @@ from tests.support import (
     run,
     values,
 )
-
-FOLDER = Path(__file__).parents[1] / "checkpoints"
 
 
 def clipped_sgd(params, backend):
