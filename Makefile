@@ -37,9 +37,9 @@ test-triton:
 test-heavy: $(VENV)/.heavy
 	HEAVY=1 $(BIN)/pytest -q tests/frameworks/test_deepspeed.py tests/test_packaging.py $(ARGS)
 
-# On a GPU: the tests that use it, and the timing table. It prints a report to paste.
-gpu-check: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
+# It installs nothing, so that it runs on a machine with no network.
+gpu-check:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu_check $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

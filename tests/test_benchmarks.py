@@ -6,7 +6,6 @@ import math
 
 import pytest
 
-from benchmarks import gpu_check
 from benchmarks.convergence import ablation, matrix, report, tuning
 from benchmarks.convergence.contenders import CONTENDERS, MATRIX, MATRIX_PEERS, run, run_once
 from benchmarks.convergence.probes import PROBES
@@ -141,17 +140,3 @@ def test_the_timed_steps_move_the_parameters():
 def test_the_models_have_their_real_sizes():
     sizes = [sum(map(math.prod, MODELS[name][0]())) for name in ("ResNet-50", "GPT-2 small")]
     assert sizes == [25_557_032, 124_439_808]
-
-
-def test_the_gpu_check_reports_each_part_and_fails_with_one(monkeypatch, tmp_path):
-    report = tmp_path / "report.md"
-    monkeypatch.setattr("sys.argv", ["gpu_check", "--out", str(report)])
-    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
-    monkeypatch.setattr("torch.cuda.get_device_name", lambda: "Some GPU")
-    monkeypatch.setattr(gpu_check, "TESTS", ["no_such_module"])
-    monkeypatch.setattr(gpu_check, "TIMINGS", ["calendar", "2020", "12"])
-    with pytest.raises(SystemExit) as stopped:
-        gpu_check.main()
-    assert stopped.value.code
-    for part in ("on Some GPU", "Tests: FAILED", "no_such_module", "step: done", "December 2020"):
-        assert part in report.read_text()

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -70,13 +70,13 @@ class MuonWithAdamW(Optimizer):
         """Step both."""
         for part in self.parts:
             part.param_groups[0]["lr"] = self.param_groups[0]["lr"]
-            with muon_in_float32():
+            with muon_in_float32(part.param_groups[0]["params"][0].device.type):
                 part.step()
 
 
-def muon_in_float32() -> AbstractContextManager[Any]:
-    """Keep torch's Muon out of bfloat16, which on many CPUs is tens of times slower."""
-    return mock.patch.object(Tensor, "bfloat16", Tensor.clone)
+def muon_in_float32(device: str) -> AbstractContextManager[Any]:
+    """On a CPU, keep torch's Muon out of bfloat16, which on many is tens of times slower."""
+    return mock.patch.object(Tensor, "bfloat16", Tensor.clone) if device == "cpu" else nullcontext()
 
 
 def soap(params: Params, **options: Any) -> Optimizer:
@@ -98,6 +98,11 @@ CONTENDERS = {
     # Its decay is added to the gradient, where 1e-4 is as customary as 0.1 is for AdamW.
     PAPERS: Contender(partial(ClippedSSTM, precondition=True, clip_mode="tensor"), decay_unit=1e-3),
 }
+
+
+def rate_share(step: int, steps: int) -> float:
+    """Return a scheduled contender's rate over its peak: a linear warm-up, and a linear decay."""
+    return min((step + 1) / (WARM_UP_SHARE * steps), 1 - step / steps)
 
 
 def run_once(
@@ -133,8 +138,7 @@ def run(
         if max_norm is not None:
             nn.utils.clip_grad_norm_(instance.params, max_norm)
         if recipe.scheduled:
-            step = next(counter)
-            group["lr"] = peak_lr * min((step + 1) / (WARM_UP_SHARE * steps), 1 - step / steps)
+            group["lr"] = peak_lr * rate_share(next(counter), steps)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # rates that are too high overflow

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from benchmarks.convergence.contenders import muon_in_float32, soap
 from benchmarks.harness import markdown_table
 from benchmarks.speed.contenders import MODELS, Params, Step, make_params, past_the_start
-from benchmarks.speed.timing import interleaved
+from benchmarks.speed.timing import interleaved, now
 from clipopt import AutoSSTM
 from clipopt._matrix import whitening
 from clipopt._matrix.entries import STEPS
@@ -26,7 +26,7 @@ TYPICAL_STEP = 500
 OUTER = {(50257, 768), (1024, 768), (1000, 2048)}  # embeddings and the output layer
 
 
-def _matrix(params: Params, steps: int = 100) -> Optimizer:
+def with_matrices(params: Params, steps: int = 100) -> Optimizer:
     """Return an optimizer that decomposes as often as it would after this many steps."""
     optimizer = past_the_start(AutoSSTM(params, precondition="matrix"))
     for state in optimizer.state.values():
@@ -45,7 +45,7 @@ def _muon(params: Params) -> Optimizer:
 # Each with the steps that hold one decomposition of every side.
 CONTENDERS: dict[str, tuple[Any, int]] = {
     "Muon": (_muon, 1),
-    "AutoSSTM, matrix": (_matrix, whitening.INTERVAL),
+    "AutoSSTM, matrix": (with_matrices, whitening.INTERVAL),
     "SOAP": (soap, 10),
 }
 
@@ -55,19 +55,14 @@ def costs_of(contender: str, shape: tuple[int, ...], device: str) -> tuple[float
     build, steps = CONTENDERS[contender]
     optimizer = build(make_params([shape], device))
     # A CPU's own clock leaves out the time that other processes take.
-    clock = time.process_time if device == "cpu" else _synchronized_clock
-    with muon_in_float32():
+    clock = time.process_time if device == "cpu" else partial(now, device)
+    with muon_in_float32(device):
         optimizer.step()
         began = clock()
         for _ in range(steps):
             optimizer.step()
     held = tree_leaves(list(optimizer.state.values()))
     return (clock() - began) / steps, sum(value.nbytes for value in held if torch.is_tensor(value))
-
-
-def _synchronized_clock() -> float:
-    torch.accelerator.synchronize()
-    return time.perf_counter()
 
 
 def matrix_costs(options: argparse.Namespace) -> str:
@@ -90,7 +85,7 @@ def small_gpt_times(options: argparse.Namespace) -> str:
     """Return the time of a whole training step over AdamW's, at nanoGPT's CPU settings."""
     steps = {
         "AdamW": _small_gpt_step(partial(torch.optim.AdamW, fused=True), clips=True),
-        "matrix": _small_gpt_step(partial(_matrix, steps=TYPICAL_STEP), clips=False),
+        "matrix": _small_gpt_step(partial(with_matrices, steps=TYPICAL_STEP), clips=False),
     }
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

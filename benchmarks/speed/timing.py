@@ -17,13 +17,13 @@ def interleaved(
     seconds: dict[str, list[float]] = {name: [] for name in steps}
     for _ in range(rounds):
         for name, step in steps.items():
-            began = _now(device)
+            began = now(device)
             step()
-            count = 1 if _now(device) - began > LONG_ENOUGH else repeats
-            began = _now(device)
+            count = 1 if now(device) - began > LONG_ENOUGH else repeats
+            began = now(device)
             for _ in range(count):
                 step()
-            seconds[name].append((_now(device) - began) / count)
+            seconds[name].append((now(device) - began) / count)
     first = next(iter(seconds.values()))
     return {
         name: (median(times), median(a / b for a, b in zip(times, first, strict=True)))
@@ -31,7 +31,8 @@ def interleaved(
     }
 
 
-def _now(device: str) -> float:
+def now(device: str) -> float:
+    """Return the time in seconds, once the device has done all its work."""
     if device != "cpu":
         torch.accelerator.synchronize(device)
     return time.perf_counter()
