@@ -180,7 +180,7 @@ def test_a_projected_run_resumes_bit_for_bit(make, training):
         for step in range(10):
             run(optimizer, params, [step])
             for param in params:
-                param.data.clamp_(-0.5, 0.5)
+                param.detach().clamp_(-0.5, 0.5)  # a GPU may adopt an edit of .data late
             if interrupted:
                 optimizer.train(training)
                 saved, optimizer = through_file(optimizer.state_dict()), make(params)

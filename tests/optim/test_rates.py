@@ -9,20 +9,22 @@ import torch
 from torch.optim import lr_scheduler as schedulers
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
+from clipopt._backends.host import can_read
+from clipopt._warnings.rates import DEVICE_CHECK_INTERVAL
 from tests.support import run, through_file
 
 
-def warnings_of(optimizer, params, after_step=lambda: None):
+def warnings_of(optimizer, params, after_step=lambda: None, steps=30):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for step in range(30):
+        for step in range(steps):
             run(optimizer, params, [step])
             after_step()
     return [str(warning.message) for warning in caught]
 
 
 def plateau(optimizer):
-    scheduler = schedulers.ReduceLROnPlateau(optimizer, patience=20)
+    scheduler = schedulers.ReduceLROnPlateau(optimizer, patience=20, min_lr=0.1)
     return lambda: scheduler.step(1.0)
 
 
@@ -38,7 +40,7 @@ def by_hand(optimizer):
         plateau,
         by_hand,
         lambda optimizer: schedulers.LinearLR(optimizer, 0.1, total_iters=10).step,
-        lambda optimizer: schedulers.OneCycleLR(optimizer, 2.0, 100, cycle_momentum=False).step,
+        lambda optimizer: schedulers.OneCycleLR(optimizer, 2.0, 200, cycle_momentum=False).step,
     ],
     ids=["plateau", "by hand", "warm-up", "one cycle"],
 )
@@ -47,7 +49,9 @@ def test_a_lowered_rate_with_no_effect_gets_one_warning(maker, lr, lower, mode):
     make = maker(ClippedSSTM, lr=lr(1.0), clip_mode=mode)
     params = make.params()
     optimizer = make(params)
-    (message,) = warnings_of(optimizer, params, lower(optimizer))
+    # A GPU is asked once in 100 steps.
+    steps = 30 if can_read(params[0].detach()) else DEVICE_CHECK_INTERVAL + 1
+    (message,) = warnings_of(optimizer, params, lower(optimizer), steps)
     assert "AutoSSTM" in message
 
 

@@ -162,14 +162,16 @@ def test_edits_skips_frozen_tensors_and_late_ones(name):
         optimizer, seen = OPTIMIZERS[name](params, backend=backend), []
         for step in range(9):
             set_grads(params, step)
-            params[0].data.clamp_(-0.99, 0.99)
+            # Not through .data, which the torch backend on a GPU would adopt two steps late.
+            params[0].detach().clamp_(-0.99, 0.99)
             params[1].requires_grad_(step < 2)
             for i in (1, 2) if step >= 2 else (3,):
                 params[i].grad = None
             if step == 2:
                 optimizer._run.idle.steps = optimizer.param_groups[0]["progress"]["steps"] = 60
             if step == 3:
-                params[0].data[2], params[2].data[0], params[0].data[5] = 9.0, 9.0, 0.0
+                first, third = params[0].detach(), params[2].detach()
+                first[2], third[0], first[5] = 9.0, 9.0, 0.0
             params[0].grad[0] *= math.nan if step == 6 else 1
             optimizer.step()
             state = [tensor for entries in optimizer.state.values() for tensor in entries.values()]

@@ -72,7 +72,8 @@ class LaggedReadback:
         has_own_clock = any(bucket.late for bucket in buckets)
         distance = any(is_distance_due(position.stage_steps) for position in possible)
         restart = any(_advanced(position, stages).stage != position.stage for position in possible)
-        return WorkFlags(has_own_clock or distance, restart, edits)
+        # A restart overwrites the parameter, and with it any edit that is still waiting there.
+        return WorkFlags(has_own_clock or distance, restart, edits or restart)
 
     def note(self, record: State, buckets: list[Bucket], largest_edit: Tensor | None) -> None:
         """Ask for the report of a step that has been queued."""

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from benchmarks.speed.counting import cost_of
-from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
 from clipopt._backends import host, transfer
 from clipopt._backends.torch_ops import flat, lagged_readback
 from tests.optim.design.example_rule import ClippedTensorRMS
@@ -76,6 +76,20 @@ def test_an_unannounced_edit_stays_in_the_parameter_and_is_adopted_two_steps_lat
     assert seen == [[50, 0], [50, 0], [50, 50], *[[-50, -50]] * 3]
 
 
+@pytest.mark.parametrize("edit_at", range(4, 9))
+@pytest.mark.parametrize("cls", [RestartedClippedSGD, RestartedClippedSSTM])
+def test_an_unannounced_edit_survives_a_restart(cls, edit_at):
+    param = torch.ones(4)
+    optimizer = cls([param], 0.01, clip=1.0, restart_every=8, backend="torch")
+    with as_on_a_device():
+        for step in range(12):
+            if step == edit_at:
+                param.data[0] = 9.0
+            param.grad = torch.full_like(param, 0.01)
+            optimizer.step()
+    assert param.tolist() == pytest.approx([9, 1, 1, 1], abs=0.01)
+
+
 @pytest.mark.parametrize("name", ["sgd-mean", "auto-sstm"])
 def test_projection_through_data_reaches_the_optimum_and_resumes_exactly(name):
     make, target = LEARNERS[name].on("cpu", "torch"), torch.tensor([2.0, -2.0, 0.25])
@@ -119,7 +133,8 @@ def test_distance_and_restarts_are_worked_on_only_when_they_may_be_due(device, l
     assert {i for i, flag in enumerate(seen) if flag.distance} == due
     assert [i for i, flag in enumerate(seen) if flag.restart] == [9, 10][: lag + 1]
     # A CPU looks for edits in every step after the first. A device has reported none.
-    assert [flags.edits for flags in seen] == [False] + [device == "cpu"] * 23
+    expected = [flags.restart or (device == "cpu" and i > 0) for i, flags in enumerate(seen)]
+    assert [flags.edits for flags in seen] == expected
 
 
 def test_reports_that_make_no_sense_are_not_relied_on_again(monkeypatch):

@@ -154,9 +154,9 @@ def test_it_stands_in_for_the_optimizer_and_can_be_copied(clipped):
     assert (twin.stats.clip_level, twin.optimizer.param_groups[0]["lr"]) == (0.5, 0.05 / 8)
 
 
-def test_a_group_added_to_the_optimizer_is_clipped_too(clipped, place):
-    _, optimizer, clipper = clipped(clip=1.0)
-    late = torch.zeros(1, device=place[0])
+def test_a_group_added_to_the_optimizer_is_clipped_too(clipped):
+    params, optimizer, clipper = clipped(clip=1.0)
+    late = params[0].new_zeros(1)
     optimizer.add_param_group({"params": [late], "clip": 3.0})
     late.grad = torch.full_like(late, 10.0)
     optimizer.step()
