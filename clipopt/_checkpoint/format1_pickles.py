@@ -8,7 +8,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from . import formats
+from . import migrations as formats
 from .state_dicts import absences_in
 
 _MODULES = {"engine": "Engine", "sharding": "Scope", "upkeep": "Watch"}

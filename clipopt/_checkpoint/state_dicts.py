@@ -22,8 +22,8 @@ from .._state.options import check_options, check_shared
 from .._state.param_state import ParamStates
 from .._state.ranks import sharded_like
 from .._state.run import Run
-from . import formats
-from .formats import Notes
+from . import migrations as formats
+from .migrations import Notes
 
 # Schedulers write these, and may end outside the range that a step accepts.
 SCHEDULED = ("lr", "momentum", "weight_decay")

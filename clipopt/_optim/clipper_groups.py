@@ -12,7 +12,8 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from .._checkpoint import formats, state_dicts
+from .._checkpoint import migrations as formats
+from .._checkpoint import state_dicts
 from .._formulas.auto_threshold import History
 from .._header import StateDict, header
 from .._interfaces.rule import Group

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from .._backends.scalar_tables import DeviceTable
+from .._backends.table import DeviceTable
 from .._backends.torch_ops import TorchBackend
 from .._interfaces.backend import Decision
 from .._interfaces.tensors import State

@@ -16,7 +16,7 @@ from ..._interfaces.tensors import UPDATED, Bucket, Columns, memory_order, state
 from .. import transfer
 from ..device_scalars import arithmetic_like, place, place_vector
 from ..host import can_read
-from ..scalar_tables import DeviceTables
+from ..table import DeviceTables
 from . import flat
 from .measure import measure_bucket, merge_rows
 

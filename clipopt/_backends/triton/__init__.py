@@ -12,7 +12,7 @@ import torch
 
 from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
 from ..pointer_table import checked_addresses, note_writes
-from ..scalar_tables import DeviceTables
+from ..table import DeviceTables
 from ..tracing.lanes import Lanes
 from ..tracing.trace import Trace
 from ..transfer import CAPTURED_TOO_SOON, is_capturing

@@ -10,7 +10,7 @@ import torch
 
 import clipopt
 from clipopt._backends import native
-from clipopt._checkpoint import formats
+from clipopt._checkpoint import migrations as formats
 from clipopt._header import FORMAT_VERSION
 from clipopt._rules.sgd import SGD
 from clipopt._state.records import new_record
