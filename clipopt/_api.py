@@ -3,6 +3,7 @@
 from . import schedules
 from ._backends import native as _native
 from ._batch_norm import refresh_batch_norm
+from ._checkpoint.upgrading import upgrade_checkpoint
 from ._optim.auto_sstm import AutoSSTM
 from ._optim.clipper import GradientClipper
 from ._optim.holder_sstm import HolderSSTM
@@ -41,6 +42,7 @@ __all__ = [
     "refresh_batch_norm",
     "schedules",
     "tie_modes",
+    "upgrade_checkpoint",
 ]
 
 

@@ -6,7 +6,7 @@ from copy import deepcopy
 from itertools import islice
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 from torch.optim import Optimizer
 from torch.optim.swa_utils import update_bn
 
@@ -14,7 +14,7 @@ from . import _checks
 from ._optim.optimizer import ClippedOptimizer
 from ._optim.unwrap import find_clipping
 from ._scheduling.sampler import keeping_place
-from ._torch_compat import BatchNorm, tree_map_only
+from ._torch_compat import BatchNorm, map_tensors
 
 
 def refresh_batch_norm(
@@ -67,7 +67,7 @@ class _LiveLayers(nn.Module):
             layer.eval()
         device = next(self.model.parameters()).device
         if isinstance(inputs, Mapping):
-            self.model(**tree_map_only(Tensor, lambda tensor: tensor.to(device), dict(inputs)))
+            self.model(**map_tensors(lambda tensor: tensor.to(device), dict(inputs)))
         else:
             self.model(inputs.to(device))
 

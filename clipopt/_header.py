@@ -3,12 +3,12 @@
 from collections.abc import Collection
 from typing import Any
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 StateDict = dict[str, Any]
 
 
-def header(kind: Any) -> StateDict:
+def header(kind: str) -> StateDict:
     """Return the entries that say who wrote a state dict, and in which format."""
     return {"format_version": FORMAT_VERSION, "kind": kind}
 

@@ -1,6 +1,7 @@
 """The private names of torch that clipopt uses, and the probes of wrappers.
 
 tests/test_torch_compat.py has a test for each, so a new torch that changes one fails there first.
+None is needed to import clipopt, and those that only save time have a public fallback.
 Those of sharding are in _sharding_compat.py, and a loader's attributes in _scheduling/delivery.py.
 """
 
@@ -8,30 +9,46 @@ import gc
 import inspect
 import sys
 from collections.abc import Callable, Iterator
+from itertools import repeat
 from operator import attrgetter
 from types import FrameType
-from typing import Any, cast
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.utils._pytree import tree_leaves as tree_leaves
-from torch.utils._pytree import tree_map_only as tree_map_only
 
-BatchNorm = torch.nn.modules.batchnorm._BatchNorm
-foreach_add = torch._foreach_add
-foreach_add_ = torch._foreach_add_
-foreach_copy_ = torch._foreach_copy_
-foreach_mul_ = torch._foreach_mul_
-foreach_norm = torch._foreach_norm
-foreach_zero_ = torch._foreach_zero_
+
+def _or_else(path: str, fallback: Any) -> Any:
+    """Return what torch has under a dotted name, or the fallback if that is gone."""
+    try:
+        return attrgetter(path)(torch)
+    except AttributeError:
+        return fallback
+
+
+def _foreach(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    def one_by_one(tensors: Any, *others: Any) -> list[Any]:
+        columns = [other if isinstance(other, list | tuple) else repeat(other) for other in others]
+        return list(map(function, tensors, *columns))
+
+    return _or_else(f"_foreach_{name}", one_by_one)
+
+
+foreach_add, foreach_add_ = _foreach("add", torch.add), _foreach("add_", Tensor.add_)
+foreach_copy_, foreach_mul_ = _foreach("copy_", Tensor.copy_), _foreach("mul_", Tensor.mul_)
+foreach_norm = _foreach("norm", torch.linalg.vector_norm)
+foreach_zero_ = _foreach("zero_", Tensor.zero_)
+_PUBLIC_BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
+BatchNorm = _or_else("nn.modules.batchnorm._BatchNorm", _PUBLIC_BATCH_NORMS)
+# Unlike torch.compiler.disable, this does not import the compiler until the first call.
+never_compiled = _or_else("_disable_dynamo", torch.compiler.disable)
+_TensorGuards = _or_else("_C._dynamo.guards.TensorGuards", None)
+_flatten = _or_else("_C._nn.flatten_dense_tensors", None)
+_unflatten = _or_else("_C._nn.unflatten_dense_tensors", None)
 version_of = attrgetter("_version")
-# A number that no other dict has, and that changes whenever this one does.
-dict_version = torch._C._dynamo.guards.dict_version
 # Of a DTensor. Its public to_local() and placements take ten times as long.
 local_tensor_of, placements_of = attrgetter("_local_tensor"), attrgetter("_spec.placements")
-# Unlike torch.compiler.disable, this does not import the compiler until the first call.
-never_compiled = torch._disable_dynamo
 
 # With this attribute, GradScaler leaves unscaling to the optimizer's fused step.
 UNSCALES_BY_ITSELF = "_step_supports_amp_scaling"
@@ -64,25 +81,28 @@ def metadata_check(tensors: list[Tensor]) -> Callable[[list[Tensor]], bool]:
     It compares type, device, layout, lazy negation, dtype, ``requires_grad``, shape and strides in
     one call, with the guard that ``torch.compile`` uses. A tensor that is listed twice fails it.
     """
-    count, make_guards = len(tensors), cast(Any, torch._C._dynamo.guards.TensorGuards)
-    guards = make_guards(*tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None)
+    if _TensorGuards is None:
+        return lambda others: False
+    count = len(tensors)
+    guards = _TensorGuards(*tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None)
     return lambda others: len(others) == count and guards.check(*others)
 
 
 def flatten_tensors(tensors: list[Tensor]) -> Tensor:
     """Return the elements of several tensors as one new vector."""
-    if torch.compiler.is_compiling():
+    if _flatten is None or torch.compiler.is_compiling():
         return torch.cat([tensor.reshape(-1) for tensor in tensors])
-    return torch._C._nn.flatten_dense_tensors(tensors)
+    return _flatten(tensors)
 
 
 def unflatten(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
     """Undo `flatten_tensors`, with views."""
     lengths = [tensor.numel() for tensor in tensors]
-    if torch.compiler.is_compiling() or not all(lengths):  # torch gives an empty one no shape
+    # torch gives an empty tensor no shape.
+    if _unflatten is None or torch.compiler.is_compiling() or not all(lengths):
         pairs = zip(vector.split(lengths), tensors, strict=True)
         return [piece.view(like.shape) for piece, like in pairs]
-    return list(torch._C._nn.unflatten_dense_tensors(vector, tensors))
+    return list(_unflatten(vector, tensors))
 
 
 def is_dtensor(tensor: Tensor) -> bool:
@@ -90,15 +110,14 @@ def is_dtensor(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")
 
 
-def flattened_group_entry(group: dict[str, Any], key: str) -> Any:
-    """Return a saved group's entry that ``set_state_dict`` has left out, or ``None``.
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    """Return nested containers with a function applied to each tensor."""
+    return torch.utils._pytree.tree_map_only(Tensor, function, tree)
 
-    From a flattened state dict it passes on only the keys that the live groups have.
-    """
-    for frame in callers("torch.distributed.checkpoint.state_dict"):
-        if frame.f_code.co_name == "_load_optim_state_dict":
-            return frame.f_locals["state_dict"].get(f"param_groups.{group['params'][0]}.{key}")
-    return None
+
+def tree_leaves(tree: Any) -> list[Any]:
+    """Return the items of nested containers."""
+    return torch.utils._pytree.tree_leaves(tree)
 
 
 def cyclic_peak_rates(optimizer: Optimizer) -> list[float]:

@@ -4,6 +4,7 @@ import copy
 import importlib.metadata
 import importlib.util
 import io
+import json
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +14,7 @@ import torch
 from packaging.version import Version
 
 import clipopt
+from clipopt._state.records import layout_of
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -197,3 +199,31 @@ def assert_close(actual, expected, dtype=torch.float32):
 
 def flatten(tensors):
     return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+
+
+def scalars(optimizer, param=None):
+    """The numbers of a parameter, or of the run, by name."""
+    counts, of_run, of_tensor = layout_of(optimizer._current_run.rule)
+    if param is not None:
+        return of_tensor.read([optimizer.state[param]])[0]
+    return counts.read([optimizer._run.record])[0] | of_run.read([optimizer._run.record])[0]
+
+
+def set_scalars(optimizer, param=None, **numbers):
+    counts, of_run, of_tensor = layout_of(optimizer._current_run.rule)
+    holder = optimizer._run.record if param is None else optimizer.state[param]
+    for fields in [counts, of_run] if param is None else [of_tensor]:
+        fields.write([holder], numbers)
+
+
+def saved_notes(state_dict):
+    return json.loads(state_dict["param_groups"][0]["clipopt"])
+
+
+def with_run_numbers(state_dict, **numbers):
+    """Return the state dict, in which some numbers of the run have been replaced."""
+    for group in state_dict["param_groups"]:
+        notes = json.loads(group["clipopt"])
+        notes["run"].update(numbers)
+        group["clipopt"] = json.dumps(notes)
+    return state_dict

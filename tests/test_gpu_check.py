@@ -76,7 +76,7 @@ def test_every_optimizer_is_compared_and_the_models_have_their_sizes():
     names = {cls.__name__ for cls in built if issubclass(cls, ClippedOptimizer)}
     assert len(names) == len(built) - 1 == 6
     assert steps.SHAPES.keys() >= stages.MODELS.keys()
-    assert sum(torch.Size(shape).numel() for shape in steps.llama_1b_shapes()) == 1_235_814_400
+    assert sum(torch.Size(shape).numel() for shape in steps.SHAPES["Llama 1B"]()) == 1_235_814_400
     with torch.device("meta"):
         assert sum(param.numel() for param in GPT(*scale.FULL[:3]).parameters()) > 30e6
 

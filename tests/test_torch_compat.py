@@ -1,15 +1,13 @@
 """Each private name of torch that the library relies on still does what it did."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
 from torch._dynamo.testing import CompileCounter
-from torch.distributed.checkpoint.state_dict import (
-    StateDictOptions,
-    get_optimizer_state_dict,
-    set_optimizer_state_dict,
-)
 
 from clipopt import _sharding_compat as sharding
 from clipopt import _torch_compat as compat
@@ -50,15 +48,39 @@ def test_a_write_raises_the_version_unless_it_goes_through_data():
     assert compat.version_of(tensor) == 1
 
 
-def test_a_dict_keeps_its_version_until_it_changes_and_shares_it_with_none():
-    entries = {"a": 1.0}
-    twin = dict(entries)
-    versions = [compat.dict_version(twin), compat.dict_version(entries)]
-    assert compat.dict_version(entries) == versions[-1]
-    for change in lambda: entries.update(a=1), lambda: entries.update(b=2), entries.popitem:
-        change()
-        versions.append(compat.dict_version(entries))
-    assert len(set(versions)) == 5
+WITHOUT_PRIVATE_NAMES = """
+import torch
+from torch._C import _nn
+from torch._C._dynamo import guards
+from torch.nn.modules import batchnorm
+import torch._dynamo  # torch's own optimizers import it, and it needs these names
+
+if {removes}:
+    gone = [(torch, name) for name in dir(torch) if name.startswith("_foreach_")]
+    gone += [(torch, "_disable_dynamo"), (guards, "TensorGuards"), (guards, "dict_version")]
+    gone += [(_nn, "flatten_dense_tensors"), (_nn, "unflatten_dense_tensors")]
+    for owner, name in [*gone, (batchnorm, "_BatchNorm"), (torch.utils, "_pytree")]:
+        delattr(owner, name)
+from clipopt import AutoSSTM, RestartedClippedSSTM
+for backend in ("auto", "torch"):
+    for build in (AutoSSTM, lambda *a, **k: RestartedClippedSSTM(*a, restart_every=2, **k)):
+        params = [torch.arange(4.0), torch.ones(2)]
+        optimizer = build(params, backend=backend)
+        for step in range(6):
+            for param in params:
+                param.grad = param - 5
+            optimizer.step()
+            optimizer.load_state_dict(optimizer.state_dict())
+        print(params[0].tolist(), optimizer.active_backend)
+"""
+
+
+def test_without_the_private_names_that_save_time_the_steps_are_the_same():
+    outputs = [
+        subprocess.check_output([sys.executable, "-c", WITHOUT_PRIVATE_NAMES.format(removes=flag)])
+        for flag in (True, False)
+    ]
+    assert outputs[0] == outputs[1] != b""
 
 
 @pytest.mark.parametrize(
@@ -94,7 +116,7 @@ def test_grad_scaler_asks_and_then_hands_over_its_scale_and_flag():
 
 
 def test_the_tree_functions_and_the_base_of_batch_norm():
-    doubled = compat.tree_map_only(int, lambda number: 2 * number, {"a": [1, "b"]})
+    doubled = compat.map_tensors(lambda tensor: 2 * tensor.item(), {"a": [torch.tensor(1), "b"]})
     assert compat.tree_leaves(doubled) == [2, "b"]
     assert issubclass(nn.SyncBatchNorm, compat.BatchNorm)
 
@@ -139,20 +161,6 @@ def test_a_hook_runs_once_under_a_step_that_calls_super():
     optimizer.register_step_post_hook(lambda *_: calls.append("bare"))
     optimizer.step()
     assert calls == ["bare", "guarded", "bare"]
-
-
-def test_an_entry_that_unflattening_leaves_out_is_found():
-    model, options, found = nn.Linear(1, 1), StateDictOptions(flatten_optimizer_state_dict=True), []
-    optimizer = torch.optim.Adam(model.parameters())
-    saved = get_optimizer_state_dict(model, optimizer, options=options)
-    optimizer.register_load_state_dict_pre_hook(
-        lambda _, hooked: found.append(
-            compat.flattened_group_entry(hooked["param_groups"][0], "extra")
-        )
-    )
-    saved["param_groups.weight.extra"] = 5
-    set_optimizer_state_dict(model, optimizer, saved, options=options)
-    assert found == [5]
 
 
 @pytest.fixture

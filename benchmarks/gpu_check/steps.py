@@ -10,6 +10,7 @@ import torch
 
 import clipopt
 from benchmarks.gpu_check.agreement import require_kernels
+from benchmarks.speed import matrix_sizes
 from benchmarks.speed.contenders import (
     ADAMW,
     MODELS,
@@ -26,15 +27,7 @@ from clipopt._matrix import whitening
 LARGEST_COPY = 2**30  # bytes; a longer copy is repeated, so that it needs little memory
 
 
-def llama_1b_shapes() -> list[tuple[int, ...]]:
-    """Return the shapes of Llama 3.2 1B, whose output layer is its embedding."""
-    width, inner, keys = 2048, 8192, 512
-    attention = [(width, width), (keys, width), (keys, width), (width, width)]
-    block = [*attention, (inner, width), (inner, width), (width, inner), (width,), (width,)]
-    return [(128_256, width), *block * 16, (width,)]
-
-
-SHAPES = {name: shapes for name, (shapes, _) in MODELS.items()} | {"Llama 1B": llama_1b_shapes}
+SHAPES = {name: shapes for name, (shapes, _) in MODELS.items()} | matrix_sizes.SHAPES
 
 
 def _ours(build: Callable[[Params], Any], params: Params) -> Step:

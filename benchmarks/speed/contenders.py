@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper
+from clipopt._state.records import RUN_COUNTS
 
 Params = list[Tensor]
 Step = Callable[[], Any]
@@ -43,7 +44,7 @@ MODELS: dict[str, tuple[Callable[[], list[Any]], int]] = {
 def past_the_start(optimizer: Any) -> Any:
     """Set the step count past the first steps, which measure distance more often."""
     optimizer.step()
-    optimizer.param_groups[0]["progress"].update(steps=1001, stage=0, stage_steps=1001)
+    RUN_COUNTS.write([optimizer._record], {"steps": 1001, "stage": 0, "stage_steps": 1001})
     return optimizer
 
 

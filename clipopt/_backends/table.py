@@ -1,104 +1,135 @@
-"""The scalars of a step, on a device, behind the dicts that own them."""
+"""The scalars that last between steps: a table with a row for each field.
 
-from collections.abc import Hashable
-from functools import cache
-from itertools import chain
+A *holder* is a dict that owns a column: a parameter's state, or the run's record. Its entry is a
+view of the table, which torch, C and Triton all change in place. Anything else that writes puts a
+tuple there, and the next step builds a new table. So a column follows its state wherever a user
+or a framework takes it, and a shallow copy of the holder is enough to undo a write.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate, chain
 from operator import is_, itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._interfaces.backend import Cache
+from .._formulas.arithmetic import Scalar
+from .._interfaces.backend import Job
 from .._interfaces.tensors import State
-from .._torch_compat import dict_version
-from .device_scalars import place, place_vector
+from .host import can_read, to_numbers
+from .transfer import CAPTURED_TOO_SOON, is_capturing
+
+COUNTS, SCALARS = "counts", "scalars"  # the keys of the columns in their holders
 
 
-@cache
-def _getter(record_type: Any) -> Any:
-    """Return a function from a dict to a tuple of the record's fields."""
-    get = itemgetter(*record_type._fields)
-    return get if len(record_type._fields) > 1 else lambda found: (get(found),)
+class Fields:
+    """The rows of a table. The type of a field's default is that of its values."""
+
+    def __init__(self, key: str, defaults: Mapping[str, Any]) -> None:
+        self.key, self.names, self.defaults = key, tuple(defaults), tuple(defaults.values())
+        self.rows = {name: row for row, name in enumerate(defaults)}
+
+    def column(self, values: Mapping[str, Any]) -> tuple[Any, ...]:
+        """Return a column of the named values, with the default of each that they lack."""
+        pairs = zip(self.names, self.defaults, strict=True)
+        return tuple([type(default)(values.get(name, default)) for name, default in pairs])
+
+    def get(self, holder: State, name: str) -> Scalar:
+        """Return a number, or a view of its cell if to read it would be a host sync."""
+        column, row = holder[self.key], self.rows[name]
+        if not can_read(column):
+            return column[row]
+        numbers = column.tolist() if isinstance(column, Tensor) else column
+        return type(self.defaults[row])(numbers[row])
+
+    def copy(self, holder: State) -> dict[str, Scalar]:
+        """Return a holder's values as they are now, with no host sync."""
+        column = holder[self.key]
+        if can_read(column):
+            return self.read([holder])[0]
+        return dict(zip(self.names, column.clone().unbind(), strict=True))
+
+    def read(self, holders: Iterable[State]) -> list[dict[str, Any]]:
+        """Return the numbers of each holder, for one host sync. A meta tensor has the defaults."""
+        columns = [holder[self.key] for holder in holders]
+        columns = [self.defaults if getattr(c, "is_meta", False) else c for c in columns]
+        named = [dict(zip(self.names, column, strict=False)) for column in to_numbers(columns)]
+        if self.key == COUNTS:  # C keeps them as doubles
+            return [dict(zip(self.names, self.column(values), strict=True)) for values in named]
+        return named
+
+    def write(self, holders: Sequence[State], values: Mapping[str, Any]) -> None:
+        """Set some numbers of each holder, for one host sync."""
+        for holder, old in zip(holders, self.read(holders), strict=True):
+            holder[self.key] = self.column({**old, **values})
+
+    def gather(self, holders: Sequence[State], device: Any, dtype: torch.dtype) -> Tensor:
+        """Return a new table of some holders' columns."""
+        columns = [holder[self.key] for holder in holders]
+        tuples = {id(column): column for column in columns if not isinstance(column, Tensor)}
+        numbers = torch.tensor([self.defaults, *tuples.values()], dtype=dtype, device="cpu")
+        defaults, *uploaded = numbers.to(device, non_blocking=True).unbind()
+        vectors = dict(zip(tuples, uploaded, strict=True))
+        columns = [vectors[id(c)] if id(c) in vectors else c.to(device, dtype) for c in columns]
+        return torch.stack(columns, 1) if columns else defaults[:, None][:, :0]
 
 
-class DeviceTable:
-    """One tensor for each dtype, a field to a row, which every step updates in place.
+class Table:
+    """The columns of some holders, for one backend. Making it turns their entries into views."""
 
-    The dicts hold views of its cells, so they are always current. If a user or a load puts
-    anything else in them, `describes` notices and the backend builds a new table. `record` holds
-    views of the rows.
-    """
+    def __init__(self, fields: Fields, holders: list[State], form: tuple[str, Any, Any]) -> None:
+        """``form`` is the backend's name, the device and the dtype."""
+        self.fields, self._form, self._entry_of = fields, form, itemgetter(fields.key)
+        self.values = values = fields.gather(holders, *form[1:])
+        if form[0] == "fused":  # C is given the memory itself, so that it can check each index
+            self.memory = bytearray(values.nbytes + values.element_size())
+            self.values = torch.frombuffer(self.memory, dtype=values.dtype)[:-1].view_as(values)
+            self.values.copy_(values)
+        self._columns = self.values.unbind(1)
+        for holder, column in zip(holders, self._columns, strict=True):
+            holder[fields.key] = column
 
-    def __init__(
-        self, record_type: Any, dicts: list[State], per_tensor: bool, like: Tensor
-    ) -> None:
-        self._type, self._dicts, self._like = record_type, dicts, like
-        self._checked_versions: list[int] | None = None
-        rows = list(map(_getter(record_type), dicts))
-        if per_tensor or len(set(rows)) > 1:
-            self._allocate([place_vector(values, like) for values in zip(*rows, strict=True)])
-        else:
-            self._allocate([place(value, like) for value in rows[0]])
-
-    def describes(self, dicts: list[State], like: Tensor) -> bool:
-        """Say whether these are the table's dicts, and still hold its cells."""
-        if (like.dtype, like.device) != (self._like.dtype, self._like.device):
-            return False
-        versions = list(map(dict_version, dicts))
-        if versions == self._checked_versions:
-            return True
-        # A version also changes with entries that are not the table's.
-        is_same = (
-            len(dicts) == len(self._dicts)
-            and all(map(is_, dicts, self._dicts))
-            and all(map(is_, chain(*map(_getter(self._type), dicts)), self._cells))
-        )
-        if is_same:
-            self._checked_versions = versions
-        return is_same
-
-    def write(self, record: Any) -> None:
-        """Store a new record."""
-        values = [place(value, self._like) for value in record]
-        if max(value.dim() for value in values) > self.record[0].dim():
-            self._allocate(values)  # tensors that shared their scalars have come to differ
-            return
-        for block, fields in self._blocks:
-            block.copy_(torch.stack([values[field].expand(block.shape[1:]) for field in fields]))
-
-    def _allocate(self, values: list[Tensor]) -> None:
-        shape = (len(self._dicts),) if any(value.dim() for value in values) else ()
-        # The type of a field's default decides, so a count that was loaded as 0 stays real.
-        kinds = {bool: torch.bool, int: torch.int64, float: self._like.dtype}
-        pairs = zip(values, self._type(), strict=True)
-        values = [value.to(kinds[type(default)]) for value, default in pairs]
-        self._blocks = []
-        columns: dict[int, Tensor] = {}
-        for dtype in dict.fromkeys(value.dtype for value in values):
-            fields = [field for field, value in enumerate(values) if value.dtype == dtype]
-            block = torch.stack([values[field].expand(shape) for field in fields])
-            self._blocks.append((block, fields))
-            columns.update(zip(fields, block.unbind(), strict=True))
-        self.record = self._type._make(columns[field] for field in range(len(values)))
-        cells = [field.unbind() if shape else [field] * len(self._dicts) for field in self.record]
-        rows = list(zip(*cells, strict=True))
-        for found, row in zip(self._dicts, rows, strict=True):
-            found.update(zip(self._type._fields, row, strict=True))
-        self._cells = list(chain(*rows))
+    def serves(self, holders: list[State], form: tuple[str, Any, Any]) -> bool:
+        """Say whether these holders have just its columns, in its order."""
+        is_alike = form == self._form and len(holders) == len(self._columns)
+        return is_alike and all(map(is_, map(self._entry_of, holders), self._columns))
 
 
-class DeviceTables:
-    """The tables of one step. Those of the last step serve again while they describe the dicts."""
+class Layout(NamedTuple):
+    """The fields of a rule. The run's counts stand apart, as float32 would stop them at 2²⁴."""
 
-    def __init__(self, cache: Cache, like: Tensor) -> None:
-        self._like, self._known = like, cache.get("scalar tables", {})
-        self._used = cache["scalar tables"] = dict[Any, DeviceTable]()
+    counts: Fields
+    run: Fields
+    tensor: Fields
 
-    def get(self, key: tuple[Hashable, Any, bool], dicts: list[State]) -> DeviceTable:
-        """Return the table of an owner, a record type and whether each dict has its own row."""
-        table, (_, record_type, per_tensor) = self._known.get(key), key
-        if table is None or not table.describes(dicts, self._like):
-            table = DeviceTable(record_type, dicts, per_tensor, self._like)
-        self._used[key] = table
-        return table
+
+class Tables(NamedTuple):
+    """The tables of a step."""
+
+    counts: Table
+    run: Table
+    tensor: Table
+    first_column: dict[int, int]  # of each bucket
+
+    @classmethod
+    def of(cls, job: Job, layout: Layout, order: Iterable[int], backend: str, dtype: Any) -> Any:
+        """Return the last step's where they still serve. ``order`` is that of the buckets."""
+        # A clipper's tensors have no column unless each has its own threshold.
+        states = {i: job.buckets[i].states for i in order if SCALARS in job.buckets[i].states[0]}
+        holders = [job.record], [job.record], list(chain(*states.values()))
+        dtypes = dtype if backend == "fused" else torch.int64, dtype, dtype
+        tables, device = [], job.example.device
+        for fields, of_table, of_values in zip(layout, holders, dtypes, strict=True):
+            table, form = job.cache.get(fields), (backend, device, of_values)
+            if table is None or not table.serves(of_table, form):
+                if is_capturing(device):  # each replay would set the scalars back
+                    raise RuntimeError(CAPTURED_TOO_SOON)
+                table = job.cache[fields] = Table(fields, of_table, form)
+            tables.append(table)
+        starts = accumulate(map(len, states.values()), initial=0)
+        return cls._make([*tables, dict(zip(states, starts, strict=False))])
+
+    def holding(self, key: str, is_of_run: bool) -> Table:
+        """Return the table of a traced cell."""
+        return self.counts if key == COUNTS else self.run if is_of_run else self.tensor

@@ -1,1 +1,1 @@
-"""Saving and loading: state dicts, the schema of each format, and old pickles."""
+"""Saving and loading: state dicts, and the migrations from older formats."""

@@ -1,64 +1,113 @@
-"""Writing and reading an optimizer's state dict. formats.py says what is in one."""
+"""Writing and reading an optimizer's state dict. docs/weights.md describes the format.
 
-from collections.abc import Collection
+``torch.distributed.checkpoint`` loads just the keys that a new optimizer's state dict has, so no
+key may depend on how far a run has come, or on its mode.
+"""
+
+import json
+from collections.abc import Collection, Iterable, Sequence
 from copy import deepcopy
+from itertools import chain
 from numbers import Real
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from .. import _checks
-from .._backends.host import to_number, to_numbers
-from .._formulas.auto_threshold import History
-from .._header import StateDict, check_keys, header
+from .._backends.host import to_numbers
+from .._backends.table import COUNTS, SCALARS
+from .._header import StateDict, check_header, check_keys, header
 from .._interfaces.rule import Group, Rule
-from .._interfaces.tensors import State
+from .._interfaces.tensors import State, StateSpec
+from .._matrix.sharing import sharded
 from .._sharding_compat import is_fsdp1_flattened
 from .._state import records, state_tensors
+from .._state.buckets import local_view
 from .._state.idle import Absence, IdleLog
-from .._state.options import check_options, check_shared
+from .._state.options import COMMON_CHECKS, check_options, check_shared
 from .._state.param_state import ParamStates
-from .._state.ranks import sharded_like
+from .._state.ranks import any_on_meshes
+from .._state.records import RECORD, TensorReport
 from .._state.run import Run
-from . import migrations as formats
-from .migrations import Notes
+from .._state.state_tensors import FSDP1_KEYS, IN_TRAIN_MODE, TRAINING_WEIGHTS, WIDTH
+from .._torch_compat import foreach_norm, is_dtensor
+from . import migrations
 
 # Schedulers write these, and may end outside the range that a step accepts.
 SCHEDULED = ("lr", "momentum", "weight_decay")
-LATE_SCALARS = ("joined_at", *History._fields)
+HAS_NAN = "the state dict is damaged: its state holds a NaN. Resume from an earlier checkpoint"
 OPTION_DROPPED = (
     "the checkpoint's options replace the optimizer's, so {0}={1!r} is now off. To switch it on, "
     "set group[{0!r}] = {1!r} in param_groups after loading"
 )
 
-
-def with_numbers(record: State) -> State:
-    """Return a copy of some scalars as Python numbers, which no loader casts or moves."""
-    return all_with_numbers([record], record)[0]
-
-
-def all_with_numbers(states: list[State], names: Collection[str]) -> list[State]:
-    """Return copies in which the named entries are Python numbers, for a few host syncs in all."""
-    copies = list(map(dict, states))
-    cells = [(state, name) for state in copies for name in state if name in names]
-    numbers = to_numbers([state[name] for state, name in cells])
-    for (state, name), number in zip(cells, numbers, strict=True):
-        state[name] = number
-    return copies
+Notes = dict[str, Any]
+"""What a saved group has under `RECORD`, as JSON: the mode, the run's numbers by name, the names
+of each parameter's scalars, and ``[place, steps, frozen]`` for each of its idle parameters."""
 
 
-def idle_notes(idle: IdleLog, params: list[Tensor]) -> Notes:
-    """Return the notes on a group's idle parameters."""
-    found = [(place, idle.absences.get(param)) for place, param in enumerate(params)]
-    return {"idle": [(place, *absence) for place, absence in found if absence is not None]}
+def notes_on_run(run: Run) -> Notes:
+    """Return the notes that all groups have in common."""
+    counts, numbers, tensor = records.layout_of(run.rule)
+    of_run = counts.read([run.record])[0] | numbers.read([run.record])[0]
+    saved = tensor.names[: -len(TensorReport._fields)]
+    return {"training": run.record["training"], "run": of_run, "tensor_fields": saved}
+
+
+def notes_as_text(notes: Notes, idle: IdleLog, params: list[Tensor]) -> str:
+    """Return a group's notes as they are saved."""
+    absent = [
+        (i, *idle.absences[param]) for i, param in enumerate(params) if param in idle.absences
+    ]
+    return json.dumps({**notes, "idle": absent}, default=float)
+
+
+def read_notes(saved: Any) -> Notes:
+    """Return the notes of a saved group, or of the live record that a pickle or a wrapper kept."""
+    try:
+        notes = json.loads(saved) if isinstance(saved, str) else saved
+    except json.JSONDecodeError as error:
+        raise ValueError(f"the state dict is damaged: {RECORD} is no JSON ({error})") from None
+    if isinstance(notes, dict) and COUNTS in notes:
+        numbers = chain(*to_numbers([notes[COUNTS], notes[SCALARS]]))
+        notes = {**notes, "run": dict(zip(notes["run_fields"], numbers, strict=True))}
+    check_keys(notes, ["training", "run"], RECORD)
+    check_keys(notes["run"], records.Progress._fields, "the run's record")
+    _refuse_nan(notes["run"].values())
+    return notes
+
+
+def read_columns(rule: Rule, notes: Notes, saved: Sequence[Any]) -> list[tuple[Any, ...]]:
+    """Return parameters' scalars in the order of today's fields. Each is a vector, or by name."""
+    fields, columns = records.layout_of(rule).tensor, []
+    names = notes.get("tensor_fields", fields.names)
+    for numbers in to_numbers(list(saved)):
+        if not isinstance(numbers, dict):
+            if len(numbers) < len(names):
+                raise ValueError(f"the state dict is incomplete: {SCALARS} is too short")
+            numbers = dict(zip(names, numbers, strict=False))
+        _refuse_nan(numbers.values())
+        columns.append(fields.column(numbers))
+    return columns
 
 
 def absences_in(notes: Notes, params: list[Tensor]) -> dict[Tensor, Absence]:
-    """Undo `idle_notes`."""
+    """Return the idle parameters of a group."""
     idle = notes.get("idle", ())
     return {params[i]: Absence(steps, frozen) for i, steps, frozen in idle if i < len(params)}
+
+
+def saved_scalars(numbers: Iterable[float], device: Any, is_fsdp1: bool) -> State:
+    """Return a parameter's scalars as they are saved."""
+    padded = [*numbers, *[0.0] * WIDTH][:WIDTH]
+    if is_fsdp1:
+        return dict(zip(FSDP1_KEYS, padded, strict=True)) | {SCALARS: WIDTH}
+    dtype = torch.float32 if device.type == "mps" else torch.float64
+    # A full state dict wants all its tensors on one device.
+    return {SCALARS: torch.tensor(padded, dtype=dtype, device="cpu").to(device, non_blocking=True)}
 
 
 def check_group_sizes(saved: Any, live: list[Group], name: str) -> None:
@@ -75,155 +124,133 @@ def check_group_sizes(saved: Any, live: list[Group], name: str) -> None:
 
 
 def check_saved_options(rule: Rule, group: Group, first: Group, names: Collection[str]) -> None:
-    """Raise for an option of a saved group that the optimizer cannot have written."""
-    for name in SCHEDULED:
-        value = group.get(name, 0.0) if name in names else 0.0
-        _checks.require(isinstance(value, Real | Tensor), name, value, "a number")
-    strict = [name for name in names if name in group and name not in SCHEDULED]
-    check_shared(check_options(rule, group, strict), first)
+    """Raise for a named option that a saved group lacks, or that no optimizer can have written."""
+    names = [name for name in names if name in COMMON_CHECKS or name in rule.options]
+    check_keys(group, names, "it")
+    for name in filter(names.__contains__, SCHEDULED):
+        _checks.require(isinstance(group[name], Real | Tensor), name, group[name], "a number")
+    check_shared(check_options(rule, group, [n for n in names if n not in SCHEDULED]), first)
 
 
-class Writer(NamedTuple):
-    """Finishes the state dict that torch has packed."""
-
-    name: str
-    rule: Rule
-    run: Run
-    states: ParamStates
-    whole: bool  # with the state that other replicas hold
-
-    def finish(self, optimizer: Optimizer, packed: StateDict) -> None:
-        """Change it in place. The live state stays as it is."""
-        name, rule, run, states = self.name, self.rule, self.run, packed["state"]
-        keys = [key for saved in packed["param_groups"] for key in saved["params"] if key in states]
-        copies = [records.without_report(states[key]) for key in keys]
-        copies = all_with_numbers(copies, _scalar_names(rule))
-        states.update(zip(keys, map(rule.packing.packed, copies), strict=True))
-        record = with_numbers(optimizer.param_groups[0]["progress"])
-        of_voting = [key for kind in records.of_voting(rule) for key in kind.type._fields]
-        consensus = {key: record.pop(key) for key in of_voting if key in record}
-        for saved, group in zip(packed["param_groups"], optimizer.param_groups, strict=True):
-            self._save_preconditioners(group["params"], saved["params"], states)
-            late = []
-            for place, key in enumerate(saved["params"]):
-                if records.CLOCK.is_in(state := states.get(key, {})):
-                    late.append((place, {key: state[key] for key in LATE_SCALARS if key in state}))
+def write(
+    optimizer: Optimizer, packed: StateDict, *, name: str, keeper: ParamStates, whole: bool
+) -> None:
+    """Finish the state dict that torch has packed. ``whole`` adds what other replicas hold."""
+    run, states = keeper.run, packed["state"]
+    notes, params = notes_on_run(run), dict[Any, Tensor]()
+    for saved, group in zip(packed["param_groups"], optimizer.param_groups, strict=True):
+        params |= dict(zip(saved["params"], group["params"], strict=True))
+        for option in optimizer.defaults.keys() & saved.keys():
             # A scheduler may have written NumPy's numbers, which weights_only refuses.
-            for option in optimizer.defaults.keys() & saved.keys():
-                saved[option] = _plain_number(saved[option])
-            notes = {**idle_notes(run.idle, group["params"]), "late": late, "consensus": consensus}
-            saved.update(header(formats.fold_notes(name, notes)), progress=dict(record))
-            if any(map(is_fsdp1_flattened, group["params"])):
-                # FSDP1 refuses to load an empty state, and its shapes vary by rank.
-                for key in [key for key in saved["params"] if states.get(key) == {}]:
-                    del states[key]
-            else:
-                saved["shapes"] = [
-                    None if is_lazy(param) else list(param.shape) for param in group["params"]
-                ]
+            if type(saved[option]).__module__ == "numpy":
+                saved[option] = saved[option].item()
+        saved.update({**header(name), RECORD: notes_as_text(notes, run.idle, group["params"])})
+        if not any(map(is_fsdp1_flattened, group["params"])):  # whose shapes vary by rank
+            saved["shapes"] = [None if is_lazy(p) else list(p.shape) for p in group["params"]]
+    keys = [key for key in params if SCALARS in states.get(key, ())]
+    columns = records.layout_of(run.rule).tensor.read(states[key] for key in keys)
+    for key, numbers in zip(keys, columns, strict=True):
+        param = keeper.whole(params[key])
+        scalars = map(numbers.__getitem__, notes["tensor_fields"])
+        state = states[key] | saved_scalars(scalars, param.device, is_fsdp1_flattened(param))
+        if state.get(TRAINING_WEIGHTS, param) is None:
+            # Train mode needs none, but a distributed checkpoint is loaded into this very tensor.
+            spare = state_tensors.new_tensor(StateSpec(TRAINING_WEIGHTS), param)
+            is_unused = notes["training"]
+            state[TRAINING_WEIGHTS] = spare.zero_() if is_unused else spare.copy_(param.detach())
+        if preconditioner := state_tensors.preconditioner_of(run.rule, state):
+            state = preconditioner.saved(param, state, run.ranks.replicas, whole)
+        states[key] = state
 
-    def _save_preconditioners(self, params: list[Tensor], keys: list[int], states: Any) -> None:
-        for param, key in zip(params, keys, strict=True):
-            if preconditioner := state_tensors.preconditioner_of(self.rule, states.get(key, {})):
-                whole_param, replicas = self.states.whole(param), self.run.ranks.replicas
-                states[key] = preconditioner.saved(whole_param, states[key], replicas, self.whole)
+
+class Loaded(NamedTuple):
+    """A state dict that has passed every check, in the live layout."""
+
+    groups: list[Group]  # with the live parameters
+    states: dict[Tensor, State]
+    idle: IdleLog
 
 
-class Loader:
-    """Checks and copies a state dict before torch loads it, and puts the state in afterwards."""
-
-    def __init__(self, name: str, rule: Rule, run: Run, states: ParamStates) -> None:
-        self._name, self._rule, self._run, self._states = name, rule, run, states
-        self._copies: dict[Tensor, State] = {}
-        self._idle = IdleLog()
-
-    def take_state(self, optimizer: Optimizer, saved: StateDict) -> StateDict:
-        """Keep copies of the parameters' state, and return the rest for torch to load."""
-        check_group_sizes(saved.get("param_groups"), optimizer.param_groups, self._name)
-        check_keys(saved, ["state"], "it")
-        self._states.find_shared(optimizer)
-        lives = optimizer.param_groups
-        groups = [
-            self._read_group(optimizer, live, group, saved)
-            for live, group in zip(lives, saved["param_groups"], strict=True)
-        ]
-        pairs = list(zip(lives, groups, strict=True))
-        with_params = [{**group, "params": live["params"]} for live, group in pairs]
-        lost = self._states.prepare_preconditioners(with_params, self._copies)
-        # Format 2 whitened fewer sides, so its checkpoints are expected to lack some.
-        for warning in lost if saved["param_groups"][0]["format_version"] > 2 else ():
-            self._run.warn_once(warning)
-        for live, group in pairs:
-            self._warn_of_dropped_options(live, group)
-        record = with_numbers(groups[0]["progress"])
-        self._idle.steps = record["steps"]
-        states, of_params = saved["state"], {key for group in groups for key in group["params"]}
-        others = {key: deepcopy(value) for key, value in states.items() if key not in of_params}
-        groups = [{**group, "progress": record} for group in groups]
-        return {"state": others, "param_groups": groups}
-
-    def install(self, optimizer: Optimizer) -> None:
-        """Hand the copies to the optimizer."""
-        optimizer.state.update(self._copies)
-        self._run.idle = self._idle
-
-    def _warn_of_dropped_options(self, live: Group, saved: Group) -> None:
-        name, limit = live.get("precondition"), live.get("max_step_size")
-        if name in self._rule.preconditioners and saved["precondition"] != name:
-            self._run.warn_once(OPTION_DROPPED.format("precondition", name))
-        if limit is not None and saved.get("max_step_size") is None:
-            self._run.warn_once(OPTION_DROPPED.format("max_step_size", limit))
-
-    def _read_group(
-        self, optimizer: Optimizer, live: Group, group: Group, saved: StateDict
-    ) -> Group:
+def read(
+    optimizer: Optimizer, saved: StateDict, *, name: str, keeper: ParamStates, copies: bool
+) -> Loaded:
+    """Check a state dict of any format, and change nothing. Its tensors are copied if asked."""
+    check_group_sizes(saved.get("param_groups"), optimizer.param_groups, name)
+    check_keys(saved, ["state"], "it")
+    keeper.find_shared(optimizer)
+    run, loaded, record = keeper.run, Loaded([], {}, IdleLog()), None
+    for live, group in zip(optimizer.param_groups, saved["param_groups"], strict=True):
         params, keys = live["params"], group["params"]
-        states = [saved["state"].get(key, {}) for key in keys]
-        group, notes = formats.migrate(group, states, self._name)
-        check_saved_options(self._rule, group, saved["param_groups"][0], optimizer.defaults)
+        group, states = migrations.migrate(group, [saved["state"].get(key) for key in keys])
+        check_header(group, name, [RECORD])
+        check_saved_options(run.rule, group, saved["param_groups"][0], optimizer.defaults)
         for shape, param in zip(group.pop("shapes", ()), params, strict=False):
             if shape is not None and not is_lazy(param):
                 _check_shape(shape, param.shape)
-        late = dict(notes.get("late", ()))
-        for place, param in enumerate(params):
-            if keys[place] in saved["state"]:
-                self._copies[param] = self._copy({**states[place], **late.get(place, {})}, param)
-                if group["progress"]["training"]:  # set_state_dict keeps the live eval mode's keys
-                    state_tensors.drop_saved_weights(self._rule, self._copies[param])
-        self._idle.absences |= absences_in(notes, params)
-        record = {**group["progress"], **notes.get("consensus", {})}
-        return {**group, "progress": record, "backend": live["backend"]}
-
-    def _copy(self, saved: State, param: Tensor) -> State:
-        specs, scalars = state_tensors.declared_tensors(self._rule), _scalar_names(self._rule)
-        state = {}
-        for name, value in saved.items():
-            if name not in specs and name not in scalars:
-                state[name] = deepcopy(value)
-            elif isinstance(value, dict):
-                continue  # set_state_dict's stand-in for a key that only the live state has
-            elif name in scalars:
-                state[name] = to_number(value)
-            elif is_lazy(param):
-                state[name] = value.detach().clone()
-            else:
-                # Before memory was shared, or under format 1, each parameter had its own state.
-                shape = getattr(value, "shape", None)
-                whole = param if shape == param.shape else self._states.whole(param)
-                _check_shape(shape or (), state_tensors.shape_of(specs[name], whole))
-                tensor = state_tensors.new_tensor(specs[name], whole)
-                state[name] = tensor.copy_(sharded_like(tensor, value.detach()))
-        self._rule.packing.unpack(state)
-        return state
+        notes = read_notes(group[RECORD])
+        record = record or records.new_record(run.rule, notes["training"], notes["run"])
+        present = {p: dict(s) for p, s in zip(params, states, strict=True) if s is not None}
+        columns = read_columns(run.rule, notes, list(map(_take_scalars, present.values())))
+        for (param, state), column in zip(present.items(), columns, strict=True):
+            state |= IN_TRAIN_MODE if notes["training"] and TRAINING_WEIGHTS in state else {}
+            state = _copy(state, param, keeper) if copies else state
+            loaded.states[param] = {records.LATE: False, **state, SCALARS: column}
+        loaded.idle.absences |= absences_in(notes, params)
+        loaded.groups.append(
+            {**group, RECORD: record, "params": params, "backend": live["backend"]}
+        )
+    loaded.idle.steps = records.count(loaded.groups[0][RECORD])
+    if copies or run.ranks.zero is not None:
+        _refuse_nan_tensors(loaded.states.values())
+    for warning in keeper.prepare_preconditioners(loaded.groups, loaded.states):
+        run.warn_once(warning)
+    for live, group in zip(optimizer.param_groups, loaded.groups, strict=True):
+        chosen, limit = live.get("precondition"), live.get("max_step_size")
+        if chosen in run.rule.preconditioners and group["precondition"] != chosen:
+            run.warn_once(OPTION_DROPPED.format("precondition", chosen))
+        if limit is not None and group["max_step_size"] is None:
+            run.warn_once(OPTION_DROPPED.format("max_step_size", limit))
+    return loaded
 
 
-def _scalar_names(rule: Rule) -> frozenset[str]:
-    counters = [preconditioner.counter for preconditioner in rule.preconditioners.values()]
-    return frozenset({*records.tensor_defaults(rule), "epsilon", *counters})
+def _take_scalars(state: State) -> Any:
+    """Undo `saved_scalars`."""
+    check_keys(state, [SCALARS] * ("epsilon" in state), "a parameter's state")
+    if not isinstance(state.get(SCALARS), int):
+        return state.pop(SCALARS, {})
+    numbers = [state[key] for key in FSDP1_KEYS]
+    state |= FSDP1_KEYS
+    return numbers
 
 
-def _plain_number(value: Any) -> Any:
-    return value.item() if type(value).__module__ == "numpy" else value
+def _copy(saved: State, param: Any, keeper: ParamStates) -> State:
+    state = {}
+    for spec in state_tensors.tensors_in(keeper.run.rule, saved):
+        check_keys(saved, ["epsilon", *spec.needs], "a parameter's state")
+        values = saved[spec.name]
+        shape = getattr(values, "shape", ())
+        if not is_lazy(param):
+            # Before memory was shared, each parameter had its own state.
+            whole = param if shape == param.shape else keeper.whole(param)
+            _check_shape(shape, state_tensors.shape_of(spec, whole))
+            if is_dtensor(param) and not is_dtensor(values):
+                values = sharded(values.to(param.device), param.device_mesh, param.placements)
+            state[spec.name] = state_tensors.new_tensor(spec, whole).copy_(values.detach())
+    return {key: state[key] if key in state else deepcopy(saved[key]) for key in saved}
+
+
+def _refuse_nan(numbers: Iterable[Any]) -> None:
+    if any(number != number for number in numbers):
+        raise ValueError(HAS_NAN)
+
+
+def _refuse_nan_tensors(states: Iterable[State]) -> None:
+    tensors: list[Any] = [v for state in states for v in state.values() if isinstance(v, Tensor)]
+    parts = [local_view(t) for t in tensors if t.is_floating_point() or t.is_complex()]
+    norms = foreach_norm([part for part in parts if not part.is_meta] or [torch.zeros(1)], 1)
+    has_nan = torch.tensor(any(norm != norm for norm in to_numbers(list(norms))), device="cpu")
+    if any_on_meshes(has_nan, (tensor.device_mesh for tensor in filter(is_dtensor, tensors))):
+        raise ValueError(HAS_NAN)
 
 
 def _check_shape(saved: Any, live: Any) -> None:

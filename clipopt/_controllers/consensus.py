@@ -30,7 +30,7 @@ STALE_RATIO = 5.0
 
 
 class Votes(NamedTuple):
-    """Sums over the tensors that the last step updated. The fields are keys of the run's record."""
+    """Sums over the tensors that the last step updated."""
 
     cosine_sum: Scalar = 0.0  # of each gradient with the one before
     cosine_count: Scalar = 0.0
@@ -42,7 +42,7 @@ class Votes(NamedTuple):
 
 
 class Consensus(NamedTuple):
-    """What every tensor follows in one step. The fields are keys of the run's record."""
+    """What every tensor follows in one step."""
 
     lookahead_scale: Scalar = 1.0  # the momentum in use is 1 − lookahead_scale·(1 − momentum)
     mean_log_ratio: Scalar = 0.0

@@ -35,7 +35,7 @@ SPARSE_FALL = 0.3  # offsets the first step of a rarely used row, which is √n 
 
 
 class State(NamedTuple):
-    """The controller's numbers for one tensor. The first four fields are keys of a checkpoint."""
+    """The controller's numbers for one tensor."""
 
     found_step: Scalar = 0.0  # s, the step size at lr=1; 0 before the first step
     found_at_moves: Scalar = 0.0  # the number of updates when s last changed

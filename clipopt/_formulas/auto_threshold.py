@@ -27,7 +27,7 @@ DISTANCE_INTERVAL = 16
 
 
 class History(NamedTuple):
-    """All that ``clip="auto"`` remembers of a clip unit. The fields are keys of a checkpoint."""
+    """All that ``clip="auto"`` remembers of a clip unit."""
 
     typical_norm: Scalar = 0.0
     norm_count: Scalar = 0.0

@@ -20,7 +20,7 @@ NARROWING = 1 - 1 / 5000  # at each step; a bias that is still there is soon fou
 
 
 class BiasTest(NamedTuple):
-    """What the test remembers of a clip unit. The fields are keys of a checkpoint."""
+    """What the test remembers of a clip unit."""
 
     widening: Scalar = 1.0
     cut_0: Scalar = 0.0  # the sketch of Σe

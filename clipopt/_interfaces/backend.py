@@ -103,6 +103,7 @@ class Backend(Protocol):
     """A backend for one `Job`. Its constructor raises `Unsupported` to decline it."""
 
     name: str
+    writes: list[Any]  # empty until `apply` may have changed a tensor
 
     def measure(self) -> Measurement:
         """Take the norms in one pass, and merge them over ranks."""

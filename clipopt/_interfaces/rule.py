@@ -2,7 +2,7 @@
 
 A rule holds no state of its own. It declares the state that a parameter needs, turns the scalars
 of a step into coefficients, and maps tensors to their new values. Its optional parts are objects:
-`Averaging`, a `Controller`, `Voting`, `Packing` and any `Preconditioner`.
+`Averaging`, a `Controller`, `Voting` and any `Preconditioner`.
 """
 
 import math
@@ -19,7 +19,7 @@ from .._formulas.clipping import Clip, Norms, decide_clip
 from .controller import Controller
 from .preconditioner import Preconditioner
 from .scalars import ClipUnit, Settings
-from .tensors import Columns, State, StateSpec
+from .tensors import Columns, StateSpec
 
 Group = dict[str, Any]
 Check = Callable[[str, Any], Any]
@@ -30,7 +30,7 @@ class NoOptions(NamedTuple):
 
 
 class TensorScalars(NamedTuple):
-    """The numbers in a parameter's state. A rule's own type has this field, and more."""
+    """A parameter's numbers. A rule's own type has this field, and more."""
 
     missed: Scalar = 0.0  # steps since the tensor's last update
 
@@ -43,12 +43,6 @@ class Averaging:
 
     averaged_terms: ClassVar[tuple[str, ...]] = ()
     """The averaged weights are the sum of these state tensors."""
-
-    saved_iterate: ClassVar[str] = "edited_x"
-    """The key of the state that holds the training weights in eval mode."""
-
-    saves_iterate_always: ClassVar[bool] = False
-    """Whether `iterate` may round differently from a step, so that eval mode must keep a copy."""
 
     def is_on(self, group: Group) -> bool:
         """Say whether a group has averaged weights besides its training weights."""
@@ -85,17 +79,6 @@ class Voting(Protocol):
         """Return the `Consensus` of step ``k``."""
 
 
-class Packing:
-    """How a parameter's numbers are saved. This base class saves each under its own key."""
-
-    def packed(self, state: State) -> State:
-        """Return a parameter's state as it is saved. Its numbers must be Python's."""
-        return state
-
-    def unpack(self, state: State) -> None:
-        """Bring a saved state, of any format, into the live layout. A live one stays as it is."""
-
-
 class Rule:
     """The base class of update rules. Only `coefficients` and `update` have no default."""
 
@@ -115,7 +98,6 @@ class Rule:
 
     averaging = Averaging()
     controller = Controller()
-    packing = Packing()
     voting: Voting | None = None
     preconditioners: Mapping[str, Preconditioner] = {}  # by the value of the option "precondition"
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 State = dict[str, Any]
-"""One parameter's entry in ``optimizer.state``, or the run's record of scalars."""
+"""One parameter's entry in ``optimizer.state``, or the run's record."""
 Columns = Mapping[str, Tensor]
 """Tensors by name: "param", "grad" and the keys of the state, all real and at least float32."""
 
@@ -22,6 +22,7 @@ class StateSpec(NamedTuple):
     # A restart sets the first two kinds again.
     initial: Literal["weights", "zeros", "uniform"] = "zeros"
     shape: Callable[[torch.Size], tuple[int, ...]] | None = None  # None for the parameter's
+    needs: tuple[str, ...] = ()  # a checkpoint that has it must have these too
 
 
 # A tensor's *role* in a step. They are numbers, since the formulas compare them on a device.

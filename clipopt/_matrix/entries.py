@@ -12,14 +12,13 @@ from .whitening import AMPLIFICATION, PARTS, key
 
 STEPS = "whitened_steps"
 TENSORS = (*(f"{side}_{part}" for side in (LEFT, RIGHT) for part in PARTS), AMPLIFICATION)
-CARRIER = "noise_sq_at_unit_lr"  # see saving.py
 
 # These keys are in optimizer.state, and are left out of checkpoints.
 OWNERS, DELAY = "whitening_owners", "whitening_delay"  # an `Assignment`
 SHAPE = "whitening_shape"  # of the parameter that it was made for
 STARTS = "whitening_starts"  # of each of `spans`, if the tensor is divided
 
-KEYS = (*TENSORS, STEPS, CARRIER, OWNERS, DELAY, SHAPE, STARTS)
+KEYS = (*TENSORS, STEPS, OWNERS, DELAY, SHAPE, STARTS)
 
 Shapes = Mapping[str, tuple[int, ...]]
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from .._backends.host import to_number
 from .._interfaces.preconditioner import Member
 from .._interfaces.tensors import State, state_dtype
 from .._sharding_compat import can_checkpoint_spans
@@ -13,7 +12,7 @@ from .._state.buckets import local_view
 from .._state.state_tensors import real_shape
 from . import entries, saving, whitening
 from .assignment import Assignment, Claim, assign
-from .entries import CARRIER, DELAY, KEYS, OWNERS, SHAPE, STARTS, STEPS
+from .entries import DELAY, KEYS, OWNERS, SHAPE, STARTS, STEPS
 from .layout import layout_of
 from .sharing import Replicas, sharing_of
 from .strips import sole_owner
@@ -49,18 +48,17 @@ def prepare(members: Sequence[Member], replicas: Any) -> bool:
 def _complete(param: Tensor, state: State, assignment: Assignment, rank: int) -> bool:
     shape, like = real_shape(param), local_view(param)
     layout, old = layout_of(shape), _take_out(state)
-    # `or` passes over set_state_dict's empty stand-in for a key that the checkpoint lacks.
+    # `or` passes over set_state_dict's empty stand-in for a key that is not saved.
     if (old.get(SHAPE) or shape) != shape:  # its rows were cloned or pruned, so it begins again
         old = {STEPS: 0}
     found, spans = saving.read(old, shape), entries.spans(layout, assignment.owners, rank)
     is_divided = sole_owner(assignment.owners) is None
-    state[STEPS] = int(to_number(saving.read_steps(old, shape, state.get("strides", 0))))
+    state[STEPS] = int(old.get(STEPS, 0))
     state[OWNERS], state[DELAY] = assignment
     state[SHAPE] = tuple(shape)
     state[STARTS] = tuple(span.start for span in spans.values()) if is_divided else ()
     # Loading a flattened state dict fills only the keys that optimizer.state has. So every rank
-    # gets every key, with 0 or an empty tensor where it holds no data.
-    state |= {CARRIER: 0} if saving.carried(shape) else {}
+    # gets every key, with an empty tensor where it holds no data.
     is_lost, dtype = False, state_dtype(like.dtype)
     for name, whole in entries.whole_shapes(layout).items():
         span, size = spans[name], entries.shape_held(whole, spans[name])

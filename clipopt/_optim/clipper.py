@@ -1,7 +1,6 @@
 """This library's clipping, for any other optimizer."""
 
 from collections.abc import Callable
-from itertools import filterfalse
 from operator import attrgetter
 from typing import Any
 
@@ -12,15 +11,14 @@ from torch.utils.hooks import RemovableHandle
 
 from .._backends.host import to_number
 from .._backends.pointer_table import PLAIN_TYPES
-from .._checkpoint import format1_pickles
+from .._checkpoint import migrations
 from .._formulas.arithmetic import Scalar
 from .._header import StateDict
 from .._interfaces.rule import Group
-from .._interfaces.scalars import Settings
-from .._interfaces.tensors import Bucket, State
+from .._interfaces.tensors import Bucket
 from .._state import records
 from .._state.buckets import Traits, aligned_grad, are_dense, plan_buckets
-from .._state.idle import IdleLog, without_gradients
+from .._state.idle import IdleLog, is_autograd_used, without_gradients
 from .._state.options import (
     BackendName,
     ClipLevel,
@@ -45,7 +43,7 @@ from .._torch_compat import (
     wrapped_optimizer,
 )
 from . import clipper_groups
-from .clipper_groups import KEY, RULE
+from .clipper_groups import FIELDS, RULE
 from .optimizer import ClippedOptimizer
 
 _grad_of, _place_of = attrgetter("grad"), attrgetter("dtype", "device")
@@ -103,7 +101,7 @@ class GradientClipper(Optimizer):
         # Optimizer.__init__ is left out: the groups, the state and the hooks are the optimizer's.
         self.optimizer = optimizer
         self._options = check_options(RULE, options, options)
-        self._run = Run(Ranks.find(process_group))
+        self._run = Run(RULE, Ranks.find(process_group))
         was_clipped = clipper_groups.has_clipping(inner.param_groups[0])
         self._attach()
         if was_clipped:
@@ -124,8 +122,8 @@ class GradientClipper(Optimizer):
         return {"optimizer": self.optimizer, "_options": self._options, "run": run}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = format1_pickles.migrate(state)
-        self._run = Run.from_builtins(state.pop("run"))
+        state = migrations.migrate_pickle(state, clipper_groups.NAME)
+        self._run = Run.from_builtins(RULE, state.pop("run"))
         vars(self).update(state)
         self._attach()
 
@@ -136,7 +134,7 @@ class GradientClipper(Optimizer):
     def param_groups(self) -> list[Group]:
         """The optimizer's groups, each with its ``"clip"``."""
         groups = self._inner.param_groups
-        if self._handles and not all(map(clipper_groups.is_equipped, groups)):
+        if self._handles and not all(clipper_groups.is_equipped(g, self._run) for g in groups):
             self._equip()
         return groups
 
@@ -147,12 +145,12 @@ class GradientClipper(Optimizer):
     @property
     def stats(self) -> Stats:
         """The last step and the totals."""
-        return self._run.stats(self._record)
+        return self._current_run.stats()
 
     @property
     def stats_nowait(self) -> Stats:
-        """`stats` with no host sync. Except on the C backend, its fields are device tensors."""
-        return make_stats(self._record, wait=False)
+        """`stats` with no host sync. On a GPU its fields are tensors."""
+        return make_stats(RULE, self._current_run.record, wait=False)
 
     def tensor_stats(self, names: Names = None) -> dict[str, TensorStats]:
         """Return each parameter's figures, as `ClippedOptimizer.tensor_stats` does."""
@@ -189,7 +187,7 @@ class GradientClipper(Optimizer):
         """Leave the optimizer as it would be without clipping."""
         if not self._handles:
             return
-        self._last_record = self._record
+        self._equip()
         while self._handles:
             self._handles.pop().remove()
         for name in ("_clipopt_clipper", UNSCALES_BY_ITSELF):
@@ -198,8 +196,9 @@ class GradientClipper(Optimizer):
         clipper_groups.strip(self._inner)
 
     @property
-    def _record(self) -> State:
-        return self.param_groups[0][KEY]["progress"] if self._handles else self._last_record
+    def _current_run(self) -> Run:
+        self.param_groups  # noqa: B018  # this takes in groups that a wrapper has loaded
+        return self._run
 
     def _tracked(self, names: Names) -> list[Tracked]:
         name_of, tracked = name_parameters(self.param_groups, names), []
@@ -207,14 +206,13 @@ class GradientClipper(Optimizer):
             mode = clipper_groups.holder_of(group, "clip_mode")["clip_mode"]
             histories = clipper_groups.histories(group)
             for param, history in zip(group["params"], histories, strict=True):
-                tracked.append(Tracked(name_of[param], param, history, mode, is_grad_clipped=True))
+                tracked.append(Tracked(name_of[param], param, history, FIELDS, mode, True))
         return tracked
 
     def _attach(self) -> None:
         self._inner = inner = innermost(self.optimizer)
         self._equip()
         self._hidden: dict[Tensor, Tensor | None] = {}
-        self._loaded_idle = IdleLog()
         self._handles: list[RemovableHandle] = [
             inner.register_step_pre_hook(once_a_step(self._before_step)),
             inner.register_step_post_hook(once_a_step(self._after_step)),
@@ -237,11 +235,10 @@ class GradientClipper(Optimizer):
 
     def _before_load(self, optimizer: Optimizer, saved: StateDict) -> StateDict:
         self._equip()
-        saved, self._loaded_idle = clipper_groups.read_state_dict(optimizer, saved)
-        return saved
+        return clipper_groups.read_state_dict(optimizer, saved)
 
     def _after_load(self, optimizer: Optimizer) -> None:
-        self._run.idle = self._loaded_idle
+        self._run.idle = IdleLog()
         self._equip()
 
     def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> Any:
@@ -285,7 +282,7 @@ class GradientClipper(Optimizer):
 
     def _clip(self) -> Scalar:
         """Clip the gradients, and return whether the optimizer should take its step."""
-        groups, run, record = self.param_groups, self._run, self._record
+        groups, run = self.param_groups, self._run
         options = list(map(clipper_groups.read_options, groups))
         settings = [read_settings(RULE, {**group_options, "lr": 1.0}) for group_options in options]
         if not self._checked:
@@ -294,19 +291,21 @@ class GradientClipper(Optimizer):
             self._checked = True
         idle: dict[Tensor, bool] = {}
         buckets: list[Bucket] = []
-        for index, group_settings in enumerate(settings):
-            buckets += _buckets(groups, index, group_settings, idle)
+        uses_autograd = is_autograd_used(groups)
+        for index, (group, setting) in enumerate(zip(groups, settings, strict=True)):
+            grads = list(map(_grad_of, group["params"]))
+            idle |= without_gradients(group["params"], grads, uses_autograd)
+            buckets += _buckets(group, index, grads, setting.mode == "tensor")
         if not has_work(run, settings, buckets):
             return True
-        run.read_step_count(record)
-        returning = set(run.idle.returning(idle, record))
+        run.read_step_count()
+        returning = set(run.idle.returning(idle, run.record))
         for bucket in buckets if returning else ():
-            for param, history in zip(bucket.params, bucket.states, strict=True):
-                if param in returning:
-                    records.reset(RULE, history)
+            pairs = zip(bucket.params, bucket.states, strict=True)
+            records.reset_tensors(RULE, [history for param, history in pairs if param in returning])
         request = Request(
             RULE,
-            record,
+            run.record,
             settings,
             buckets,
             example=buckets[0].tensors[0] if buckets else any_parameter(groups),
@@ -335,22 +334,15 @@ def clipper_of(optimizer: Any) -> GradientClipper | None:
     return getattr(optimizer, "_clipopt_clipper", None)
 
 
-def _buckets(
-    groups: list[Group], index: int, settings: Settings, idle: dict[Tensor, bool]
-) -> list[Bucket]:
-    """Return the buckets of a group's gradients, and add its other parameters to ``idle``."""
-    params, histories = groups[index]["params"], clipper_groups.histories(groups[index])
-    grads, per_tensor = list(map(_grad_of, params)), settings.mode == "tensor"
-    idle |= without_gradients(params, grads, groups)
+def _buckets(group: Group, index: int, grads: list[Any], per_tensor: bool) -> list[Bucket]:
+    """Return the buckets of a group's gradients."""
+    params, histories = group["params"], clipper_groups.histories(group)
     # A gradient that is listed twice is measured and scaled once.
     firsts = dict(zip(map(id, reversed(grads)), reversed(range(len(grads))), strict=True))
     firsts.pop(id(None), None)
     places = sorted(firsts.values())
     params, grads = [params[i] for i in places], [grads[i] for i in places]
     histories = [histories[i] for i in places]
-    for kind in records.of_tensor(RULE, settings, has_state=False, is_late=False):
-        for history in filterfalse(kind.is_in, histories):
-            kind.add_to(history)
     if _are_ordinary(grads):
         return [Bucket(index, {"grad": grads}, params, histories, per_tensor)]
     grads = list(map(_writable_grad, params))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from functools import partial
 from typing import Any, ClassVar, overload
 
@@ -10,14 +11,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .._backends.host import to_number
-from .._checkpoint import format1_pickles, state_dicts
-from .._header import StateDict, header
+from .._checkpoint import migrations, state_dicts
+from .._header import FORMAT_VERSION, StateDict, header
 from .._interfaces.backend import Decision
 from .._interfaces.rule import Group, Rule
 from .._interfaces.scalars import Settings
 from .._interfaces.tensors import FROZEN, IDLE, State
 from .._state import modes, records, restarts
+from .._state.atomic import call_with_hooks, complete, replace_entries
+from .._state.idle import IdleLog
 from .._state.options import (
     check_known,
     check_options,
@@ -29,8 +31,9 @@ from .._state.options import (
 from .._state.param_state import ParamStates
 from .._state.peak_lr import peak_lr
 from .._state.ranks import Ranks, any_parameter, drop_gathered_copies
+from .._state.records import RECORD
 from .._state.run import Run, copy_sharing_ranks
-from .._state.state_tensors import drop_saved_weights
+from .._state.state_tensors import IN_TRAIN_MODE, TRAINING_WEIGHTS
 from .._state.stats import Stats, make_stats
 from .._state.tensor_stats import Names, TensorStats, Tracked, name_parameters, read_tensor_stats
 from .._step import driver
@@ -64,23 +67,24 @@ class ClippedOptimizer(Optimizer):
     def __init__(
         self, params: ParamsT, defaults: Group, process_group: Any, replicas: Any = None
     ) -> None:
-        self._start(Run(Ranks.find(process_group, replicas)))
+        self._start(Run(self._rule, Ranks.find(process_group, replicas)))
         defaults = constructor_options(self._rule, defaults)
         super().__init__(params, check_options(self._rule, defaults, defaults))
         thresholds.warn_of_vanishing_threshold(self.param_groups)
+        if self._run.ranks.zero is not None:
+            self._run.ranks.zero().register_state_dict_post_hook(self._add_notes_for_zero)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "run": self._run.to_builtins()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # load_state_dict calls this too, with the state and the groups alone.
-        state = format1_pickles.migrate(state)
-        if "run" in state:
-            self._start(Run.from_builtins(state.pop("run")))
+        state = migrations.migrate_pickle(state, self._name)
+        run = state.pop("run", None)
         super().__setstate__(state)
-        self._rates.reset(self.param_groups)
-        self._run.cache.clear()
-        self._states.forget()
+        if run is not None:
+            self._start(Run.from_builtins(self._rule, run))
+            self._adopt()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ClippedOptimizer":
         return copy_sharing_ranks(self, self._run, memo)
@@ -89,6 +93,7 @@ class ClippedOptimizer(Optimizer):
         """Add a group. Late in a run, it starts as it would in a new optimizer."""
         if not isinstance(param_group, dict):
             raise TypeError(f"param_group must be a dict, got {type(param_group).__name__}")
+        record = self._record if self.param_groups else records.new_record(self._rule)
         first = self.param_groups[0] if self.param_groups else None
         given = {**self.defaults, **param_group}
         names = [*self.defaults, *given.keys() & self._rule.options]
@@ -98,24 +103,22 @@ class ClippedOptimizer(Optimizer):
         check_known(param_group, options, self._name)
         warn_of_adam_options(param_group, self._name, self._run)
         super().add_param_group(param_group)
-        record = first["progress"] if first else records.new_record()
-        param_group.update(options, progress=record, **header(self._name))
-        if (threshold := self._rule.auto_threshold(options)) and threshold.can_widen:
-            records.REPORT.add_to(record)
+        param_group.update({**options, **header(self._name), RECORD: record})
+        self._run.record = record
         self._run.idle.add(param_group["params"])
         self._rates.add(param_group)
 
     @property
     def stats(self) -> Stats:
         """The last step and the totals. Reading this is a host sync on a GPU; a step is not."""
-        stats = self._run.stats(self._record)
+        stats = self._current_run.stats()
         thresholds.warn_of_floor(self.param_groups, stats.stage, self._run)
         return stats
 
     @property
     def stats_nowait(self) -> Stats:
-        """`stats` with no host sync. Except on the C backend, its fields are device tensors."""
-        return make_stats(self._record, wait=False)
+        """`stats` with no host sync. On a GPU its fields are tensors."""
+        return make_stats(self._rule, self._record, wait=False)
 
     def tensor_stats(self, names: Names = None) -> dict[str, TensorStats]:
         """Return each parameter's step size, norm, threshold and share of clipped steps.
@@ -181,20 +184,19 @@ class ClippedOptimizer(Optimizer):
 
     def restart(self) -> None:
         """Start the method again from its averaged weights. The totals in `stats` go on."""
-        was_training, record = self.in_train_mode, self._record
+        was_training, record, rule = self.in_train_mode, self._record, self._rule
         self.eval()
         with torch.inference_mode(False), torch.no_grad():
             for _, param, state in list(self._states.stateful(self)):
                 alone = self._states.alone(param, state, IDLE)
-                restarts.restart_bucket(self._rule, alone, IDLE, training=False)
-                drop_saved_weights(self._rule, state)
-                state.pop("joined_at", None)
-                state.update(self._rule.Scalars()._asdict())
+                restarts.restart_bucket(rule, alone, IDLE, training=False)
+                state |= {records.LATE: False} | IN_TRAIN_MODE if TRAINING_WEIGHTS in state else {}
                 self._states.note_writes([param])
-        for state in (record, *(self.state.get(param, {}) for param in self._all_params())):
-            records.reset(self._rule, state)
-        record.update(training=True, stage=to_number(record["stage"]) + 1, stage_steps=0)
-        thresholds.warn_of_floor(self.param_groups, record["stage"], self._run)
+        states = [self.state.get(param, {}) for param in self._all_params()]
+        records.reset_tensors(rule, states, rule.Scalars)
+        records.begin_stage(rule, record)
+        record["training"] = True
+        thresholds.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
         self._states.forget()
         self.train(was_training)
 
@@ -204,12 +206,32 @@ class ClippedOptimizer(Optimizer):
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """Load a copy of the state, or raise and change nothing. The backend stays as it is."""
+        run, loaded = self._current_run, []
+        state, groups, record, idle = self.state, self.param_groups, run.record, run.idle
+
         # torch casts state to the parameters' dtype, so ours goes around it, inside users' hooks.
-        loader = state_dicts.Loader(self._name, self._rule, self._run, self._states)
-        before = self.register_load_state_dict_pre_hook(loader.take_state)
-        after = self.register_load_state_dict_post_hook(loader.install, prepend=True)
-        with before, after:
-            super().load_state_dict(state_dict)
+        def take_state(_: Optimizer, saved: StateDict) -> StateDict:
+            loaded.append(self._read(saved, copies=True))
+            keys = {key for group in saved["param_groups"] for key in group["params"]}
+            others = {k: deepcopy(value) for k, value in saved["state"].items() if k not in keys}
+            placeholders = [{"params": group["params"]} for group in saved["param_groups"]]
+            return {"state": others, "param_groups": placeholders}
+
+        def undo() -> None:
+            self.state, self.param_groups, run.record, run.idle = state, groups, record, idle
+
+        try:
+            call_with_hooks(
+                partial(super().load_state_dict, state_dict),
+                (self.register_load_state_dict_pre_hook, take_state),
+                (
+                    partial(self.register_load_state_dict_post_hook, prepend=True),
+                    lambda _: self._install(*loaded),
+                ),
+            )
+        except BaseException:
+            complete(undo)
+            raise
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -226,28 +248,66 @@ class ClippedOptimizer(Optimizer):
         return any(map(is_dtensor, self._all_params()))
 
     @property
+    def _current_run(self) -> Run:
+        """The run, once it has taken in groups that were loaded around `load_state_dict`."""
+        first = self.param_groups[0]
+        if first.get(RECORD) is not self._run.record or first["format_version"] != FORMAT_VERSION:
+            self._adopt()
+        return self._run
+
+    @property
     def _record(self) -> State:
-        return self.param_groups[0]["progress"]
+        return self._current_run.record
+
+    def _read(self, saved: StateDict, copies: bool) -> state_dicts.Loaded:
+        return state_dicts.read(self, saved, name=self._name, keeper=self._states, copies=copies)
+
+    def _adopt(self) -> None:
+        """Take in groups and states that pickle, ZeRO or a wrapper has put here as they were."""
+        loaded = self._read({"state": self.state, "param_groups": self.param_groups}, copies=False)
+        loaded.idle.absences = loaded.idle.absences or self._run.idle.absences  # as pickled
+        complete(partial(self._install, loaded))
+
+    def _install(self, loaded: state_dicts.Loaded) -> None:
+        run = self._run
+        zero = None if run.ranks.zero is None else run.ranks.zero()
+        self.state.update(loaded.states)
+        # ZeRO copies its own groups over ours before each step.
+        for groups in (self.param_groups, *([zero.param_groups] if zero else ())):
+            for group, new in zip(groups, loaded.groups, strict=True):
+                kept = {key: group[key] for key in ("params", "param_names") if key in group}
+                replace_entries(group, kept | new | {"params": group["params"]})
+        run.record, run.idle = loaded.groups[0][RECORD], loaded.idle
+        run.cache.clear()
+        self._rates.reset(self.param_groups)
+        self._states.forget()
+
+    def _add_notes_for_zero(self, _: Optimizer, packed: StateDict) -> None:
+        """ZeRO saves its own groups, and takes only the parameters' states from `state_dict`."""
+        notes = state_dicts.notes_as_text(state_dicts.notes_on_run(self._run), IdleLog(), [])
+        for group in packed["param_groups"]:
+            group.update({**header(self._name), RECORD: notes})
 
     def _start(self, run: Run) -> None:
         # Lightning's wrapper forwards reads but not writes, so these are never assigned again.
         self._run = run
-        self._states = ParamStates(self._rule, run)
-        self._rates = RateWatch(self._rule, run)
+        self._states = ParamStates(run)
+        self._rates = RateWatch(run)
 
     def _tracked(self, names: Names) -> list[Tracked]:
         name_of = name_parameters(self.param_groups, names)
+        fields = records.layout_of(self._current_run.rule).tensor
         return [
-            Tracked(name_of[param], param, self.state.get(param, {}), group["clip_mode"])
+            Tracked(name_of[param], param, self.state.get(param, {}), fields, group["clip_mode"])
             for group in self.param_groups
             for param in self._states.distinct(group)
         ]
 
     def _state_dict(self, whole: bool) -> StateDict:
-        self._run.stats(self._record)  # warns of a skip that only the GPU knew of
-        writer = state_dicts.Writer(self._name, self._rule, self._run, self._states, whole)
-        with self.register_state_dict_post_hook(writer.finish, prepend=True):
-            return super().state_dict()
+        self._current_run.stats()  # warns of a skip that only the GPU knew of
+        write = partial(state_dicts.write, name=self._name, keeper=self._states, whole=whole)
+        register = partial(self.register_state_dict_post_hook, prepend=True)
+        return call_with_hooks(super().state_dict, (register, write))
 
     def _check_group(self, options: Group) -> None:
         """Refuse options that this class cannot have."""
@@ -263,10 +323,30 @@ class ClippedOptimizer(Optimizer):
     @never_compiled
     def _step_unless_traceable(self) -> Step | None:
         """Take the step, or return it if a compiler should see it computed."""
-        groups, record, run, rule = self.param_groups, self._record, self._run, self._rule
-        if not record["training"]:
+        step, states = None, self._states
+        try:
+            step = self._prepare_step()
+            if step is None or (step.is_traceable and states.undo is None):
+                return step
+            with torch.no_grad():
+                decision = driver.compute(step)
+        except BaseException:
+            # Once weights have moved, the state that was made for them must stay.
+            if states.undo is not None and (step is None or not step.backend.writes):
+                complete(states.undo)
+            raise
+        finally:
+            states.undo = None
+        self._finish(step, decision)
+        return None
+
+    def _prepare_step(self) -> Step | None:
+        run, groups, rule = self._current_run, self.param_groups, self._rule
+        record = run.record
+        # torch.distributed.checkpoint has a new optimizer make its state by a step at lr=0.
+        if not record["training"] and (self.state or any(group["lr"] for group in groups)):
             self._require_train_mode()
-        run.read_step_count(record)
+        run.read_step_count()
         if run.last_backend is None and not run.idle.steps:
             self._before_first_step()
         if run.last_backend is None and any(map(rule.averaging.is_on, groups)):
@@ -299,18 +379,12 @@ class ClippedOptimizer(Optimizer):
             idle=idle,
             stages=read_stages(groups[0]),
         )
-        step = driver.prepare(request)
-        if step.is_traceable:
-            return step
-        with torch.no_grad():
-            decision = driver.compute(step)
-        self._finish(step, decision)
-        return None
+        return driver.prepare(request)
 
     def _finish(self, step: Step, decision: Decision) -> None:
         groups = self.param_groups
         if driver.finish(step, decision):
-            thresholds.warn_of_floor(groups, to_number(self._record["stage"]), self._run)
+            thresholds.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
         for bucket in step.request.buckets:
             if bucket.shard is not None or self._states.shares_memory:
                 self._states.note_writes(bucket.updated(bucket.params))
@@ -320,15 +394,16 @@ class ClippedOptimizer(Optimizer):
 
     def _start_afresh(self, returning: list[Tensor], settings: list[Settings]) -> None:
         """Let parameters that were long idle learn as they would at the start of a run."""
-        chosen = set(returning)
+        chosen, every, averaged = set(returning), [], []
         for group, group_settings in zip(self.param_groups, settings, strict=True):
             for param in filter(chosen.__contains__, self._states.distinct(group)):
-                records.reset(self._rule, self.state[param])
+                every.append(state := self.state[param])
                 if group_settings.averages:
-                    alone = self._states.alone(param, self.state[param], FROZEN)
+                    alone = self._states.alone(param, state, FROZEN)
                     restarts.restart_bucket(self._rule, alone, FROZEN)
-                    self.state[param].update(self._rule.Scalars()._asdict())
-                    records.join_late(self.state[param], self._record)
+                    averaged.append(state)
+        records.reset_tensors(self._rule, every)
+        records.start_late(self._rule, averaged, self._record)
         self._states.forget()
 
     def _all_params(self) -> list[Tensor]:
@@ -344,10 +419,9 @@ class ClippedOptimizer(Optimizer):
         with torch.inference_mode(False), torch.no_grad():
             if any(map(self._rule.averaging.is_on, self.param_groups)):
                 drop_gathered_copies(self._all_params(), self._run.cache)
+            switch = modes.Switch(self, self._states)
             if training:
-                modes.show_training_weights(self._rule, self, self._states)
+                switch.show_training_weights()
             else:
-                warn = partial(warn_of_projection, self._rule, self._run)
-                modes.show_averaged(self._rule, self, self._states, self._run, warn)
-        self._record["training"] = bool(training)
+                switch.show_averaged(partial(warn_of_projection, self._rule, self._run))
         self._run.ranks.share_parameters()

@@ -30,7 +30,6 @@ from .._interfaces.rule import Group
 from .._interfaces.scalars import ClipUnit, Settings
 from .._interfaces.tensors import StateSpec
 from . import edits, second_moments, sstm
-from .auto_sstm_packing import PackedScalars
 
 # The threshold over the typical norm rises from FIRST_HEADROOM to HEADROOM. Tight clipping has the
 # least variance and the most bias, so it suits the start of a run.
@@ -121,11 +120,10 @@ THRESHOLD = RampedThreshold(factor=4.0)
 class AutoSSTM(sstm.SSTM):
     """``z ← z − η·(g/√v + weight_decay·z)``, with ``g`` clipped and ``η`` from the controller."""
 
-    state = (sstm.Y, sstm.Z, second_moments.SECOND_MOMENT)
+    state = (sstm.Y, sstm.Z._replace(needs=("y", "second_moment")), second_moments.SECOND_MOMENT)
     Scalars = Scalars
     controller: Controller = TravelController()
     voting = MomentumVoting()
-    packing = PackedScalars(Scalars)
 
     def __init__(self, preconditioners: Mapping[str, Preconditioner]) -> None:
         self.preconditioners = preconditioners
@@ -139,7 +137,7 @@ class AutoSSTM(sstm.SSTM):
 
     def read_options(self, group: Group) -> Options:
         weight_decay = float(group["weight_decay"])
-        max_step_size = _positive_or_none("max_step_size", group.get("max_step_size"))
+        max_step_size = _positive_or_none("max_step_size", group["max_step_size"])
         return Options(
             momentum=float(group["momentum"]),
             weight_decay=weight_decay,

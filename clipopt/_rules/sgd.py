@@ -17,7 +17,7 @@ MOMENTUM_BUFFER = StateSpec("momentum_buffer")
 X = StateSpec("x", "weights")  # the training weights, in at least float32
 # The mean is kept as its offset from x. Kept by itself in float32, it would stop following x once
 # a step's share fell below its rounding error.
-MEAN_OFFSET = StateSpec("mean_offset")
+MEAN_OFFSET = StateSpec("mean_offset", needs=("x",))
 
 
 class Options(NamedTuple):

@@ -22,7 +22,7 @@ from .._interfaces.tensors import Columns, StateSpec
 from . import edits, second_moments
 from .second_moments import SECOND_MOMENT
 
-Y, Z = StateSpec("y", "weights"), StateSpec("z", "weights")
+Y, Z = StateSpec("y", "weights", needs=("z",)), StateSpec("z", "weights", needs=("y",))
 ORIGIN = StateSpec("origin", "weights")  # distance is measured from here
 MIN_LOOKAHEAD = 0.2  # with clip="auto"
 
@@ -84,8 +84,6 @@ class SimilarTriangles(Averaging):
     """The averaged weights are ``y``, and the training weights are ``y + lookahead·(z − y)``."""
 
     averaged_terms = ("y",)
-    saved_iterate = "x"
-    saves_iterate_always = True
 
     def is_on(self, group: Group) -> bool:
         return True

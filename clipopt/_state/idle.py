@@ -16,6 +16,7 @@ from .._backends.host import can_wait_for, to_numbers
 from .._formulas.arithmetic import Scalar
 from .._interfaces.rule import Group
 from .._interfaces.tensors import State
+from .records import count
 
 # A parameter that returns sooner than this, such as an expert of a mixture, carries on as it was.
 LONG_ABSENCE = 50
@@ -47,9 +48,9 @@ class IdleLog:
 
     def settle(self, record: State) -> None:
         """Take the steps that a device skipped out of the counts. This may be a host sync."""
-        if self._is_exact or not can_wait_for(record["steps"]):
+        if self._is_exact or not can_wait_for(count(record)):
             return
-        steps, *counts = to_numbers([record["steps"], *self._began.values()])
+        steps, *counts = to_numbers([count(record), *self._began.values()])
         began, skipped = dict(zip(self._began, counts, strict=True)), self.steps - steps
         self.absences = {
             param: Absence(steps - began[param] if param in began else missed - skipped, frozen)
@@ -87,9 +88,9 @@ class IdleLog:
         if not idle and not self.absences:
             return
         past, new = self.absences, idle.keys() - self.absences.keys()
-        self._began = {param: count for param, count in self._began.items() if param in idle}
+        self._began = {param: steps for param, steps in self._began.items() if param in idle}
         if new and not self._is_exact:
-            self._began |= dict.fromkeys(new, record["steps"] + taken * -1)
+            self._began |= dict.fromkeys(new, count(record) + taken * -1)
         self.absences = {
             param: Absence(1 if param in new else past[param].steps + 1, frozen)
             for param, frozen in idle.items()
@@ -102,31 +103,30 @@ class IdleLog:
 
 
 def without_gradients(
-    params: list[Tensor], grads: list[Tensor | None], groups: list[Group]
+    params: list[Tensor], grads: list[Tensor | None], uses_autograd: bool
 ) -> dict[Tensor, bool]:
     """Return the parameters that have no gradient, each with whether it is frozen."""
     # FSDP1 leaves a parameter empty on the ranks that hold none of it.
     lacking = compress(params, map(is_, grads, repeat(None)))
     idle = [param for param in lacking if is_lazy(param) or param.numel()]
-    means_frozen = bool(idle) and _uses_autograd(groups)
-    return {param: means_frozen and not param.requires_grad for param in idle}
+    return {param: uses_autograd and not param.requires_grad for param in idle}
 
 
-def drop_leftover_zeros(params: list[Tensor], grads: list[Any], groups: list[Group]) -> list[Any]:
+def drop_leftover_zeros(params: list[Tensor], grads: list[Any]) -> list[Any]:
     """Return the gradients, less the zeros that ``set_to_none=False`` leaves on frozen parameters.
 
     Only a frozen parameter that has a gradient costs a host sync.
     """
     frozen = compress(range(len(params)), map(not_, map(_requires_grad, params)))
     suspects = [i for i in frozen if grads[i] is not None]
-    if not suspects or not _uses_autograd(groups):
+    if not suspects:
         return grads
     zeros = {i for i in suspects if _is_all_zeros(grads[i])}
     return [None if i in zeros else grad for i, grad in enumerate(grads)]
 
 
-def _uses_autograd(groups: list[Group]) -> bool:
-    """Where all gradients are set by hand, requires_grad says nothing."""
+def is_autograd_used(groups: list[Group]) -> bool:
+    """Say whether ``requires_grad`` marks frozen parameters, and not gradients set by hand."""
     return any(any(map(_requires_grad, group["params"])) for group in groups)
 
 

@@ -4,18 +4,22 @@ Switching modes never changes SSTM's ``y`` and ``z``, or SGD's running mean. An 
 that the user makes to a parameter. One made in train mode is saved by eval() and restored by
 train(); one made in eval mode stays in the parameter. Only the next step *adopts* an edit, by
 changing the state to match. So swapping other weights in and back leaves the run as it was.
+
+Each switch first does all that may run out of memory. If eval() fails after that, it puts the
+training weights back; if train() does, it finishes.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from .._backends.host import to_number
-from .._formulas.arithmetic import LARGEST, ON_HOST
+from .._formulas.arithmetic import LARGEST, ON_HOST, replaced
 from .._formulas.auto_threshold import HEADROOM, History, Thresholds
 from .._formulas.clipping import Norms, recent_element_rms
 from .._interfaces.rule import Group, Rule, clip_for
@@ -23,111 +27,161 @@ from .._interfaces.scalars import ClipUnit
 from .._interfaces.tensors import State, state_dtype
 from .._rules import edits
 from . import records
+from .atomic import complete
 from .buckets import local_view
 from .options import read_settings
 from .param_state import ParamStates
-from .run import Run
 from .state_tensors import (
-    SHOWN,
+    IN_TRAIN_MODE,
+    PENDING_EDIT,
+    TRAINING_WEIGHTS,
     copy_like,
-    drop_saved_weights,
     host_scalars,
     local_columns,
     preconditioner_of,
     written_point,
 )
 
+# What eval mode shows of an edit that no step has adopted: the values of `PENDING_EDIT`.
+AS_IT_IS, CORRECTED_AVERAGE = 1, 2
+
 # If the norm of all edits together exceeds this many steps' length, the weights were replaced, as
 # by a load. A smaller change is taken for a projection.
 REPLACED_FROM_STEPS = 1.2
 
 
-def show_averaged(
-    rule: Rule,
-    optimizer: Optimizer,
-    states: ParamStates,
-    run: Run,
-    on_projection: Callable[[Tensor, State], None],
-) -> None:
-    """Save the training weights in the state, and show the averaged ones."""
-    every = [
-        (group, param, states.whole(param), state)
-        for group, param, state in states.stateful(optimizer)
-        if any(name in state for name in rule.averaging.averaged_terms)
-    ]
-    model_numel = sum(whole.numel() for _, _, whole, _ in every)
-    edited, edit_sq, step_sq = {}, 0.0, 0.0
-    for group, param, whole, state in every:
-        if size_sq := _edit_size_sq(rule, whole, state):
-            edited[param] = _last_coefficients(rule, group, whole, state, model_numel)
-            edit_sq += size_sq
-            step_sq += local_view(whole).numel() * _one_step(edited[param]) ** 2
-    replaced = edit_sq > REPLACED_FROM_STEPS**2 * step_sq
-    for _, param, whole, state in every:
-        weights, averaged = local_view(whole), _averaged(rule, local_columns(rule, state))
-        shown = averaged
-        if run.idle.is_frozen(param):
-            shown = weights.clone()
-        elif param in edited and replaced:
-            shown = weights.where(_is_edited(rule, weights, state), averaged)
-        elif param in edited:
-            shown = _corrected_average(rule, weights, state, edited[param])
-            on_projection(weights, state)
-        # Where the iterate is computed from the state, only a copy gives it back bit for bit.
-        if param in edited or rule.averaging.saves_iterate_always:
-            state[rule.averaging.saved_iterate] = copy_like(whole, whole)
-        weights.copy_(shown)
-        if shown is not averaged:
-            state[SHOWN] = copy_like(whole, whole)
-    states.note_writes(param for _, param, _, _ in every)
+class Averaged(NamedTuple):
+    """A parameter that has averaged weights."""
+
+    group: Group
+    param: Tensor
+    whole: Tensor  # see `ParamStates.whole`
+    state: State
 
 
-def show_training_weights(rule: Rule, optimizer: Optimizer, states: ParamStates) -> None:
-    """Undo `show_averaged`, except for the elements that were edited in eval mode."""
-    for _, param, state in list(states.stateful(optimizer)):
-        shown = written_point(rule, state, training=False)
-        if shown is not None:
-            weights = local_view(states.whole(param))
-            iterate, averaged = _iterate(rule, state), _averaged(rule, local_columns(rule, state))
-            # The saved copy is absent after a distributed checkpoint, which loads no new key.
-            saved = local_view(state.get(rule.averaging.saved_iterate, iterate))
-            edited = iterate.where(weights == averaged.to(weights.dtype), weights)
-            weights.copy_(saved.where(weights == shown.to(weights.dtype), edited))
-            drop_saved_weights(rule, state)
-            states.note_writes([param])
+class Switch:
+    """One change of mode."""
+
+    def __init__(self, optimizer: Optimizer, states: ParamStates) -> None:
+        self._rule, self._states, self._run = states.run.rule, states, states.run
+        self._every = [
+            Averaged(group, param, states.whole(param), state)
+            for group, param, state in states.stateful(optimizer)
+            if TRAINING_WEIGHTS in state
+        ]
+        self._model_numel = sum(tensor.whole.numel() for tensor in self._every)
+
+    def show_averaged(self, on_projection: Callable[[Tensor, State], None]) -> None:
+        """Save the training weights in the state, and show the averaged ones."""
+        rule, edited, edit_sq, step_sq = self._rule, {}, 0.0, 0.0
+        for tensor in self._every:
+            if size_sq := _edit_size_sq(rule, tensor.whole, tensor.state):
+                edited[tensor.param] = coefficients = self._last_coefficients(tensor)
+                edit_sq += size_sq
+                step_sq += local_view(tensor.whole).numel() * _one_step(coefficients) ** 2
+        is_replaced = edit_sq > REPLACED_FROM_STEPS**2 * step_sq
+        copies = [copy_like(tensor.whole, tensor.whole) for tensor in self._every]
+        try:
+            for (_, param, whole, state), copy in zip(self._every, copies, strict=True):
+                weights, shown = local_view(whole), written_point(rule, state, training=False)
+                pending = AS_IT_IS if param in edited else 0
+                if self._run.idle.is_frozen(param):
+                    shown = weights
+                elif pending and is_replaced:
+                    shown = weights.where(_is_edited(rule, weights, state), shown)
+                elif pending:
+                    shown = _corrected_average(rule, weights, state, edited[param])
+                    pending = CORRECTED_AVERAGE
+                    on_projection(weights, state)
+                state.update({TRAINING_WEIGHTS: copy, PENDING_EDIT: pending})
+                weights.copy_(shown)
+            self._states.note_writes(tensor.param for tensor in self._every)
+            self._run.record["training"] = False
+        except BaseException:
+            complete(partial(self._enter_train_mode, list(map(local_view, copies))))
+            raise
+
+    def show_training_weights(self) -> None:
+        """Undo `show_averaged`, except for the elements that were edited in eval mode."""
+        complete(partial(self._enter_train_mode, list(map(self._training_weights, self._every))))
+
+    def _enter_train_mode(self, training_weights: list[Tensor]) -> None:
+        for tensor, values in zip(self._every, training_weights, strict=True):
+            local_view(tensor.whole).copy_(values)
+            tensor.state.update(IN_TRAIN_MODE)
+        self._states.note_writes(tensor.param for tensor in self._every)
+        self._run.record["training"] = True
+
+    def _training_weights(self, tensor: Averaged) -> Tensor:
+        rule, state, weights = self._rule, tensor.state, local_view(tensor.whole)
+        if state[TRAINING_WEIGHTS] is None:  # the state was made in eval mode
+            return weights
+        saved, pending = local_view(state[TRAINING_WEIGHTS]), state[PENDING_EDIT]
+        averaged = written_point(rule, state, training=False)
+        if _are_equal(weights, saved) or (not pending and _are_equal(weights, averaged)):
+            return saved
+        saved, unedited = saved.to(weights.dtype), saved
+        if pending:  # to put the averaged weights back takes the edit back
+            iterate = written_point(rule, state, training=True)
+            unedited = iterate.where(_is_edited(rule, saved, state), saved)
+        found = unedited.where(
+            (weights == averaged.to(weights.dtype)) & (weights != saved), weights
+        )
+        if pending != CORRECTED_AVERAGE:
+            return found
+        # An element that was taken for a jump shows its edit, so the tolerance need not be known.
+        coefficients = replaced(self._last_coefficients(tensor), edit_tolerance=math.inf)
+        shown = _corrected_average(rule, saved, state, coefficients)
+        return found.where(edits.is_edited(weights, shown, averaged, weights.dtype), saved)
+
+    def _last_coefficients(self, tensor: Averaged) -> Any:
+        """Return the coefficients of a step that met the last gradient's norm again."""
+        rule, (group, _, param, state), layout = self._rule, tensor, records.layout_of(self._rule)
+        (of_tensor,), (of_run,) = layout.tensor.read([state]), layout.run.read([self._run.record])
+        # A schedule may end just below zero.
+        lr = max(float(group["lr"]), 0.0)
+        clip = float(group["clip"]) if isinstance(group.get("clip"), Tensor) else group.get("clip")
+        settings = read_settings(rule, {**group, "lr": lr, "clip": clip})
+        per_tensor = settings.mode == "tensor" or state[records.LATE]
+        numbers = of_tensor if per_tensor and settings.auto_threshold else of_run
+        history = History._make(numbers[name] for name in History._fields)
+        numel = param.numel() if per_tensor else self._model_numel
+        norm = min(of_run["grad_norm"], LARGEST) * math.sqrt(numel / self._model_numel)
+        norms, typical = Norms(max_abs=norm, scaled_sum_sq=1.0, numel=numel), history.typical_norm
+        k = to_number(records.count(self._run.record, "stage_steps")) - of_tensor["joined_at"]
+        thresholds = Thresholds(HEADROOM * typical, math.inf, typical, history)
+        clipping = clip_for(ON_HOST, rule, settings, k, norms, thresholds)
+        rms = recent_element_rms(ON_HOST, norms, typical, clipping, settings.mode)
+        unit = ClipUnit(k, norms, history, typical, False, clipping, host_scalars(rule, state), rms)
+        if (voting := rule.voting) is not None:
+            unit.consensus = voting.Consensus._make(map(of_run.get, voting.Consensus._fields))
+        source = preconditioner_of(rule, state) or rule
+        return source.coefficients(ON_HOST, settings, unit)[0]
 
 
 def _corrected_average(rule: Rule, weights: Tensor, state: State, coefficients: Any) -> Tensor:
     """Return the averaged weights as they will be once the next step has adopted the edits."""
     columns = {**local_columns(rule, state), "param": weights.to(state_dtype(weights.dtype))}
-    iterate, averaged = _iterate(rule, state), _averaged(rule, columns)
+    iterate, averaged = (written_point(rule, state, training) for training in (True, False))
     adopted = rule.averaging.adopt_edits(columns, coefficients, weights.dtype)
-    corrected = _averaged(rule, columns | adopted)
+    corrected: Any = rule.averaging.averaged(columns | adopted)
     # Just after a restart there is nothing to average, so the edited weights are shown.
     return weights.where(iterate.to(weights.dtype) == averaged.to(weights.dtype), corrected)
 
 
-def _iterate(rule: Rule, state: State) -> Tensor:
-    iterate = written_point(rule, state, training=True)
-    assert iterate is not None
-    return iterate
-
-
-def _averaged(rule: Rule, columns: dict[str, Tensor]) -> Tensor:
-    averaged = rule.averaging.averaged(columns)
-    assert averaged is not None
-    return averaged
+def _are_equal(weights: Tensor, other: Tensor) -> bool:
+    return weights.is_meta or (type(weights) is Tensor and weights.equal(other.to(weights.dtype)))
 
 
 def _is_edited(rule: Rule, weights: Tensor, state: State) -> Tensor:
-    iterate, averaged = _iterate(rule, state), _averaged(rule, local_columns(rule, state))
+    iterate, averaged = (written_point(rule, state, training) for training in (True, False))
     return edits.is_edited(weights, iterate, averaged, weights.dtype)
 
 
 def _edit_size_sq(rule: Rule, param: Tensor, state: State) -> float:
     """Return the squared distance from the iterate, which is 0 only if nothing was edited."""
-    weights, iterate = local_view(param), _iterate(rule, state)
-    if weights.is_meta or (type(weights) is Tensor and weights.equal(iterate.to(weights.dtype))):
+    weights, iterate = local_view(param), written_point(rule, state, training=True)
+    if _are_equal(weights, iterate):
         return 0.0
     edited = _is_edited(rule, weights, state)
     if not edited.any():
@@ -137,31 +191,3 @@ def _edit_size_sq(rule: Rule, param: Tensor, state: State) -> float:
 
 def _one_step(coefficients: Any) -> float:
     return min(getattr(coefficients, "edit_tolerance", 0.0), LARGEST) / edits.TOLERANCE_IN_STEPS
-
-
-def _last_coefficients(
-    rule: Rule, group: Group, param: Tensor, state: State, model_numel: int
-) -> Any:
-    """Return the coefficients that a step would have if it met the last gradient's norm again."""
-    record = group["progress"]
-    # A schedule may end just below zero.
-    lr = max(float(group["lr"]), 0.0)
-    clip = float(group["clip"]) if isinstance(group.get("clip"), Tensor) else group.get("clip")
-    settings = read_settings(rule, {**group, "lr": lr, "clip": clip})
-    per_tensor = settings.mode == "tensor" or records.CLOCK.is_in(state)
-    holder = state if per_tensor and settings.auto_threshold else record
-    history = History._make(to_number(holder.get(name, 0.0)) for name in History._fields)
-    numel = param.numel() if per_tensor else model_numel
-    norm = min(to_number(record["grad_norm"]), LARGEST) * math.sqrt(numel / model_numel)
-    norms, typical = Norms(max_abs=norm, scaled_sum_sq=1.0, numel=numel), history.typical_norm
-    k = float(to_number(record["stage_steps"]) - to_number(state.get("joined_at", 0)))
-    thresholds = Thresholds(HEADROOM * typical, math.inf, typical, history)
-    clipping = clip_for(ON_HOST, rule, settings, k, norms, thresholds)
-    rms = recent_element_rms(ON_HOST, norms, typical, clipping, settings.mode)
-    unit = ClipUnit(k, norms, history, typical, False, clipping, host_scalars(rule, state), rms)
-    if rule.voting is not None:
-        defaults = rule.voting.Consensus()._asdict()
-        consensus = (to_number(record.get(name, default)) for name, default in defaults.items())
-        unit.consensus = rule.voting.Consensus(*consensus)
-    source = preconditioner_of(rule, state) or rule
-    return source.coefficients(ON_HOST, settings, unit)[0]

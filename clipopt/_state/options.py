@@ -58,16 +58,11 @@ COMMON_CHECKS: dict[str, Check] = {
     "clip_decay": _checks.fraction,
 }
 _EVERY_OPTION = {*COMMON_CHECKS, *SGD.options, *SSTM.options, "max_step_size"}
-# Options that a released class has gained, with their defaults. A group has one only if it is set,
-# so that older distributed checkpoints still load; see _checkpoint/formats.py.
-_ADDED_OPTIONS = {"debias": False, "max_step_size": None}
 
 
 def constructor_options(rule: Rule, given: Mapping[str, Any]) -> Group:
     """Return the options among a constructor's ``locals()``."""
-    unset = [name for name, default in _ADDED_OPTIONS.items() if given.get(name) is default]
-    names = [name for name in {**COMMON_CHECKS, **rule.options} if name not in unset]
-    return {name: given[name] for name in names if name in given}
+    return {name: given[name] for name in {**COMMON_CHECKS, **rule.options} if name in given}
 
 
 def check_options(rule: Rule, group: Mapping[str, Any], names: Collection[str]) -> Group:

@@ -1,6 +1,6 @@
 """Keeping each parameter's state ready for a step, and putting the two into buckets."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
@@ -10,17 +10,20 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from .._backends.pointer_table import PLAIN_TYPES
+from .._backends.table import SCALARS
 from .._interfaces.preconditioner import Member
-from .._interfaces.rule import Group, Rule
+from .._interfaces.rule import Group
 from .._interfaces.scalars import Settings
 from .._interfaces.tensors import ABSENT, FROZEN, IDLE, Bucket, State
+from .._sharding_compat import is_fsdp1_flattened
 from .._torch_compat import is_dtensor, local_tensor_of
 from . import records, state_tensors
+from .atomic import replace_entries
 from .buckets import BucketPlan, Traits, aligned_grad, are_dense, plan_buckets
-from .idle import drop_leftover_zeros, without_gradients
+from .idle import drop_leftover_zeros, is_autograd_used, without_gradients
 from .run import Run
 from .shared_memory import SharedMemory, find_shared_memory
-from .state_tensors import preconditioner_of
+from .state_tensors import FSDP1_KEYS, IN_TRAIN_MODE, preconditioner_of
 
 _grad_of = attrgetter("grad")
 
@@ -39,10 +42,12 @@ class GroupPlan(NamedTuple):
 class ParamStates:
     """The keeper of ``optimizer.state``. All that it remembers can be found out again."""
 
-    def __init__(self, rule: Rule, run: Run) -> None:
-        self._rule, self._run = rule, run
+    def __init__(self, run: Run) -> None:
+        self._rule, self.run = run.rule, run
         self._plans: dict[int, GroupPlan] = {}
         self._shared: dict[Tensor, SharedMemory] = {}
+        # Set when a step changes the set-up, until that step has ended. It takes the change back.
+        self.undo: Callable[[], None] | None = None
 
     def forget(self) -> None:
         """Make the next step look at every parameter again."""
@@ -54,15 +59,29 @@ class ParamStates:
         """Return a step's buckets, and its idle parameters, each with whether it is frozen."""
         buckets: list[Bucket] = []
         idle: dict[Tensor, bool] = {}
-        groups = optimizer.param_groups
-        for index, (group, setting) in enumerate(zip(groups, settings, strict=True)):
-            plan = self._plans.get(index)
-            if plan is None or plan.fingerprint != self._fingerprint(optimizer, group, setting):
-                plan = self._refresh(optimizer, index, setting)
-            grads = self._gradients(plan.params, setting, groups)
-            if any(grads[place] is not None for place in plan.stateless):
-                plan = self._refresh(optimizer, index, setting)
-            idle |= without_gradients(plan.params, grads, groups)
+        plans, uses_autograd = self._plans, is_autograd_used(optimizer.param_groups)
+        stale = [
+            index
+            for index, (group, setting) in enumerate(
+                zip(optimizer.param_groups, settings, strict=True)
+            )
+            if index not in plans
+            or plans[index].fingerprint != self._fingerprint(optimizer, group, setting)
+        ]
+        self._refresh(optimizer, stale, settings)
+        of_groups = [
+            self._gradients(plans[index].params, uses_autograd and setting.averages)
+            for index, setting in enumerate(settings)
+        ]
+        joining = [
+            index
+            for index, grads in enumerate(of_groups)
+            if any(grads[place] is not None for place in plans[index].stateless)
+        ]
+        self._refresh(optimizer, joining, settings)
+        for index, (grads, setting) in enumerate(zip(of_groups, settings, strict=True)):
+            plan = plans[index]
+            idle |= without_gradients(plan.params, grads, uses_autograd)
             if is_paused := setting.averages and setting.lr_nonzero is False:
                 # At lr=0 an average would still move, and the gradient would enter the threshold.
                 idle |= dict.fromkeys(plan.params, True)
@@ -92,7 +111,7 @@ class ParamStates:
     def stateful(self, optimizer: Optimizer) -> Iterator[tuple[Group, Tensor, State]]:
         """Yield the parameters that have state tensors, once the state has followed them."""
         self.find_shared(optimizer)
-        training = optimizer.param_groups[0]["progress"]["training"]
+        training = self.run.record["training"]
         for group in optimizer.param_groups:
             for param in self.distinct(group):
                 state = optimizer.state.get(param, {})
@@ -115,7 +134,7 @@ class ParamStates:
                     for param in self.distinct(group)
                     if not is_lazy(param)
                 ]
-                if preconditioner.prepare(members, self._run.ranks.replicas):
+                if preconditioner.prepare(members, self.run.ranks.replicas):
                     warnings.append(preconditioner.lost_state_warning)
         return warnings
 
@@ -126,7 +145,7 @@ class ParamStates:
         }
         found = find_shared_memory(groups)
         if any(len({groups[member] for member in overlap.members}) > 1 for overlap in found):
-            self._run.warn_once(
+            self.run.warn_once(
                 "parameters of different groups share memory; they are stepped as one, with the "
                 "options of the largest one's group"
             )
@@ -146,16 +165,14 @@ class ParamStates:
         """Whether any parameters overlap."""
         return bool(self._shared)
 
-    def _gradients(
-        self, params: list[Tensor], settings: Settings, groups: list[Group]
-    ) -> list[Any]:
+    def _gradients(self, params: list[Tensor], drops_zeros: bool) -> list[Any]:
         """Return dense gradients, and ``None`` for a parameter that has none."""
         if shared := self._shared:
             grads = [shared[p].gradient() if p in shared else p.grad for p in params]
         else:
             grads = list(map(_grad_of, params))
-        if settings.averages:
-            grads = drop_leftover_zeros(params, grads, groups)
+        if drops_zeros:
+            grads = drop_leftover_zeros(params, grads)
         if not are_dense(grads):
             grads = [None if grad is None else grad.to_dense() for grad in grads]
         return grads
@@ -180,12 +197,12 @@ class ParamStates:
         places = [i for i, grad in enumerate(bucket.columns["grad"]) if is_paused or grad is None]
         if not records.has_rule_state(bucket.states[0]):
             return dict.fromkeys(places, ABSENT)
-        params, is_frozen = bucket.params, self._run.idle.is_frozen
+        params, is_frozen = bucket.params, self.run.idle.is_frozen
         return {i: FROZEN if idle.get(params[i]) or is_frozen(params[i]) else IDLE for i in places}
 
     def _traits(self, state: State, per_tensor: bool) -> Traits:
         names = tuple(spec.name for spec in self._rule.state if spec.name in state)
-        late, preconditioner = records.CLOCK.is_in(state), preconditioner_of(self._rule, state)
+        late, preconditioner = state[records.LATE], preconditioner_of(self._rule, state)
         return Traits(names, per_tensor or late, late, preconditioner is not None)
 
     def _fingerprint(
@@ -205,29 +222,53 @@ class ParamStates:
             settings.precondition,
         )
 
-    @torch.no_grad()
-    def _refresh(self, optimizer: Optimizer, index: int, settings: Settings) -> GroupPlan:
-        """Make the state of a group complete, and suited to its parameters and options."""
-        self._plans.pop(index, None)  # if this raises, the next step must look again
-        group = optimizer.param_groups[index]
-        everything = [param for group in optimizer.param_groups for param in group["params"]]
-        self._run.ranks.check(everything, settings)
+    def _refresh(self, optimizer: Optimizer, stale: list[int], settings: list[Settings]) -> None:
+        """Make the state of some groups complete, and suited to their parameters and options."""
+        if not stale:
+            return
+        self.undo = self.undo or self._snapshot(optimizer)
+        groups = optimizer.param_groups
+        everything = [param for group in groups for param in group["params"]]
+        for setting in {(setting.mode, setting.averages): setting for setting in settings}.values():
+            self.run.ranks.check(everything, setting)
         self.find_shared(optimizer)
+        stale = sorted({*stale, *range(len(groups)) - self._plans.keys()})
         model_numel = sum(param.numel() for param in everything if not is_lazy(param))
-        for param in self.distinct(group):
-            users = self._shared[param].members if param in self._shared else [param]
-            if is_lazy(param):
-                continue
-            if param in optimizer.state or any(user.grad is not None for user in users):
-                self._complete(group, settings, param, optimizer.state[param], model_numel)
-            for other in users[1:]:
-                optimizer.state.pop(other, None)
-        self.prepare_preconditioners(optimizer.param_groups, optimizer.state)
-        params = self.distinct(group)
+        new: list[State] = []  # with averaged weights
+        with torch.no_grad():
+            for index in stale:
+                for param in self.distinct(groups[index]):
+                    users = self._shared[param].members if param in self._shared else [param]
+                    has_grad = any(user.grad is not None for user in users)
+                    if not is_lazy(param) and (has_grad or param in optimizer.state):
+                        state = optimizer.state[param]
+                        if settings[index].averages and not records.has_rule_state(state):
+                            new.append(state)
+                        self._complete(groups[index], param, state, model_numel)
+                    for other in users[1:]:
+                        optimizer.state.pop(other, None)
+            if new and self.run.idle.is_late(self.run.record):
+                records.start_late(self._rule, new, self.run.record)
+            self.prepare_preconditioners(groups, optimizer.state)
+        self._plans |= {i: self._plan(optimizer, groups[i], settings[i]) for i in stale}
+
+    def _snapshot(self, optimizer: Optimizer) -> Callable[[], None]:
+        states = dict(optimizer.state)
+        holders = [self.run.record, *(state for state in states.values() if type(state) is dict)]
+        copies = list(map(dict, holders))
+
+        def undo() -> None:
+            self.forget()
+            for holder, entries in zip((optimizer.state, *holders), (states, *copies), strict=True):
+                replace_entries(holder, entries)
+
+        return undo
+
+    def _plan(self, optimizer: Optimizer, group: Group, settings: Settings) -> GroupPlan:
+        params, per_tensor = self.distinct(group), settings.mode == "tensor"
         states = [None if is_lazy(param) else optimizer.state.get(param) for param in params]
-        per_tensor = settings.mode == "tensor"
         traits = [None if state is None else self._traits(state, per_tensor) for state in states]
-        plan = self._plans[index] = GroupPlan(
+        return GroupPlan(
             self._fingerprint(optimizer, group, settings),
             params,
             states,
@@ -235,11 +276,8 @@ class ParamStates:
             buckets=plan_buckets(list(map(self.whole, params)), traits),
             keep_alive=[*group["params"], *map(optimizer.state.get, group["params"])],
         )
-        return plan
 
-    def _complete(
-        self, group: Group, settings: Settings, param: Tensor, state: State, model_numel: int
-    ) -> None:
+    def _complete(self, group: Group, param: Tensor, state: State, model_numel: int) -> None:
         rule, whole = self._rule, self.whole(param)
         state_tensors.follow_parameter(rule, whole, state, training=True)
         specs = rule.state_for(group, param.dtype)
@@ -250,13 +288,13 @@ class ParamStates:
         for spec in specs:
             if spec.name not in state:
                 state[spec.name] = state_tensors.initial_tensor(spec, whole, weights, model_numel)
-        is_new = settings.averages and not records.has_rule_state(state)
-        if is_new and self._run.idle.is_late(group["progress"]):
-            records.join_late(state, group["progress"])
-        for kind in records.of_tensor(rule, settings, bool(specs), records.CLOCK.is_in(state)):
-            kind.add_to(state)
+        state |= {SCALARS: records.layout_of(rule).tensor.defaults, records.LATE: False} | state
+        state |= FSDP1_KEYS if is_fsdp1_flattened(param) else {}
         if specs:
             state.setdefault("epsilon", torch.finfo(param.dtype).eps)
+        for name in IN_TRAIN_MODE:
+            state.pop(name, None)
+        state |= IN_TRAIN_MODE if rule.averaging.is_on(group) else {}
 
 
 def _addresses(params: list[Tensor]) -> list[Any]:

@@ -1,7 +1,7 @@
 """One norm over parameters that are spread across ranks."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,12 +10,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _sharding_compat
+from .._backends.table import Fields
 from .._backends.torch_ops.measure import merge_rows
 from .._interfaces.backend import Cache, Reduction
 from .._interfaces.rule import Group
 from .._interfaces.scalars import Settings
 from .._interfaces.tensors import Bucket, State
-from .._torch_compat import foreach_copy_, is_dtensor
+from .._torch_compat import is_dtensor
 
 
 class Shard(NamedTuple):
@@ -79,16 +80,11 @@ def fsdp1_modules(params: Sequence[Tensor], cache: Cache) -> list[Any]:
     return list(cache[key])
 
 
-def sharded_like(like: Any, values: Tensor) -> Tensor:
-    """Return whole values as a DTensor, if the other is one.
-
-    From a full state dict, torch shards only the keys that the live optimizer has.
-    """
-    if not is_dtensor(like) or is_dtensor(values):
-        return values
-    from torch.distributed.tensor import distribute_tensor
-
-    return distribute_tensor(values.to(like.device), like.device_mesh, like.placements)
+def any_on_meshes(flag: Tensor, meshes: Iterable[Any]) -> bool:
+    """Say whether a flag is set on any rank of these meshes, so that all can refuse together."""
+    for group in (group for mesh in dict.fromkeys(meshes) for group in _groups_of(mesh)):
+        flag = gather(flag, group).any()
+    return bool(flag)
 
 
 def any_parameter(groups: list[Group]) -> Tensor:
@@ -132,18 +128,11 @@ class Ranks(NamedTuple):
         needs_one = self.process_group is not None or any(shards)
         return partial(self._reduce, shards) if needs_one else None
 
-    def average(self, record: State, names: Sequence[str]) -> None:
-        """Replace some numbers of a record by their means over the ranks of ``process_group``."""
-        if self.process_group is None:
-            return
-        values = [record[name] for name in names]
-        if isinstance(values[0], Tensor):
-            means = gather(torch.stack(values), self.process_group).mean(0)
-            foreach_copy_(values, list(means.unbind()))
-        else:
-            local = torch.tensor(values, dtype=torch.float64, device="cpu")
-            means = gather(local, self.process_group).mean(0)
-            record.update(zip(names, means.tolist(), strict=True))
+    def average(self, record: State, fields: Fields, names: Sequence[str]) -> None:
+        """After a step, replace neighbouring fields by their means over ``process_group``."""
+        if self.process_group is not None:
+            values = record[fields.key].narrow(0, fields.rows[names[0]], len(names))
+            values.copy_(gather(values, self.process_group).mean(0))
 
     def check(self, params: Sequence[Any], settings: Settings) -> None:
         """Refuse the set-ups in which the norm or the average would come out wrong."""

@@ -1,7 +1,6 @@
-"""The records of scalars that last between steps: when each exists, and when it is reset.
+"""The records of scalars that last between steps: which a step uses, and which a restart resets.
 
-A record is a named tuple whose fields are keys of a dict. That dict is the run's record, which
-every group holds as ``"progress"``, or one parameter's state.
+A record is a named tuple whose fields are rows of a table; see _backends/table.py.
 """
 
 import math
@@ -10,13 +9,17 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
+from .._backends.table import COUNTS, SCALARS, Fields, Layout
 from .._backends.tracing.trace import Kind
 from .._formulas.arithmetic import Scalar
 from .._formulas.auto_threshold import PLAIN_THRESHOLD, AutoThreshold, History
-from .._formulas.bias_test import BiasTest, DebiasedHistory
+from .._formulas.bias_test import DebiasedHistory
 from .._interfaces.rule import Rule
 from .._interfaces.scalars import Settings
 from .._interfaces.tensors import State
+
+RECORD = "clipopt"  # the key of the run's record in every group
+LATE = "joined_late"  # the key of a state that says whether its `Clock` is in use
 
 
 class Progress(NamedTuple):
@@ -34,7 +37,7 @@ class Progress(NamedTuple):
 
 
 class Report(NamedTuple):
-    """More of the last step, for `Stats`. It exists only if a threshold can widen."""
+    """More of the last step, for `Stats`. It is kept only if a threshold can widen."""
 
     effective_lr: Scalar = 0.0
     clip_widening: Scalar = 1.0
@@ -58,7 +61,7 @@ class Clock(NamedTuple):
 
 @dataclass(slots=True)
 class RunRecords:
-    """The records of the whole run. One that does not exist is ``None``."""
+    """The records of the whole run. One that the step does not use is ``None``."""
 
     progress: Progress
     history: History | None = None
@@ -82,29 +85,10 @@ class BucketRecords:
 RESET_IN_RUN = ("history", "consensus", "votes")
 RESET_IN_TENSORS = ("history", "clock")
 
+Kinds = dict[str, Any]
+"""The type of each record in use, by its name in `RunRecords` or `BucketRecords`."""
 
-class RecordKind(NamedTuple):
-    """The declaration of a record."""
-
-    name: str  # a field of `RunRecords` or `BucketRecords`
-    type: Any
-    saved_with: Any = None  # a type whose keys `add_to` adds too, since checkpoints have both
-
-    def is_in(self, holder: State) -> bool:
-        """Say whether a dict holds this record."""
-        return self.type._fields[-1] in holder
-
-    def add_to(self, holder: State) -> None:
-        """Give a dict the default of each field that it lacks."""
-        for record_type in filter(None, (self.type, self.saved_with)):
-            holder |= record_type()._asdict() | holder
-
-
-PROGRESS = RecordKind("progress", Progress)
-REPORT = RecordKind("report", Report, saved_with=BiasTest)
-TENSOR_REPORT = RecordKind("report", TensorReport)
-CLOCK = RecordKind("clock", Clock)
-HISTORIES = {kind: RecordKind("history", kind) for kind in (History, DebiasedHistory)}
+RUN_COUNTS = Fields(COUNTS, {k: v for k, v in Progress()._asdict().items() if type(v) is not float})
 
 
 def run_threshold(settings: Sequence[Settings | Kind]) -> AutoThreshold | None:
@@ -120,73 +104,84 @@ def tensor_threshold(settings: Settings | Kind, is_late: bool) -> AutoThreshold 
     return PLAIN_THRESHOLD if is_late and settings.auto_threshold is not None else None
 
 
-def of_run(rule: Rule, settings: Sequence[Settings | Kind]) -> list[RecordKind]:
-    """Return the records that a run with these groups has."""
-    kinds = [PROGRESS]
+def of_run(rule: Rule, settings: Sequence[Settings | Kind]) -> Kinds:
+    """Return the records that a run with these groups uses."""
+    kinds: Kinds = {"progress": Progress}
     if threshold := run_threshold(settings):
-        kinds.append(HISTORIES[threshold.History])
+        kinds["history"] = threshold.History
     if any(group.auto_threshold and group.auto_threshold.can_widen for group in settings):
-        kinds.append(REPORT)
-    return [*kinds, *of_voting(rule)]
+        kinds["report"] = Report
+    return kinds | _of_voting(rule)
 
 
-def of_tensor(
-    rule: Rule, settings: Settings | Kind, has_state: bool, is_late: bool
-) -> list[RecordKind]:
+def of_tensor(rule: Rule, settings: Settings | Kind, has_state: bool, is_late: bool) -> Kinds:
     """Return the records of a tensor. ``has_state`` says whether the rule keeps tensors for it."""
-    kinds = [RecordKind("scalars", rule.Scalars)] if has_state else []
+    kinds: Kinds = {"scalars": rule.Scalars} if has_state else {}
     if threshold := tensor_threshold(settings, is_late):
-        kinds.append(HISTORIES[threshold.History])
+        kinds["history"] = threshold.History
     if settings.mode == "tensor":
-        kinds.append(TENSOR_REPORT)
-    return [*kinds, CLOCK] if is_late else kinds
-
-
-def of_voting(rule: Rule) -> list[RecordKind]:
-    """Return the records of the run that a rule's `Voting` adds."""
-    if rule.voting is None:
-        return []
-    return [RecordKind("consensus", rule.voting.Consensus), RecordKind("votes", rule.voting.Votes)]
+        kinds["report"] = TensorReport
+    return kinds | ({"clock": Clock} if is_late else {})
 
 
 @cache
-def tensor_defaults(rule: Rule) -> State:
-    """Return every number that a parameter's state may hold in a record, with its default."""
-    defaults: State = {}
-    for kind in (RecordKind("scalars", rule.Scalars), *HISTORIES.values(), CLOCK, TENSOR_REPORT):
-        kind.add_to(defaults)
-    return defaults
+def layout_of(rule: Rule) -> Layout:
+    """Return the fields of every record that a rule may use. A tensor's report comes last."""
+    of_run = _defaults(Progress, Report, DebiasedHistory, *_of_voting(rule).values())
+    of_run = {name: value for name, value in of_run.items() if name not in RUN_COUNTS.rows}
+    of_tensor = _defaults(rule.Scalars, DebiasedHistory, Clock, TensorReport)
+    return Layout(RUN_COUNTS, Fields(SCALARS, of_run), Fields(SCALARS, of_tensor))
 
 
-def new_record() -> State:
-    """Return the mode, the counters and the history of a run that has not begun.
+def new_record(rule: Rule, training: bool = True, numbers: State | None = None) -> State:
+    """Return a run's record: its mode, its columns, and the names of the fields.
 
-    It lives in the groups, since they are the only place that wrappers such as Lightning's share
-    and that distributed checkpoints keep.
+    It lives in the groups, since they are the only place that wrappers share, and some save.
     """
-    return {"training": True, **Progress()._asdict(), **History()._asdict()}
+    counts, run, tensor = layout_of(rule)
+    columns = {fields.key: fields.column(numbers or {}) for fields in (counts, run)}
+    names = {"run_fields": counts.names + run.names, "tensor_fields": tensor.names}
+    return {"training": training, **columns, **names}
 
 
-def without_report(state: State) -> State:
-    """Return a copy of a tensor's state, as it is saved."""
-    return {name: value for name, value in state.items() if name not in TensorReport._fields}
+def count(record: State, name: str = "steps") -> Scalar:
+    """Return a counter of `Progress`, with no host sync."""
+    return RUN_COUNTS.get(record, name)
 
 
 def has_rule_state(state: State) -> bool:
-    """Say whether the rule's tensors and `Rule.Scalars` have been made for a parameter."""
-    return "missed" in state
+    """Say whether the rule's tensors have been made for a parameter."""
+    return "epsilon" in state
 
 
-def join_late(state: State, record: State) -> None:
-    """Give a tensor a step count of its own, which begins now."""
-    state["joined_at"] = record["stage_steps"] + 0.0  # a copy: the record changes in place
+def start_late(rule: Rule, states: Sequence[State], record: State) -> None:
+    """Give tensors new `Rule.Scalars`, and a step count of their own, which begins now."""
+    joined_at = RUN_COUNTS.read([record])[0]["stage_steps"] if states else 0
+    layout_of(rule).tensor.write(states, _defaults(rule.Scalars) | {"joined_at": joined_at})
+    for state in states:
+        state[LATE] = True
 
 
-def reset(rule: Rule, holder: State) -> None:
-    """Reset all that a restart does, in the run's record or in a parameter's state."""
-    for kind in (*HISTORIES.values(), CLOCK, *of_voting(rule)):
-        if kind.is_in(holder):
-            holder.update(kind.type()._asdict())
-    for preconditioner in rule.preconditioners.values():
-        if preconditioner.counter in holder:
-            holder[preconditioner.counter] = 0
+def reset_tensors(rule: Rule, states: Sequence[State], *others: Any) -> None:
+    """Reset all that a restart does in some parameters' states, and any other records."""
+    states = [state for state in states if SCALARS in state]
+    layout_of(rule).tensor.write(states, _defaults(DebiasedHistory, Clock, *others))
+    for state in states:
+        counters = (preconditioner.counter for preconditioner in rule.preconditioners.values())
+        state.update({counter: 0 for counter in counters if counter in state})
+
+
+def begin_stage(rule: Rule, record: State) -> None:
+    """Count a restart by hand, and reset all that it does in the run's record."""
+    layout_of(rule).run.write([record], _defaults(DebiasedHistory, *_of_voting(rule).values()))
+    stage = RUN_COUNTS.read([record])[0]["stage"] + 1
+    RUN_COUNTS.write([record], {"stage": stage, "stage_steps": 0})
+
+
+def _of_voting(rule: Rule) -> Kinds:
+    voting = rule.voting
+    return {} if voting is None else {"consensus": voting.Consensus, "votes": voting.Votes}
+
+
+def _defaults(*record_types: Any) -> State:
+    return {name: value for kind in record_types for name, value in kind()._asdict().items()}

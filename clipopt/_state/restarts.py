@@ -1,15 +1,15 @@
 """Starting a method again: on schedule, by hand, or for a tensor that returns to the run."""
 
 import torch
-from torch import Tensor
 
 from .. import _torch_compat
-from .._backends.device_scalars import place, place_vector
+from .._backends.device_scalars import place
 from .._backends.torch_ops import flat
 from .._formulas.arithmetic import Scalar
 from .._interfaces.rule import Rule, is_elementwise
-from .._interfaces.tensors import ABSENT, FROZEN, UPDATED, Bucket, State
+from .._interfaces.tensors import ABSENT, FROZEN, UPDATED, Bucket, state_dtype
 from .._rules import edits
+from .records import layout_of
 
 
 @torch.no_grad()
@@ -32,11 +32,16 @@ def restart_bucket(
     Elements that were edited start from the edit.
     """
     dtype, names = bucket.tensors[0].dtype, bucket.columns.keys() - {"grad"}
+    fields, scalars = layout_of(rule).tensor, {}
+    if role != UPDATED and training:
+        table = fields.gather(bucket.states, bucket.tensors[0].device, state_dtype(dtype))
+        scalars = dict(zip(fields.names, table.unbind(), strict=True))
     for part in flat.parts(bucket, bucket.places(role), names, is_elementwise(rule)):
         old = flat.Joined(part)
         point = averaged = rule.averaging.averaged(old)
         if averaged is not None and role != UPDATED:
-            written = _iterate(rule, old, bucket.states) if training else averaged
+            written = rule.averaging.iterate(old, flat.Spread(part, scalars)) if training else point
+            assert written is not None
             edited = edits.is_edited(old["param"], written, averaged, dtype)
             point = old["param"].where(edited, written if role == FROZEN else averaged)
         point = old["param"] if point is None else point
@@ -45,14 +50,6 @@ def restart_bucket(
             if spec.name in old and spec.initial != "uniform":
                 new[spec.name] = point if spec.initial == "weights" else point.new_zeros(())
         old.commit(new, due if due is True else place(due, point))
-
-
-def _iterate(rule: Rule, old: flat.Joined, states: list[State]) -> Tensor:
-    like, names = old["param"], rule.Scalars._fields
-    vectors = {name: place_vector([state[name] for state in states], like) for name in names}
-    iterate = rule.averaging.iterate(old, flat.Spread(old.part, vectors))
-    assert iterate is not None
-    return iterate
 
 
 def _restart_in_place(rule: Rule, bucket: Bucket) -> None:

@@ -4,23 +4,25 @@ import warnings
 from copy import deepcopy
 from typing import Any
 
-from .._backends.host import can_read, to_number
+from .._backends.host import can_read
 from .._backends.torch_ops.lagged_readback import LaggedReadback
 from .._interfaces.backend import Cache
-from .._interfaces.tensors import State
+from .._interfaces.rule import Rule
 from .idle import Absence, IdleLog
 from .ranks import Ranks
+from .records import RUN_COUNTS, count, new_record
 from .stats import Stats, make_stats
 
 
 class Run:
-    """The parts of a run that are not in its record."""
+    """A run's record, and what the host knows besides."""
 
-    def __init__(self, ranks: Ranks) -> None:
-        self.ranks = ranks
+    def __init__(self, rule: Rule, ranks: Ranks) -> None:
+        self.rule, self.ranks = rule, ranks
+        self.record = new_record(rule)  # a group that holds another has been loaded from outside
         self.idle = IdleLog()
         self.cache: Cache = {}
-        self.readback = LaggedReadback()
+        self.readback = LaggedReadback(RUN_COUNTS)
         self.last_backend: str | None = None
         self.mode_was_set = False  # by anyone's call of train() or eval()
         self.is_tied = False  # to a model's mode
@@ -39,25 +41,25 @@ class Run:
         }
 
     @classmethod
-    def from_builtins(cls, saved: dict[str, Any]) -> "Run":
+    def from_builtins(cls, rule: Rule, saved: dict[str, Any]) -> "Run":
         """Undo `to_builtins`."""
-        run = cls(Ranks(saved["process_group"], saved["zero"], saved.get("replicas")))
+        run = cls(rule, Ranks(saved["process_group"], saved["zero"], saved["replicas"]))
         absences = {param: Absence(*fields) for param, fields in saved["absences"].items()}
         run.idle = IdleLog(saved["steps"], absences)
         run.last_backend, run._warned = saved["last_backend"], set(saved["warned"])
         return run
 
-    def read_step_count(self, record: State) -> None:
-        """Follow the record, which a wrapper may have replaced, unless it is on a GPU."""
-        if can_read(record["steps"]):
-            self.idle.settle(record)
-            self.idle.steps = to_number(record["steps"])
+    def read_step_count(self) -> None:
+        """Follow the record, which may have been replaced, unless it is on a GPU."""
+        if can_read(self.record[RUN_COUNTS.key]):
+            self.idle.settle(self.record)
+            self.idle.steps = count(self.record)
 
-    def stats(self, record: State) -> Stats:
+    def stats(self) -> Stats:
         """Return the stats as Python numbers. On a GPU this is where a skip is first seen."""
-        self.idle.settle(record)
-        stats = make_stats(record, wait=True)
-        if stats.skipped_steps and not can_read(record["steps"]):
+        self.idle.settle(self.record)
+        stats = make_stats(self.rule, self.record, wait=True)
+        if stats.skipped_steps and not can_read(self.record[RUN_COUNTS.key]):
             self.warn_of_skips()
         return stats
 

@@ -5,32 +5,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.host import to_number
 from .._interfaces.preconditioner import Preconditioner
 from .._interfaces.rule import Rule
 from .._interfaces.tensors import State, StateSpec, state_dtype
 from .._torch_compat import is_dtensor
 from .buckets import local_view
+from .records import layout_of
 
-SHOWN = "shown"  # in eval mode, the parameter's values, if they are not just the averaged weights
+# A state with averaged weights has these keys in either mode, since loading a flattened state dict
+# fills only the keys that are there. In train mode they are None and 0; see modes.py.
+TRAINING_WEIGHTS, PENDING_EDIT = "training_weights", "pending_edit"
+IN_TRAIN_MODE = {TRAINING_WEIGHTS: None, PENDING_EDIT: 0}
+WIDTH = 64  # of a parameter's saved scalars; those that no field uses yet are 0
+# FSDP1 takes any vector for a shard of the parameter, so there each is saved under its own key.
+FSDP1_KEYS = dict.fromkeys(f"scalar_{i}" for i in range(WIDTH))
 
 
-def declared_tensors(rule: Rule) -> dict[str, StateSpec]:
-    """Return every tensor that the rule may keep for a parameter, in either mode."""
-    specs = [*rule.state, StateSpec(rule.averaging.saved_iterate), StateSpec(SHOWN)]
-    return {spec.name: spec for spec in specs}
+def tensors_in(rule: Rule, state: State) -> list[StateSpec]:
+    """Return the declarations of the rule's tensors that a state has, in either mode."""
+    specs = [*rule.state, StateSpec(TRAINING_WEIGHTS)]
+    return [spec for spec in specs if state.get(spec.name) is not None]
 
 
 def preconditioner_of(rule: Rule, state: State) -> Preconditioner | None:
     """Return the preconditioner that a parameter has state for, if any."""
     candidates = rule.preconditioners.values()
     return next((candidate for candidate in candidates if candidate.counter in state), None)
-
-
-def drop_saved_weights(rule: Rule, state: State) -> None:
-    """Remove what only eval mode keeps."""
-    state.pop(rule.averaging.saved_iterate, None)
-    state.pop(SHOWN, None)
 
 
 def shape_of(spec: StateSpec, param: Tensor) -> tuple[int, ...]:
@@ -72,23 +72,22 @@ def local_columns(rule: Rule, state: State) -> dict[str, Tensor]:
 
 
 def host_scalars(rule: Rule, state: State) -> Any:
-    """Return the rule's numbers in a parameter's state."""
-    return rule.Scalars._make(to_number(state[name]) for name in rule.Scalars._fields)
+    """Return a parameter's `Rule.Scalars`."""
+    (numbers,) = layout_of(rule).tensor.read([state])
+    return rule.Scalars._make(map(numbers.get, rule.Scalars._fields))
 
 
-def written_point(rule: Rule, state: State, training: bool) -> Tensor | None:
-    """Return what the optimizer last wrote to this rank's part of the parameter, if it knows."""
+def written_point(rule: Rule, state: State, training: bool) -> Any:
+    """Return this rank's part of the training or the averaged weights, if the state can tell."""
     columns = local_columns(rule, state)
     if training:
         return rule.averaging.iterate(columns, host_scalars(rule, state))
-    return local_view(state[SHOWN]) if SHOWN in state else rule.averaging.averaged(columns)
+    return rule.averaging.averaged(columns)
 
 
 def follow_parameter(rule: Rule, param: Tensor, state: State, training: bool) -> None:
     """Give the state its parameter's device, precision and layout, which a user may change."""
-    # ZeroRedundancyOptimizer, and pickle, install saved state without load_state_dict.
-    rule.packing.unpack(state)
-    specs = [spec for name, spec in declared_tensors(rule).items() if name in state]
+    specs = tensors_in(rule, state)
     for spec in specs:
         if tuple(state[spec.name].shape) != shape_of(spec, param):
             raise RuntimeError(

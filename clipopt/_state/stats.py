@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._backends.host import to_numbers
 from .._formulas.arithmetic import SMALLEST
+from .._interfaces.rule import Rule
 from .._interfaces.tensors import State
+from .records import layout_of
 
 
 @dataclass(frozen=True)
@@ -52,26 +52,20 @@ class NonFiniteGradientError(RuntimeError, FloatingPointError):
     """A gradient held NaN or infinity, and ``nonfinite="raise"``. Nothing was changed."""
 
 
-def make_stats(record: State, wait: bool) -> Stats:
+def make_stats(rule: Rule, record: State, wait: bool) -> Stats:
     """Return a record's stats, as Python numbers if ``wait``, or else as copies on the device."""
-    values = {name: record[name] for name in _RECORDED if name in record}
-    if isinstance(values["steps"], Tensor):
-        # The next step changes the record's tensors in place.
-        copies = to_numbers(list(values.values())) if wait else map(_copy, values.values())
-        values = dict(zip(values, copies, strict=True))
+    values: State = {}
+    for rows in layout_of(rule)[:2]:
+        values |= rows.read([record])[0] if wait else rows.copy(record)
     if "numel_sum" in values:
-        values["momentum"] = values.pop("momentum_sum") / (values.pop("numel_sum") + SMALLEST)
-    skipped = values.pop("skipped")
+        values["momentum"] = values["momentum_sum"] / (values["numel_sum"] + SMALLEST)
+    skipped = values["skipped"]
     if isinstance(skipped, Tensor):
-        values["grad_norm"] = torch.where(skipped, math.nan, values["grad_norm"])
-        values["clipped"] = values["clipped"] & skipped.logical_not()
+        values["grad_norm"] = torch.where(skipped.bool(), math.nan, values["grad_norm"])
+        values["clipped"] = values["clipped"] > skipped
     elif skipped:
         values.update(grad_norm=math.nan, clipped=False)
-    return Stats(**values)
+    return Stats(**{field.name: values[field.name] for field in _FIELDS if field.name in values})
 
 
-_RECORDED = (*(field.name for field in fields(Stats)), "skipped", "momentum_sum", "numel_sum")
-
-
-def _copy(value: Any) -> Any:
-    return value.clone() if isinstance(value, Tensor) else value
+_FIELDS = fields(Stats)

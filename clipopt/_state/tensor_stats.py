@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._backends.device_scalars import place
 from .._backends.host import can_read, to_numbers
+from .._backends.table import Fields
 from .._interfaces.rule import Group
 from .._interfaces.tensors import State, state_dtype
 from .._torch_compat import foreach_norm, is_dtensor
@@ -47,6 +48,7 @@ class Tracked(NamedTuple):
     name: str
     param: Tensor
     state: State
+    fields: Fields  # of its state
     clip_mode: str
     is_grad_clipped: bool = False  # in place, as `GradientClipper` does it
 
@@ -54,6 +56,11 @@ class Tracked(NamedTuple):
     def has_report(self) -> bool:
         """Whether the steps keep a `TensorReport` in its state."""
         return self.clip_mode == "tensor"
+
+    def reported(self, name: str) -> Any:
+        """Return a field of that report, with no host sync. Before a first step it is 0."""
+        is_kept = self.has_report and self.fields.key in self.state
+        return self.fields.get(self.state, name) if is_kept else 0.0
 
 
 def name_parameters(groups: Sequence[Group], names: Names) -> dict[Tensor, str]:
@@ -84,9 +91,7 @@ def norms_nowait(tracked: Sequence[Tracked], stats: Stats) -> Any:
     A skipped step leaves no report, so its norms are read from ``.grad``. On a GPU the host does
     not know whether the step was skipped, so they are always read.
     """
-    reported = [
-        tensor.state.get("last_norm", 0.0) if tensor.has_report else 0.0 for tensor in tracked
-    ]
+    reported = [tensor.reported("last_norm") for tensor in tracked]
     may_be_skipped = not can_read(stats.grad_norm) or math.isnan(stats.grad_norm)
     places = [
         i
@@ -121,9 +126,9 @@ def read_reports(tracked: Sequence[Tracked], stats: Stats) -> list[TensorReport]
     """Return each tensor's report, without its norm if it has the model's threshold."""
     shared = TensorReport(0.0, stats.clip_level, 0.0, stats.clipped_steps, stats.steps)
     values = [
-        tensor.state.get(name, default) if tensor.has_report else of_model
+        tensor.reported(name) if tensor.has_report else of_model
         for tensor in tracked
-        for (name, default), of_model in zip(TensorReport()._asdict().items(), shared, strict=True)
+        for name, of_model in zip(TensorReport._fields, shared, strict=True)
     ]
     numbers = iter(to_numbers(values))
     found = (TensorReport(*islice(numbers, len(shared))) for _ in tracked)

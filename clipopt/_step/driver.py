@@ -42,9 +42,6 @@ class Step:
 def prepare(request: Request) -> Step:
     """Return the step on the first backend that takes it."""
     rule, settings = request.rule, request.settings
-    for kind in records.of_run(rule, settings):
-        if not kind.is_in(request.record):  # an option that needs it was set since the last step
-            kind.add_to(request.record)
     request.across_ranks = request.run.ranks.reduction(request.buckets)
     preconditioners: dict[Preconditioner, list[int]] = {}
     for index, bucket in enumerate(request.buckets):
@@ -91,7 +88,7 @@ def finish(step: Step, decision: Decision) -> bool:
         backend.store(decision)
     run.last_backend = backend.name
     if rule.voting is not None:
-        run.ranks.average(request.record, rule.voting.Votes._fields)
+        run.ranks.average(request.record, records.layout_of(rule).run, rule.voting.Votes._fields)
     if can_read(decision.skipped) and to_number(decision.skipped):
         run.warn_of_skips()
     _count_absences(request, decision)

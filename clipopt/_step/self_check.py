@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 
 from .._backends.host import to_number
+from .._backends.table import SCALARS
 from .._backends.tracing.trace import Trace, kind_of
 from .._backends.triton import TritonBackend
 from .._backends.triton.chunks import BLOCK_LENGTH, MIN_CHUNK_LENGTH
 from .._interfaces.backend import Backend, Decision
 from .._interfaces.scalars import Settings
-from .._interfaces.tensors import IDLE, Bucket, State, state_dtype
+from .._interfaces.tensors import IDLE, Bucket, state_dtype
 from .._state import records
 from .._state.restarts import restart_after_step
+from .._state.stats import make_stats
 from .request import Request
 from .torch_step import TorchStep
 
@@ -53,8 +55,9 @@ def compare_with_torch(real: Request, trace: Trace) -> None:
         allowed = TOLERANCE * (expected - first).abs().max() + rounding * expected.abs()
         if not ((found - expected).abs() <= allowed).all():
             raise ArithmeticError(f"{name} differs from the torch backend's")
+    stats = [make_stats(real.rule, request.record, wait=True) for request in (on_triton, on_torch)]
     for name in ("steps", "skipped_steps", "clipped_steps", "stage", "grad_norm"):
-        actual, wanted = to_number(on_triton.record[name]), to_number(on_torch.record[name])
+        actual, wanted = (getattr(of_backend, name) for of_backend in stats)
         if not math.isclose(actual, wanted, rel_tol=TOLERANCE):
             raise ArithmeticError(f"{name} is {actual}, and not {wanted}")
 
@@ -78,7 +81,7 @@ def _miniature(real: Request) -> Request:
     ]
     return replace(
         real,
-        record=_new_state(records.of_run(real.rule, real.settings)),
+        record=records.new_record(real.rule),
         settings=list(map(_ordinary, real.settings)),
         buckets=buckets,
         cache={},
@@ -87,10 +90,6 @@ def _miniature(real: Request) -> Request:
         loss_scale=None,
         overflow=0.0,
     )
-
-
-def _new_state(kinds: list[records.RecordKind]) -> State:
-    return {name: value for kind in kinds for name, value in kind.type()._asdict().items()}
 
 
 def _ordinary(settings: Settings) -> Settings:
@@ -112,12 +111,12 @@ def _small_bucket(request: Request, real: Bucket, late: bool) -> Bucket:
             column.append(torch.zeros(offset + length, dtype=column_dtype, device=device)[offset:])
             if initial.get(name, "zeros") != "zeros":
                 column[-1].copy_(values[initial[name]])
-    kinds = records.of_tensor(rule, settings, records.has_rule_state(real.states[0]), late)
+    new = {SCALARS: records.layout_of(rule).tensor.defaults, "epsilon": 0.0}
     return Bucket(
         real.group,
         columns,
         params=[],
-        states=[_new_state(kinds) for _ in sizes],
+        states=[{key: new[key] for key in new if key in real.states[0]} for _ in sizes],
         per_tensor=late or settings.mode == "tensor",
         late=late,
         roles={0: IDLE},
@@ -133,7 +132,7 @@ def _disturb(request: Request, scale: float, seed: int, is_last: bool) -> None:
         for param in bucket.columns.get("param", ()) if is_last else ():
             param[:3] = 100.0
     if is_last and request.stages is not None:
-        request.record["stage_steps"] = request.stages.length - 1
+        records.RUN_COUNTS.write([request.record], {"stage_steps": request.stages.length - 1})
 
 
 def _random(length: int, seed: int) -> Tensor:

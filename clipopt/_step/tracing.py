@@ -4,6 +4,7 @@ from functools import lru_cache
 from itertools import chain
 from typing import Any
 
+from .._backends.table import COUNTS, SCALARS
 from .._backends.tracing.expressions import TRACING, Cell, Expression, Store, cast, load
 from .._backends.tracing.trace import GROUP_NUMBERS, NORMS, NUMBERS, ROLES, Kind, Trace, kind_of
 from .._formulas.clipping import Norms
@@ -13,7 +14,7 @@ from .._interfaces.rule import Rule
 from .._interfaces.scalars import Settings
 from .._interfaces.tensors import FROZEN, UPDATED
 from .._state import records
-from .._state.records import BucketRecords, RecordKind, RunRecords
+from .._state.records import BucketRecords, RunRecords
 from .decision import BucketInputs, StepPlan
 from .request import Request
 
@@ -83,8 +84,8 @@ def trace(
         rule=rule,
         kinds=tuple(kinds),
         group_numbers=(*GROUP_NUMBERS, *options_type._fields),
-        records={(name, owner): type(old[owner][name]) for owner in old for name in old[owner]},
-        new_records=list(chain(*map(_stores, old.values(), [of_run, *of_kinds]))),
+        layout=records.layout_of(rule),
+        new_records=list(chain(*map(_stores, old, old.values(), [of_run, *of_kinds]))),
         flags={"distance_due": distance_due, **flags},
         coefficients=coefficients,
         read_by_host=tuple(read_by_host),
@@ -116,21 +117,28 @@ def _load_settings(index: int, kind: Kind, options_type: Any, dtypes: tuple[type
     return Settings(**numbers, **switches, lr_nonzero=lr_nonzero, options=options_type(*options))
 
 
-def _load_records(owner: int | None, declared: list[RecordKind]) -> dict[str, Any]:
+def _cell_of(field: str, owner: int | None) -> tuple[Cell, type]:
+    """Return where a field of a record is stored, and as what."""
+    if owner is None and field in records.RUN_COUNTS.rows:
+        return Cell(COUNTS, field), int
+    return Cell(SCALARS, field, owner), float
+
+
+def _load_records(owner: int | None, kinds: records.Kinds) -> dict[str, Any]:
     return {
-        record.name: record.type._make(
-            load(Cell(record.name, field, owner), type(default))
-            for field, default in record.type()._asdict().items()
+        name: kind._make(
+            cast(load(*_cell_of(field, owner)), type(default))
+            for field, default in kind()._asdict().items()
         )
-        for record in declared
+        for name, kind in kinds.items()
     }
 
 
-def _stores(old: dict[str, Any], new: Any) -> list[Store]:
+def _stores(owner: int | None, old: dict[str, Any], new: Any) -> list[Store]:
     """Return the stores of the fields that change."""
-    return [
-        Store(before.value, cast(after, before.dtype))
-        for name, record in old.items()
-        for before, after in zip(record, getattr(new, name), strict=True)
-        if after is not before
-    ]
+    stores = []
+    for name, record in old.items():
+        for field, before, after in zip(record._fields, record, getattr(new, name), strict=True):
+            cell, dtype = _cell_of(field, owner)
+            stores += [Store(cell, cast(after, dtype))] * (after is not before)
+    return stores

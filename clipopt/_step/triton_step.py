@@ -41,7 +41,6 @@ def prepare(request: Request) -> TritonBackend | None:
     except Unsupported as reason:
         request.refuse_unless_auto(reason)
         return None
-    request.run.readback.forget()
     return backend
 
 

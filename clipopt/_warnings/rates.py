@@ -8,9 +8,10 @@ from torch import Tensor
 from .._backends.host import can_read, can_wait_for, to_number
 from .._formulas.arithmetic import Scalar
 from .._interfaces.backend import Decision
-from .._interfaces.rule import Group, Rule
+from .._interfaces.rule import Group
 from .._interfaces.scalars import BucketUpdate, Settings
 from .._interfaces.tensors import Bucket
+from .._state.records import count
 from .._state.run import Run
 from .._step.request import Request
 
@@ -43,8 +44,8 @@ RISING_PAST_THE_GUARD = (
 class RateWatch:
     """The highest learning rates of a run."""
 
-    def __init__(self, rule: Rule, run: Run) -> None:
-        self._rule, self._run = rule, run
+    def __init__(self, run: Run) -> None:
+        self._rule, self._run = run.rule, run
         self._highest = 0.0
         self._first_step: tuple[Scalar, list[Settings]] | None = None
         self._highest_used, self._steps_since_rise = 0.0, 0  # infinite once it is past doubt
@@ -53,7 +54,7 @@ class RateWatch:
         """Start from the rates of these groups, which were loaded."""
         self._highest = 0.0
         self._first_step = None
-        if to_number(groups[0]["progress"]["steps"]):
+        if self._run.idle.steps:
             self._highest_used = math.inf  # this may be the end of a decay
         for group in groups:
             self.add(group)
@@ -94,23 +95,25 @@ class RateWatch:
         for group, setting in zip(groups, settings, strict=True):
             if type(setting.lr) is float:
                 self._highest = max(self._highest, setting.lr, group.get("max_lr", 0.0))
-        for index, setting in enumerate(settings):
-            is_lowered = type(setting.lr) is float and 0.0 < setting.lr < self._highest
-            is_open = setting.auto and is_lowered and not self._run.has_warned(LOWERED_IN_VAIN)
-            if is_open and self._may_read(decision.step_taken) and decision.step_taken:
-                pairs = zip(request.buckets, decision.updates, strict=True)
-                flags = [
-                    _has_effect(bucket, update)
-                    for bucket, update in pairs
-                    if bucket.group == index and bucket.has_updates
-                ]
-                if flags and not any(flags):
-                    self._run.warn_once(LOWERED_IN_VAIN)
+        lowered = {
+            index
+            for index, setting in enumerate(settings)
+            if setting.auto and type(setting.lr) is float and 0.0 < setting.lr < self._highest
+        }
+        is_open = lowered and not self._run.has_warned(LOWERED_IN_VAIN)
+        if is_open and self._may_read(decision.step_taken) and decision.step_taken:
+            flags = [
+                (bucket.group, _has_effect(bucket, decision.updates[index]))
+                for index, bucket in enumerate(request.buckets)
+                if bucket.group in lowered and bucket.has_updates
+            ]
+            if {group for group, _ in flags} - {group for group, flag in flags if flag}:
+                self._run.warn_once(LOWERED_IN_VAIN)
 
     def _review_rising(self, groups: list[Group], settings: list[Settings]) -> None:
         steps = self._run.idle.steps
         if steps == 1 and self._first_step is None:
-            clipped = groups[0]["progress"]["clipped"]
+            clipped = count(self._run.record, "clipped")
             self._first_step = clipped.clone() if isinstance(clipped, Tensor) else clipped, settings
         elif self._first_step is not None:
             clipped, first = self._first_step

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._torch_compat import tree_map_only
+from .._torch_compat import map_tensors
 from ._objective import Data, Loss, Objective, Params, frozen_batch_norm, size_of
 from ._report import NoiseReport, summarize_noise
 
@@ -85,7 +85,7 @@ def _sample_gradients(objective: Objective, at_once: int) -> Iterator[Tensor]:
 
 def _vectorized(objective: Objective, batch: Any) -> Tensor:
     def loss_of_one(params: Params, sample: Any) -> Tensor:
-        return objective.loss(params, tree_map_only(Tensor, lambda tensor: tensor[None], sample))
+        return objective.loss(params, map_tensors(lambda tensor: tensor[None], sample))
 
     each = torch.func.vmap(torch.func.grad(loss_of_one), (None, 0), randomness="different")
     with torch.no_grad(), warnings.catch_warnings():
@@ -95,4 +95,4 @@ def _vectorized(objective: Objective, batch: Any) -> Tensor:
 
 
 def _slice(batch: Any, start: int, stop: int) -> Any:
-    return tree_map_only(Tensor, lambda tensor: tensor[start:stop], batch)
+    return map_tensors(lambda tensor: tensor[start:stop], batch)

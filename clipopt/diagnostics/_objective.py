@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .. import _checks
 from .._scheduling.sampler import keeping_place
-from .._torch_compat import BatchNorm, tree_leaves, tree_map_only
+from .._torch_compat import BatchNorm, map_tensors, tree_leaves
 
 Data = Dataset[Any] | Iterable[Any]
 Loss = Callable[[Any, Any], Tensor]
@@ -47,7 +47,7 @@ class Objective:
                 sizes = {leaf.shape[:1] for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)}
                 allowed = "of the same first dimension; put single samples in a Dataset"
                 _checks.require(len(sizes) == 1 and all(sizes), "a batch's tensors", sizes, allowed)
-                yield tree_map_only(Tensor, lambda tensor: tensor.to(self._device), tuple(batch))
+                yield map_tensors(lambda tensor: tensor.to(self._device), tuple(batch))
                 seen += size_of(batch)
                 if self._limit is not None and seen >= self._limit:
                     return

@@ -21,6 +21,7 @@ from tests.frameworks.support import (
     my_share,
     show_result,
 )
+from tests.support import needs_cpu_fsdp2
 
 TEXT = torch.randint(16, (16, 6), generator=torch.Generator().manual_seed(0))
 ROWS = [{"input_ids": row, "labels": row} for row in TEXT]
@@ -321,3 +322,44 @@ def test_accelerate_with_the_scheduled_sampler_is_the_plain_loop(name):
         show_result(optimizer)
         ends.append(model.state_dict())
     assert_same_weights(*ends, tolerance=0)
+
+
+def resumes_under_fsdp2(folder, state_dict_type, precondition):
+    from accelerate import DistributedType
+    from accelerate.state import AcceleratorState, PartialState
+    from torch.distributed.device_mesh import init_device_mesh
+
+    mesh, start = init_device_mesh("cpu", (2,)), Accelerator.__init__
+
+    def start_with_fsdp(self, *args, **kwargs):
+        """accelerate turns FSDP on only for a GPU. All that follows is its own code."""
+        start(self, *args, **kwargs)
+        self.state.fsdp_plugin = kwargs["fsdp_plugin"]
+        self.state.distributed_type = PartialState().distributed_type = DistributedType.FSDP
+
+    def train(resume_from=None):
+        AcceleratorState._reset_state(reset_partial_state=True)
+        config = {"version": 2, "state_dict_type": state_dict_type}
+        trainer = stock_trainer(folder, fsdp=True, fsdp_config=config)
+        use_auto_sstm(trainer, precondition=precondition).train(resume_from)
+        assert clipopt.find_clipping(trainer.optimizer).stats.steps == 6
+        return [param.full_tensor() for param in trainer.model.parameters()]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ACCELERATE_USE_FSDP", "false")  # so that it is taken away again
+        patch.setattr(Accelerator, "__init__", start_with_fsdp)
+        sharding = partial(torch.distributed.fsdp.fully_shard, mesh=mesh)
+        patch.setattr("torch.distributed.fsdp.fully_shard", lambda m, mesh, **k: sharding(m, **k))
+        try:
+            unbroken, resumed = train(), train(str(folder / "checkpoint-3"))
+        finally:
+            AcceleratorState._reset_state(reset_partial_state=True)
+    torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
+
+
+@pytest.mark.xdist_group("ranks")
+@needs_cpu_fsdp2
+@pytest.mark.parametrize("precondition", ["diagonal", "matrix"])
+@pytest.mark.parametrize("state_dict_type", ["FULL_STATE_DICT", "SHARDED_STATE_DICT"])
+def test_one_call_resumes_under_fsdp2(pools, tmp_path, state_dict_type, precondition):
+    pools[2].run(resumes_under_fsdp2, tmp_path, state_dict_type, precondition)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
-from tests.support import Maker, averaged_values
+from tests.support import Maker, averaged_values, saved_notes
 
 MAKERS = {
     "sgd": Maker(ClippedSGD, {"lr": 0.05}),
@@ -131,5 +131,5 @@ def test_the_automatic_state_is_a_few_scalars(make_automatic):
     params[0].grad = torch.ones_like(params[0])
     optimizer.step()
     saved = optimizer.state_dict()
-    assert len(saved["param_groups"][0]["progress"]) < 30
-    assert all(type(v) in (bool, int, float) for v in saved["param_groups"][0]["progress"].values())
+    assert len(saved_notes(saved)["run"]) < 40
+    assert all(type(v) in (bool, int, float) for v in saved_notes(saved)["run"].values())

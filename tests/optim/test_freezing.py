@@ -194,7 +194,7 @@ def test_a_tensor_with_no_gradient_for_over_half_of_the_run_starts_afresh(presen
     params[1].grad = None
     run(optimizer, params[:1], 50)
     run(optimizer, params, 1)
-    assert ("joined_at" in optimizer.state[params[1]]) == starts_afresh
+    assert optimizer.state[params[1]]["joined_late"] == starts_afresh
 
 
 def test_the_mean_counts_a_point_once_for_each_step_without_a_gradient(maker):

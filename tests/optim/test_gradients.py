@@ -17,6 +17,7 @@ from tests.support import (
     set_grads,
     snapshot,
     values,
+    with_run_numbers,
 )
 
 
@@ -97,7 +98,7 @@ def test_nothing_to_follow_leaves_finite_state(make, kind):
         optimizer.step()
     assert_identical(averaged_values(optimizer, params), before)
     state = [value for entry in optimizer.state.values() for value in entry.values()]
-    assert all(torch.as_tensor(value).isfinite().all() for value in state)
+    assert all(torch.as_tensor(value).isfinite().all() for value in state if value is not None)
     assert optimizer.stats.skipped_steps == 0
 
 
@@ -122,7 +123,7 @@ def test_a_non_finite_step_is_skipped_and_leaves_no_trace(make, bad, before_bad)
     run(optimizer, params, range(before_bad, 7))
     run(unbroken, clean, 7)
     saved = snapshot(optimizer)
-    saved["param_groups"][0]["progress"]["skipped_steps"] = 0
+    with_run_numbers(saved, skipped_steps=0)
     assert_identical([saved, values(params)], [snapshot(unbroken), values(clean)])
 
 

@@ -13,6 +13,7 @@ from tests.support import (
     set_grads,
     snapshot,
     values,
+    with_run_numbers,
 )
 
 
@@ -232,7 +233,7 @@ def test_the_result_still_moves_after_a_million_float32_steps(maker, cls):
         param = make.tensor([1.0], dtype)
         optimizer = make([param])
         saved = optimizer.state_dict()
-        saved["param_groups"][0]["progress"].update(steps=10**6, stage_steps=10**6)
+        with_run_numbers(saved, steps=10**6, stage_steps=10**6)
         optimizer.load_state_dict(saved)
         for _ in range(600):
             param.grad = param.detach() - 1.01

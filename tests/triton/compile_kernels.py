@@ -13,6 +13,7 @@ import torch
 import triton
 
 from benchmarks.speed.without_gpu import stand_in_driver
+from tests.support import set_scalars
 from tests.triton.support import OPTIMIZERS
 
 REGISTERS_OF_A_MULTIPROCESSOR = 65536
@@ -32,7 +33,7 @@ def train(build, dtypes, groups, steps):
                 is_used = param.requires_grad and (i % 4 == 0 or torch.rand(()) < 0.7)
                 param.grad = torch.ones_like(param) if is_used else None
         optimizer.step()
-        optimizer._record["steps"] = step + 1  # as the deciding kernel would
+        set_scalars(optimizer, steps=step + 1)  # as the deciding kernel would
 
 
 def facts_of_nvidia(kernel):

@@ -17,7 +17,9 @@ from tests.support import (
     assert_identical,
     needs_triton,
     run,
+    scalars,
     set_grads,
+    set_scalars,
     values,
 )
 from tests.triton.support import OPTIMIZERS, on_both_backends, tensors
@@ -86,7 +88,7 @@ def test_a_sparse_gradient_is_seen_as_sparse_and_its_travel_measured_so():
             param.grad = torch.zeros_like(param)
             param.grad[0], param.grad[1 + step % 3] = (-1.0) ** step, 0.2
             optimizer.step()
-        assert optimizer.state[param]["is_sparse"]
+        assert scalars(optimizer, param)["is_sparse"]
         return [param]
 
     assert_same_displacements(*on_both_backends(train), torch.float32)
@@ -102,7 +104,7 @@ def test_the_sketch_is_that_of_the_torch_backend():
     def train(backend):
         params = tensors([(CHUNK + 700, 0), (3, 0)])
         run(optimizer := ClippedSGD(params, debias=True, backend=backend), params, 4)
-        return torch.stack([optimizer._record[f"cut_{i}"] for i in range(4)])
+        return torch.tensor([scalars(optimizer)[f"cut_{i}"] for i in range(4)])
 
     found, expected = on_both_backends(train)
     assert expected.all()
@@ -168,7 +170,7 @@ def test_edits_skips_frozen_tensors_and_late_ones(name):
             for i in (1, 2) if step >= 2 else (3,):
                 params[i].grad = None
             if step == 2:
-                optimizer._run.idle.steps = optimizer.param_groups[0]["progress"]["steps"] = 60
+                set_scalars(optimizer, steps=60)
             if step == 3:
                 first, third = params[0].detach(), params[2].detach()
                 first[2], third[0], first[5] = 9.0, 9.0, 0.0

@@ -21,6 +21,7 @@ from tests.support import (
     needs_triton,
     run,
     set_grads,
+    set_scalars,
 )
 from tests.triton.support import OPTIMIZERS, tensors
 
@@ -130,7 +131,7 @@ def test_the_bytes_moved_for_each_parameter(name, plain, with_distance, monkeypa
     monkeypatch.setattr(builder, "create_masked_load", counting(builder.create_masked_load, 1))
     monkeypatch.setattr(builder, "create_masked_store", counting(builder.create_masked_store, 2))
     for stage_steps in (1001, 1024):
-        optimizer.param_groups[0]["progress"]["stage_steps"] = stage_steps
+        set_scalars(optimizer, stage_steps=stage_steps)
         moved.append(0)
         run(optimizer, params, 1)
     assert [count / 4096 for count in moved] == [plain, with_distance]

@@ -7,7 +7,14 @@ import torch
 
 from clipopt import AutoSSTM, ClippedSGD
 from clipopt._state import idle
-from tests.support import TRITON_DEVICE, assert_close, assert_identical, needs_triton, values
+from tests.support import (
+    TRITON_DEVICE,
+    assert_close,
+    assert_identical,
+    needs_triton,
+    scalars,
+    values,
+)
 from tests.triton.support import OPTIMIZERS
 
 pytestmark = [needs_triton, pytest.mark.filterwarnings("ignore:clipopt skipped a step")]
@@ -53,7 +60,7 @@ def test_the_sketch_is_of_the_unscaled_gradient():
             scaler.scale(size * param @ torch.arange(8.0, device=TRITON_DEVICE).square()).backward()
             scaler.step(optimizer)
             scaler.update()
-        return torch.stack([optimizer._record[f"cut_{i}"] for i in range(4)])
+        return torch.tensor([scalars(optimizer)[f"cut_{i}"] for i in range(4)])
 
     expected = sketch_at(1.0)
     assert expected.all()

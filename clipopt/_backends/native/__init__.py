@@ -1,5 +1,6 @@
-"""The "fused" backend: C kernels on CPU memory, with Python numbers in the state."""
+"""The "fused" backend: C kernels on CPU memory."""
 
+from itertools import starmap
 from typing import Any
 
 import torch
@@ -10,9 +11,10 @@ from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupp
 from ..._interfaces.tensors import Bucket
 from ..._rules import scale, second_moments, sgd, sstm
 from ..pointer_table import checked_addresses, note_writes
+from ..table import Tables
 from ..tracing.lanes import Lanes
 from ..tracing.trace import Trace
-from .tables import Tables
+from .tables import Buffers
 
 try:
     from . import _kernels
@@ -34,6 +36,7 @@ def check_kernels() -> None:
         tuple(_kernels.NORM_FIELDS) == Norms._fields
         and _kernels.SECOND_MOMENT_FLOOR == second_moments.SECOND_MOMENT_FLOOR
         and _kernels.SKETCH_SAMPLES == sketch.SKETCH_SAMPLES
+        and "store" in _kernels.OPERATIONS
         and _kernels.SKETCH_HASH == sketch.SKETCH_HASH
         and _kernels.COEFFICIENTS.keys() == _COEFFICIENT_TYPES.keys()
         and all(
@@ -68,47 +71,46 @@ class NativeBackend:
     def __init__(self, job: Job, trace: Trace) -> None:
         self._job, self._trace, self._kernel = job, trace, str(job.rule.kernel)
         self._pointers, self._grads = checked_addresses(job, _DTYPE_CODES)
-        self._lanes, tables = Lanes.of(job, trace), job.cache.get("native tables")
-        if tables is None or tables.lanes is not self._lanes:
+        self._lanes = lanes = Lanes.of(job, trace)
+        scalars = Tables.of(job, trace.layout, lanes.order, self.name, torch.float64)
+        buffers = job.cache.get("buffers")
+        if buffers is None or (buffers.lanes, buffers.scalars) != (lanes, scalars):
             names = (*_kernels.COEFFICIENTS[self._kernel], *trace.read_by_host)
-            tables = Tables(trace, self._lanes, names, _kernels)
-        self._tables: Tables = tables
-        job.cache["native tables"] = tables
+            buffers = job.cache["buffers"] = Buffers(trace, lanes, scalars, names, _kernels)
+        self._buffers: Buffers = buffers
+        self.writes: list[Any] = []
 
     def measure(self) -> Measurement:
-        job, tables, lanes = self._job, self._tables, self._lanes
-        due = tables.is_distance_due(job)
+        job, buffers, lanes = self._job, self._buffers, self._lanes
+        due = buffers.is_distance_due()
         for index in range(len(job.buckets)):
             self._measure(index, due)
         if job.across_ranks is None:
-            _kernels.add_up(tables.norms, sum(lanes.row_counts))
+            _kernels.add_up(buffers.norms, sum(lanes.row_counts))
         else:
-            lanes.merge_across_ranks(job, tables.norm_rows())
-        return lanes.measurement(tables.norm_rows, due)
+            lanes.merge_across_ranks(job, buffers.norm_rows())
+        return lanes.measurement(buffers.norm_rows, due)
 
     def decide(self, measurement: Measurement) -> Decision:
-        flags = self._tables.decide(self._job)
-        updates = self._lanes.updates(self._job, self._tables.columns)
+        flags = self._buffers.decide(self._job)
+        updates = self._lanes.updates(self._job, self._buffers.columns)
         return Decision(flags["step_taken"], flags["skipped"], flags["restart_due"], updates)
 
     def apply(self, decision: Decision, gradients: Gradients) -> None:
-        tables, threads = self._tables, torch.get_num_threads()
-        for index, bucket in enumerate(self._job.buckets) if decision.step_taken else ():
-            pointers = self._pointers[index]
+        buffers, threads, calls = self._buffers, torch.get_num_threads(), []
+        buckets = self._job.buckets if decision.step_taken else []
+        for index, bucket in enumerate(buckets):
+            pointers, first_lane = self._pointers[index], self._lanes.of_bucket[index].start
             if index in gradients:
                 self._grads[index] = pointers.gradients(bucket, gradients[index])
             addresses = {**pointers.addresses, "grad": self._grads[index][0]}
-            _kernels.update(
-                self._kernel,
-                _DTYPE_CODES[pointers.dtype],
-                pointers.lengths,
-                list(map(addresses.get, _kernels.COLUMNS[self._kernel])),
-                tables.coefficients,
-                self._lanes.of_bucket[index].start,
-                len(tables.coefficient_names),
-                threads,
-            )
+            columns = list(map(addresses.get, _kernels.COLUMNS[self._kernel]))
+            tensors = _DTYPE_CODES[pointers.dtype], pointers.lengths, columns
+            coefficients = buffers.coefficients, first_lane, len(buffers.coefficient_names)
+            calls.append((self._kernel, *tensors, *coefficients, threads))
             note_writes(bucket)
+        # No Python runs between these calls, so a Ctrl-C comes before all of them or after.
+        self.writes.extend(starmap(_kernels.update, calls))
 
     def _measure(self, index: int, distance_due: bool) -> None:
         bucket, pointers = self._job.buckets[index], self._pointers[index]
@@ -124,7 +126,7 @@ class NativeBackend:
             list(map(wanted.get, _kernels.MEASURE_COLUMNS)),
             bucket.per_tensor,
             self._trace.sketches,
-            self._tables.norms,
+            self._buffers.norms,
             self._lanes.rows_of_bucket[index].start,
             torch.get_num_threads(),
         )

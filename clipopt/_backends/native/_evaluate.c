@@ -17,7 +17,7 @@
 #define REDUCTIONS(X)                                                                              \
     X(least, INFINITY, a < r ? a : r) X(greatest, -INFINITY, a > r ? a : r) X(total, 0, r + a)
 #define OPERATIONS(X)                                                                              \
-    X(constant) X(broadcast) X(load) X(store_bool) X(store_int) X(store_float)                     \
+    X(constant) X(broadcast) X(load) X(store)                                                      \
     X(add) X(subtract) X(multiply) X(divide) X(power) X(modulo) X(minimum) X(maximum)              \
     X(sqrt) X(log) X(exp) X(isfinite) X(less) X(at_most) X(equal) X(unequal)                       \
     X(both) X(either) X(not_) X(where) X(truncate) X(least) X(greatest) X(total)
@@ -27,56 +27,27 @@ enum { OPERATIONS(AS_OPERATION) };
 
 struct instruction {
     int32_t op, kind; /* `kind` indexes the counts of lanes */
-    int32_t result, a, b, c; /* registers; a store to dicts has the new value in a, the old in b */
-    int32_t table, field; /* `field` indexes a table's row, the keys, or the constants */
+    int32_t result, a, b, c; /* registers */
+    int32_t table, field; /* `field` indexes a table's fields, or the constants */
 };
 
-/* Loads one key of each dict in a list. Clears `all_plain` on a value such as a tensor. */
-static bool load_from_dicts(PyObject *dicts, PyObject *key, double *lanes, Py_ssize_t n, bool *all_plain)
-{
-    for (Py_ssize_t i = 0; i < n; i++) {
-        PyObject *value = PyDict_GetItemWithError(PyList_GetItem(dicts, i), key);
-        if (!value) {
-            if (!PyErr_Occurred()) PyErr_SetObject(PyExc_KeyError, key);
-            return false;
-        }
-        if (PyLong_Check(value)) lanes[i] = PyLong_AsDouble(value);
-        else lanes[i] = PyFloat_AsDouble(value), *all_plain &= PyFloat_CheckExact(value);
-        if (lanes[i] == -1 && PyErr_Occurred()) return false;
-    }
-    return true;
-}
-
-/* Stores to one key of each dict, except where a lane equals that of `old`, if there is one. */
-static bool store_in_dicts(PyObject *dicts, PyObject *key, int op, const double *lanes,
-                           const double *old, Py_ssize_t n)
-{
-    for (Py_ssize_t i = 0; i < n; i++) {
-        if (old && lanes[i] == old[i]) continue;
-        PyObject *value = op == OP_store_bool  ? PyBool_FromLong(lanes[i] != 0)
-                          : op == OP_store_int ? PyLong_FromDouble(lanes[i])
-                                               : PyFloat_FromDouble(lanes[i]);
-        bool done = value && PyDict_SetItem(PyList_GetItem(dicts, i), key, value) == 0;
-        Py_XDECREF(value);
-        if (!done) return false;
-    }
-    return true;
-}
-
-/* Loads from, or stores to, a pair: a bytearray of doubles, and bytes with where each lane's row begins. */
-static bool access_rows(PyObject *pair, int field, int op, double *lanes, Py_ssize_t n)
+/* Loads from, or stores to, a table. That is a bytearray of doubles, bytes with the index of each
+ * lane's first field, and the distance from one field to the next. */
+static bool access_field(PyObject *triple, int field, int op, double *lanes, Py_ssize_t n)
 {
     PyObject *numbers, *starts;
-    if (!PyArg_ParseTuple(pair, "YS", &numbers, &starts)) return false;
+    Py_ssize_t stride;
+    if (!PyArg_ParseTuple(triple, "YSn", &numbers, &starts, &stride)) return false;
     if (PyBytes_Size(starts) != n * (Py_ssize_t)sizeof(int64_t))
         return fail("a table has another number of lanes");
     double *table = (double *)PyByteArray_AsString(numbers);
     const int64_t *start = (const int64_t *)PyBytes_AsString(starts);
     uint64_t length = PyByteArray_Size(numbers) / sizeof(double);
     for (Py_ssize_t i = 0; i < n; i++) {
-        if ((uint64_t)(start[i] + field) >= length) return fail("a cell lies outside its table");
-        if (op == OP_load) lanes[i] = table[start[i] + field];
-        else table[start[i] + field] = lanes[i];
+        uint64_t cell = start[i] + field * stride;
+        if (cell >= length) return fail("a cell lies outside its table");
+        if (op == OP_load) lanes[i] = table[cell];
+        else table[cell] = lanes[i];
     }
     return true;
 }
@@ -110,10 +81,10 @@ CLONES static void calculate(int op, Py_ssize_t n, double *result, const double 
 
 static PyObject *evaluate(PyObject *module, PyObject *args)
 {
-    PyObject *code, *constants, *keys, *counts, *tables;
+    PyObject *code, *constants, *counts, *tables;
     Py_ssize_t registers, widest = 1;
-    if (!PyArg_ParseTuple(args, "SSO!nO!O!", &code, &constants, &PyTuple_Type, &keys, &registers,
-                          &PyList_Type, &counts, &PyList_Type, &tables))
+    if (!PyArg_ParseTuple(args, "SSnO!O!", &code, &constants, &registers, &PyList_Type, &counts,
+                          &PyList_Type, &tables))
         return NULL;
     for (Py_ssize_t kind = 0; kind < PyList_Size(counts); kind++) {
         Py_ssize_t count = PyLong_AsSsize_t(PyList_GetItem(counts, kind));
@@ -125,8 +96,8 @@ static PyObject *evaluate(PyObject *module, PyObject *args)
     const double *numbers = (const double *)PyBytes_AsString(constants);
     const struct instruction *current = (const struct instruction *)PyBytes_AsString(code);
     const struct instruction *end = current + PyBytes_Size(code) / sizeof *current;
-    for (bool goes_on = true, all_plain = true; goes_on && current < end; current++) {
-        PyObject *count = PyList_GetItem(counts, current->kind), *table, *key;
+    for (bool goes_on = true; goes_on && current < end; current++) {
+        PyObject *count = PyList_GetItem(counts, current->kind);
         if (!count) break;
         Py_ssize_t n = PyLong_AsSsize_t(count);
         double *result = file + current->result * widest, *a = file + current->a * widest;
@@ -134,19 +105,12 @@ static PyObject *evaluate(PyObject *module, PyObject *args)
         if (current->op == OP_constant || current->op == OP_broadcast) {
             double value = current->op == OP_constant ? numbers[current->field] : *a;
             for (Py_ssize_t i = 0; i < n; i++) result[i] = value;
-        } else if (current->op > OP_store_float) {
+        } else if (current->op > OP_store) {
             calculate(current->op, n, result, a, b, file + current->c * widest);
-        } else if (!(table = PyList_GetItem(tables, current->table))) {
-            goes_on = false;
-        } else if (!PyList_Check(table)) {
-            double *values = current->op == OP_load ? result : a;
-            goes_on = access_rows(table, current->field, current->op, values, n);
-        } else if (!(key = PyTuple_GetItem(keys, current->field)) || PyList_Size(table) != n) {
-            goes_on = fail("a table has another number of lanes");
-        } else if (current->op == OP_load) {
-            goes_on = load_from_dicts(table, key, result, n, &all_plain);
         } else {
-            goes_on = store_in_dicts(table, key, current->op, a, all_plain ? b : NULL, n);
+            PyObject *table = PyList_GetItem(tables, current->table);
+            double *values = current->op == OP_load ? result : a;
+            goes_on = table && access_field(table, current->field, current->op, values, n);
         }
     }
     free(file);

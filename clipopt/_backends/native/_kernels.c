@@ -685,7 +685,7 @@ static PyMethodDef FUNCTIONS[] = {
     {"measure", measure, METH_VARARGS,
      "measure(dtype, lengths, columns, per_tensor, sketches, table, first_row, threads)"},
     {"add_up", add_up, METH_VARARGS, "add_up(table, count): merge the rows into one after them"},
-    {"evaluate", evaluate, METH_VARARGS, "evaluate(code, constants, keys, registers, counts, tables)"},
+    {"evaluate", evaluate, METH_VARARGS, "evaluate(code, constants, registers, counts, tables)"},
     {"update", update, METH_VARARGS,
      "update(kernel, dtype, lengths, columns, table, first_row, width, threads)"},
     {NULL, NULL, 0, NULL}};

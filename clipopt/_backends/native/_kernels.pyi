@@ -24,7 +24,6 @@ def add_up(table: bytearray, count: int) -> None: ...
 def evaluate(
     code: bytes,
     constants: bytes,
-    keys: tuple[str, ...],
     registers: int,
     counts: list[int],
     tables: list[Any],

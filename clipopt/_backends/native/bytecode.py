@@ -1,6 +1,5 @@
 """Writing a trace as a program for _evaluate.c."""
 
-import sys
 from array import array
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple
@@ -9,11 +8,10 @@ from ..tracing.expressions import REDUCTIONS, Cell, Expression, Store, in_order
 
 
 class Program(NamedTuple):
-    """The first four are arguments of ``evaluate``."""
+    """The first three are arguments of ``evaluate``."""
 
     code: bytes
     constants: bytes
-    keys: tuple[str, ...]
     registers: int
     tables: list[tuple[str, int | None]]  # the name and the kind of each that it must be given
 
@@ -36,23 +34,18 @@ def compile_stores(
     Args:
         stores: The results.
         kinds: Those that have lanes. No code is written for the others.
-        fields: Of each table of numbers, by its name and whether it is the run's. Any other table
-            is a list of dicts.
+        fields: Of each table, by its name and whether it is the run's.
         operations: The names of the interpreter's operations, in the order of their codes.
     """
-    instructions = _Instructions(kinds, {name for name, _ in fields}).of(stores)
+    instructions = _Instructions(kinds).of(stores)
     registers = _allocate_registers(instructions)
     code, constants = array("i"), array("d")
-    keys: dict[str, int] = {}
     tables: dict[tuple[str, int | None], int] = {}
     for (op, kind, operands, argument), result in zip(instructions, registers, strict=True):
         table = field = 0
         if isinstance(argument, Cell):
             table = tables.setdefault((argument.table, kind), len(tables))
-            if names := fields.get((argument.table, kind is None)):
-                field = names.index(argument.field)
-            else:
-                field = keys.setdefault(sys.intern(argument.field), len(keys))
+            field = fields[argument.table, kind is None].index(argument.field)
         elif isinstance(argument, str):
             field = len(constants)
             constants.append(float(argument))
@@ -60,14 +53,14 @@ def compile_stores(
         lanes = 0 if kind is None else kind + 1
         code.extend([operations.index(op), lanes, result, a, b, c, table, field])
     count = max(registers, default=0) + 1
-    return Program(code.tobytes(), constants.tobytes(), tuple(keys), count, list(tables))
+    return Program(code.tobytes(), constants.tobytes(), count, list(tables))
 
 
 class _Instructions:
     """Equal expressions get one instruction, and all operands of one have the same lanes."""
 
-    def __init__(self, kinds: Collection[int], tables_of_numbers: Collection[str]) -> None:
-        self._kinds, self._tables_of_numbers = {None, *kinds}, tables_of_numbers
+    def __init__(self, kinds: Collection[int]) -> None:
+        self._kinds = {None, *kinds}
         self._places: dict[_Instruction, int] = {}
         self._place_of: dict[Expression, int] = {}
 
@@ -80,10 +73,7 @@ class _Instructions:
         return [*self._places, *writes]
 
     def _write(self, cell: Cell, value: Expression) -> _Instruction:
-        operands = [self._spread(value, cell.kind)]
-        if cell.table not in self._tables_of_numbers:  # a dict is written only where it changes
-            operands.append(self._add(_Instruction("load", cell.kind, (), cell)))
-        return _Instruction(f"store_{value.dtype.__name__}", cell.kind, tuple(operands), cell)
+        return _Instruction("store", cell.kind, (self._spread(value, cell.kind),), cell)
 
     def _translate(self, expression: Expression) -> int:
         op, kind, operands = expression.op, expression.kind, expression.operands

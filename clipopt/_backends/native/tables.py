@@ -1,4 +1,4 @@
-"""The tables of numbers that the C kernels and the bytecode pass to each other."""
+"""The numbers that the C kernels and the bytecode pass to each other."""
 
 from array import array
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._formulas.clipping import Norms
 from ..._interfaces.backend import Job
+from ..table import COUNTS, SCALARS, Tables
 from ..tracing.lanes import Lanes
 from ..tracing.trace import (
     COEFFICIENTS,
@@ -28,21 +29,26 @@ from .bytecode import Program, compile_stores
 _DOUBLE = 8  # bytes
 
 
-class Tables:
-    """Each is a bytearray of doubles, in rows."""
+class Buffers:
+    """Each is a bytearray of doubles."""
 
     def __init__(
-        self, trace: Trace, lanes: Lanes, coefficient_names: tuple[str, ...], kernels: Any
+        self, trace: Trace, lanes: Lanes, scalars: Tables, names: tuple[str, ...], kernels: Any
     ) -> None:
-        self.lanes, self.coefficient_names = lanes, coefficient_names
+        self.lanes, self.scalars, self.coefficient_names = lanes, scalars, names
         self._trace, self._evaluate = trace, kernels.evaluate
         kinds = tuple(kind for kind, members in enumerate(lanes.members) if members)
-        self._check_distance, self._decide = _programs(trace, kinds, coefficient_names, kernels)
+        self._check_distance, self._decide = _programs(trace, kinds, names, kernels)
         self._counts = [1, *(span.stop - span.start for span in lanes.of_kind)]
         self.norms = bytearray(_DOUBLE * len(Norms._fields) * (sum(lanes.row_counts) + 1))
-        self.coefficients = bytearray(_DOUBLE * len(coefficient_names) * lanes.count)
+        self.coefficients = bytearray(_DOUBLE * len(names) * lanes.count)
         self._flags = bytearray(_DOUBLE * len(FLAG_NAMES))
-        self._starts = _starts_of_rows(trace, lanes, coefficient_names)
+        self._starts = _starts_of_rows(trace, lanes, names)
+        self._kept: dict[Any, tuple[bytearray, bytes, int]] = {}
+        for key, kind in (COUNTS, None), *((SCALARS, kind) for kind in (None, *kinds)):
+            table, first = scalars.holding(key, kind is None), lanes.first_column(scalars, kind)
+            starts = array("q", range(first, first + self._counts[0 if kind is None else kind + 1]))
+            self._kept[key, kind] = table.memory, starts.tobytes(), table.values.shape[1]
 
     def norm_rows(self) -> Tensor:
         """Return a view of the norms."""
@@ -53,10 +59,10 @@ class Tables:
         names = self.coefficient_names
         return dict(zip(names, _as_tensor(self.coefficients, names).unbind(1), strict=True))
 
-    def is_distance_due(self, job: Job) -> bool:
+    def is_distance_due(self) -> bool:
         """Say whether this step measures the distances."""
         measures = self._trace.measures_distance
-        return measures and self._run(self._check_distance, job, {})["distance_due"]
+        return measures and self._run(self._check_distance, {})["distance_due"]
 
     def decide(self, job: Job) -> dict[str, bool]:
         """Write the coefficients and the new records, and return the flags."""
@@ -68,17 +74,16 @@ class Tables:
             (NORMS, False): self.norms,
             (COEFFICIENTS, False): self.coefficients,
         }
-        return self._run(self._decide, job, inputs)
+        return self._run(self._decide, inputs)
 
-    def _run(self, program: Program, job: Job, inputs: dict[Any, bytearray]) -> dict[str, bool]:
-        inputs[FLAGS, True], records = self._flags, self._trace.records
+    def _run(self, program: Program, inputs: dict[Any, bytearray]) -> dict[str, bool]:
+        inputs[FLAGS, True] = self._flags
         tables = [
-            self.lanes.holders(job, kind, records[name, kind])
-            if (name, kind) in records
-            else (inputs[name, kind is None], self._starts[name, kind])
+            self._kept.get((name, kind))
+            or (inputs[name, kind is None], self._starts[name, kind], 1)
             for name, kind in program.tables
         ]
-        self._evaluate(*program[:4], self._counts, tables)
+        self._evaluate(*program[:3], self._counts, tables)
         return dict(zip(FLAG_NAMES, map(bool, array("d", self._flags)), strict=True))
 
 
@@ -90,7 +95,9 @@ def _programs(
     of_lanes = _fields_of_lanes(trace, coefficient_names)
     fields = {(name, False): names for name, names in of_lanes.items()}
     of_run = {NUMBERS: RUN_NUMBERS, NORMS: Norms._fields, FLAGS: FLAG_NAMES}
+    of_run |= {COUNTS: trace.layout.counts.names, SCALARS: trace.layout.run.names}
     fields |= {(name, True): names for name, names in of_run.items()}
+    fields[SCALARS, False] = trace.layout.tensor.names
     results = trace.flag_stores(FLAG_NAMES[1:]) + trace.coefficient_stores(coefficient_names)
     return (
         compile_stores(trace.flag_stores(FLAG_NAMES[:1]), kinds, fields, kernels.OPERATIONS),

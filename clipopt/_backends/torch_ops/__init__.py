@@ -16,7 +16,6 @@ from ..._interfaces.tensors import UPDATED, Bucket, Columns, memory_order, state
 from .. import transfer
 from ..device_scalars import arithmetic_like, place, place_vector
 from ..host import can_read
-from ..table import DeviceTables
 from . import flat
 from .measure import measure_bucket, merge_rows
 
@@ -35,7 +34,7 @@ class TorchBackend:
         self._offsets = [_sample_offsets_on_device(bucket, job.cache) for bucket in job.buckets]
         self._expects_edits = expects_edits
         self._edit_sizes: list[Tensor] = []
-        self.scalar_tables = DeviceTables(job.cache, self._like)
+        self.writes: list[Any] = []
 
     def place(self, value: Scalar) -> Tensor:
         """Return a number on the device."""
@@ -84,6 +83,7 @@ class TorchBackend:
         return self.plan.decide(arithmetic_like(self._like), measurement)
 
     def apply(self, decision: Decision, gradients: Gradients) -> None:
+        self.writes.append(decision)
         for index, update in enumerate(decision.updates):
             bucket = self._buckets[index]
             if index in gradients:

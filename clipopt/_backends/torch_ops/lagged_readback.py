@@ -8,18 +8,18 @@ lag is fixed, so runs repeat exactly.
 """
 
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._formulas.arithmetic import Scalar
 from ..._formulas.auto_threshold import is_distance_due
 from ..._formulas.stages import Stages, is_stage_over
 from ..._interfaces.tensors import Bucket, State
 from ..._torch_compat import version_of
 from .. import transfer
-from ..host import can_read, to_number
+from ..host import can_read
+from ..table import Fields
 
 LAG = 2  # steps
 EDIT_MEMORY = 1000  # steps for which one edit makes more of them expected
@@ -43,22 +43,24 @@ class Position(NamedTuple):
 class LaggedReadback:
     """One run's reports from the device. All of it may be lost at any time, at a cost in speed."""
 
-    def __init__(self) -> None:
+    def __init__(self, counts: Fields) -> None:
+        self._counts = counts
         self._reports: deque[transfer.Download] = deque()
         self._position: Position | None = None  # before the steps of the unread reports
-        self._counter: Scalar = None  # the record's, while nothing but a step has touched it
+        self._column: Any = None  # the record's counts, while nothing but a step has touched it
         self._versions: list[int] | None = None
         self._expects_edits_for = 0
         self._is_trusted = True
 
     def look(self, record: State, buckets: list[Bucket], stages: Stages | None) -> WorkFlags:
         """Return the work flags of the step that is about to be taken."""
-        counter = record["stage_steps"]
-        if all(can_read(record[name]) for name in ("stage_steps", "stage", "steps")):
-            self._start(Position(to_number(record["stage"]), to_number(counter)))
-            if not to_number(record["steps"]):
+        column = record[self._counts.key]
+        if can_read(column):
+            counts = self._counts.copy(record)
+            self._start(Position(counts["stage"], counts["stage_steps"]))
+            if not counts["steps"]:
                 self._expects_edits_for = 0
-        elif counter is not self._counter or transfer.is_capturing(counter.device):
+        elif column is not self._column or transfer.is_capturing(column.device):
             self._start(None)
         elif len(self._reports) == LAG:
             self._read(self._reports.popleft(), stages)
@@ -77,19 +79,16 @@ class LaggedReadback:
 
     def note(self, record: State, buckets: list[Bucket], largest_edit: Tensor | None) -> None:
         """Ask for the report of a step that has been queued."""
-        counter, self._counter = record["stage_steps"], None
+        column, self._column = record[self._counts.key], None
         # Only weights and their state give optional work, and a clipper has neither.
         is_useful = self._is_trusted and any("param" in bucket.columns for bucket in buckets)
-        if is_useful and not can_read(counter) and transfer.can_download(counter):
+        if is_useful and not can_read(column) and transfer.can_download(column):
+            stage, counter = (self._counts.get(record, name) for name in Position._fields)
             saw_edit = counter * 0 if largest_edit is None else largest_edit.ne(0).long()
-            report = torch.stack([record["stage"], counter, saw_edit])
+            report = torch.stack([stage, counter, saw_edit])
             self._reports.append(transfer.Download(report))
-            self._counter, self._versions = counter, _versions(buckets)
+            self._column, self._versions = column, _versions(buckets)
             self._expects_edits_for -= 1
-
-    def forget(self) -> None:
-        """Note a step that another backend took on the same scalars."""
-        self._counter = None
 
     def _start(self, position: Position | None) -> None:
         self._reports.clear()

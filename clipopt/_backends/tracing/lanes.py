@@ -16,8 +16,9 @@ from ..._formulas.arithmetic import Scalar
 from ..._formulas.clipping import Norms
 from ..._interfaces.backend import Job, Measurement
 from ..._interfaces.scalars import BucketUpdate
-from ..._interfaces.tensors import UPDATED, Bucket, State
+from ..._interfaces.tensors import UPDATED, Bucket
 from ..device_scalars import place_vector
+from ..table import Tables
 from .trace import Trace, kind_of
 
 
@@ -45,7 +46,6 @@ class Lanes:
             for i in self.order
             for place in range(sizes[i])
         ]
-        self._stand_ins: dict[tuple[int, Any], list[State]] = {}
 
     @classmethod
     def of(cls, job: Job, trace: Trace) -> "Lanes":
@@ -64,19 +64,10 @@ class Lanes:
                 roles[self.of_bucket[i].start + place] = role
         return roles
 
-    def holders(self, job: Job, kind: int | None, record_type: Any) -> list[State]:
-        """Return the dicts that hold a record. Tensors that have none get stand-ins."""
-        if kind is None:
-            return [job.record]
-        holders = []
-        for i in self.members[kind]:
-            states = job.buckets[i].states
-            if record_type._fields[-1] not in states[0]:
-                if (i, record_type) not in self._stand_ins:
-                    self._stand_ins[i, record_type] = [record_type()._asdict() for _ in states]
-                states = self._stand_ins[i, record_type]
-            holders += states
-        return holders
+    def first_column(self, tables: Tables, kind: int | None) -> int:
+        """Return where the lanes of a kind begin in their table of scalars."""
+        members = [] if kind is None else self.members[kind]
+        return tables.first_column.get(members[0], 0) if members else 0
 
     def measurement(self, rows: Callable[[], Tensor], distance_due: Scalar) -> Measurement:
         """Return views of each bucket's rows in the table of norms."""

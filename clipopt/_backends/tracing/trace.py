@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._formulas.arithmetic import Scalar
 from ..._formulas.auto_threshold import AutoThreshold
 from ..._interfaces.backend import Job
 from ..._interfaces.rule import Rule
 from ..._interfaces.scalars import Settings
+from ..table import Layout
 from .expressions import Cell, Expression, Store, cast
 
-# The tables that cells name. Any other name is that of a record.
+# The tables that cells name, besides those of table.py.
 NUMBERS = "numbers"  # `group_numbers` for a lane, and `run_numbers` for the run
 NORMS = "norms"  # of a lane's clip unit, or the total
 ROLES = "roles"
@@ -50,7 +51,7 @@ class Trace:
     rule: Rule
     kinds: tuple[Kind, ...]
     group_numbers: tuple[str, ...]
-    records: dict[tuple[str, int | None], Any]  # the type of each, by its table and its kind
+    layout: Layout
     new_records: list[Store]
     flags: dict[str, Scalar]
     coefficients: list[dict[str, Scalar]]  # of each kind

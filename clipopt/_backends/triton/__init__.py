@@ -6,13 +6,13 @@
 import importlib.util
 import os
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
 from ..pointer_table import checked_addresses, note_writes
-from ..table import DeviceTables
+from ..table import Tables
 from ..tracing.lanes import Lanes
 from ..tracing.trace import Trace
 from ..transfer import CAPTURED_TOO_SOON, is_capturing
@@ -44,6 +44,7 @@ class TritonBackend:
         self._job, self._trace, self._home = job, trace, job.example.device
         self._pointers, self._grads = checked_addresses(job, DTYPES)
         self.places = {(pointers.device, pointers.dtype) for pointers in self._pointers}
+        self.writes: list[Any] = []
 
     def measure(self) -> Measurement:
         job, lanes = self._job, Lanes.of(self._job, self._trace)
@@ -63,6 +64,7 @@ class TritonBackend:
             self._grads[index] = self._pointers[index].gradients(job.buckets[index], grads)
         if gradients:
             self._launcher.replace_gradients(job, self._addresses_of_gradients())
+        self.writes.append(decision)
         self._launcher.apply()
         for bucket in job.buckets:
             note_writes(bucket)
@@ -74,20 +76,15 @@ class TritonBackend:
         """Return the last step's launcher, or a new one if its tables no longer fit."""
         from .launcher import Launcher
 
-        job, records = self._job, {}
-        scalar_tables = DeviceTables(job.cache, job.example.new_empty((), dtype=torch.float32))
-        for (name, kind), record_type in self._trace.records.items():
-            if holders := lanes.holders(job, kind, record_type):
-                key = kind, record_type, kind is not None
-                records[name, kind] = scalar_tables.get(key, holders).record
-        # The launcher keeps its records alive, so no others can have their ids.
-        wanted = lanes, self._pointers, len(job.settings), list(map(id, records.values()))
+        job = self._job
         built_from, launcher = job.cache.get("launcher", (None, None))
+        scalars = Tables.of(job, self._trace.layout, lanes.order, self.name, torch.float32)
+        wanted = lanes, self._pointers, len(job.settings), scalars
         if built_from != wanted:
             if is_capturing(self._home):
                 raise RuntimeError(CAPTURED_TOO_SOON)
             chunks = Chunks(lanes, job.buckets, self._pointers)
-            launcher = Launcher(job, self._trace, chunks, records)
+            launcher = Launcher(job, self._trace, chunks, scalars)
             job.cache["launcher"] = wanted, launcher
         return launcher
 

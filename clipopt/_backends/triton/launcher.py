@@ -18,6 +18,7 @@ from torch import Tensor
 from ..._formulas.arithmetic import Scalar
 from ..._formulas.clipping import Norms
 from ..._interfaces.backend import Job
+from ..table import Tables
 from ..tracing import trace as tables
 from ..tracing.expressions import Cell, Store, cast
 from ..tracing.trace import Trace, group_numbers, run_numbers
@@ -73,9 +74,8 @@ def compiler_options(kernel: Any, dtype: Any, warp_size: int) -> dict[str, Any]:
 class Launcher:
     """All that changes does so in place, so a CUDA graph can replay the launches."""
 
-    def __init__(self, job: Job, trace: Trace, chunks: Chunks, records: dict[Any, Any]) -> None:
-        """``records`` has, for each of the trace's that has any lanes, its views on the device."""
-        self.chunks, self._trace, self._records = chunks, trace, records
+    def __init__(self, job: Job, trace: Trace, chunks: Chunks, scalars: Tables) -> None:
+        self.chunks, self._trace, self._scalars = chunks, trace, scalars
         self._program, self._home = program_for(trace), job.example.device
         self._update = update.KERNELS[str(trace.rule.kernel)]
         lanes = _padded(chunks.lanes.count)
@@ -185,8 +185,9 @@ class Launcher:
             return self._staged["number_at"][names.index(field, skipped)]
         if table in (tables.ROLES, tables.COEFFICIENTS):
             return (self._staged["roles"] if table == tables.ROLES else self.columns[field])[lane:]
-        # A kind with no lanes has no record, and reads none.
-        return getattr(self._records.get((table, kind)), field, self._no_scale)
+        kept = self._scalars.holding(table, kind is None)
+        first = self.chunks.lanes.first_column(self._scalars, kind)
+        return kept.values[kept.fields.rows[field], first:]
 
     def _equip(self, group: LaunchGroup) -> "_GroupLauncher":
         chunks = self.chunks

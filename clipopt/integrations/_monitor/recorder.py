@@ -63,9 +63,9 @@ class Recorder:
         """Take the totals as they are now for those before the first step."""
         self._before = self._clipping.stats_nowait
         self._counts: dict[Tensor, Any] = {
-            tensor.param: copies([tensor.state[name] for name in _COUNTS])
+            tensor.param: copies(list(map(tensor.reported, _COUNTS)))
             for tensor in self._track()
-            if tensor.has_report and _COUNTS[0] in tensor.state
+            if tensor.has_report
         }
 
     def label(self, label: Any) -> None:

@@ -1,18 +1,27 @@
 """Each way of saving a run and of loading it into a new optimizer, as each rank does it."""
 
 import copy
+import math
 import warnings
 from functools import partial
 
+import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+)
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import clipopt
+from clipopt._matrix.entries import OWNERS
+from clipopt._matrix.strips import sole_owner
 from tests.frameworks.distributed.on_ranks import world_mesh
 from tests.frameworks.support import batch_at, clipped_adamw, fit, my_share, show_result
 
@@ -32,16 +41,15 @@ OPTIONS = {
     "sharded": {},
     "flattened": {"flatten_optimizer_state_dict": True},
     "full": {"full_state_dict": True},
-    "full-flattened": {"full_state_dict": True, "flatten_optimizer_state_dict": True},
     "broadcast": {"full_state_dict": True, "cpu_offload": True, "broadcast_from_rank0": True},
 }
 IN_FOLDERS = ("sharded", "flattened")
 
 
 def build(name, layout):
-    """On two ranks, the matrices of 33 by 4 and 140 by 33 are shared whole, and divided."""
+    """On two ranks, the first two matrices are shared whole, and the third is divided."""
     torch.manual_seed(0)
-    inner = [nn.Linear(4, 33), nn.Tanh(), nn.Linear(33, 140), nn.Tanh(), nn.Linear(140, 1)]
+    inner = [nn.Linear(4, 3), nn.Linear(3, 33), nn.Tanh(), nn.Linear(33, 130), nn.Linear(130, 1)]
     small = [nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 1)]
     model, options = nn.Sequential(*(inner if name == "matrix" else small)), {}
     if layout == "fsdp2":
@@ -106,14 +114,66 @@ def resumed_outputs(name, layout, way, saved):
     if way in IN_FOLDERS:
         (folder, key), saved = saved, state_of(model, optimizer, way)
         saved["outputs"] = torch.empty(2, 12, 1)
-        dcp.load({key: saved}, checkpoint_id=folder)
+        # By default, torch loses track of an FSDP1 tensor of which a rank holds nothing.
+        planner = dcp.DefaultLoadPlanner(flatten_sharded_tensors=False)
+        dcp.load({key: saved}, checkpoint_id=folder, planner=planner)
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         if way == "plain":
             model.load_state_dict(saved["model"])
             optimizer.load_state_dict(saved["optimizer"])
         else:
-            parts = {"model_state_dict": saved["model"], "optim_state_dict": saved["optimizer"]}
-            set_state_dict(model, optimizer, **parts, options=StateDictOptions(**OPTIONS[way]))
+            options = StateDictOptions(**OPTIONS[way])
+            set_model_state_dict(model, saved["model"], options=options)
+            set_optimizer_state_dict(model, optimizer, saved["optimizer"], options=options)
         assert clipopt.find_clipping(optimizer).stats.steps == SAVED_AT
         return outputs_from_here(model, optimizer), saved["outputs"]
+
+
+def assert_resumes(name, layout, way, saved, tolerance=0.0):
+    found, expected = resumed_outputs(name, layout, way, saved)
+    torch.testing.assert_close(found, expected, rtol=0, atol=tolerance)
+
+
+def resumes_from_memory(name, layout, way, training):
+    saved = saved_run(name, layout, way, training)
+    assert bool(saved["optimizer"]) == (way != "broadcast" or dist.get_rank() == 0)
+    assert_resumes(name, layout, way, saved)
+
+
+def save_to_folder(name, layout, way, training, folder):
+    dcp.save({"run": saved_run(name, layout, way, training)}, checkpoint_id=folder)
+
+
+def resumes_from_file(name, layout, way, files, key):
+    """Only a plain state dict has a file for each rank."""
+    rank = my_share()["rank"]
+    saved = torch.load(files[rank if way == "plain" else 0], weights_only=True)[key]
+    if way == "broadcast" and rank:
+        saved |= {"model": {}, "optimizer": {}}
+    assert_resumes(name, layout, way, saved, tolerance=1e-5)
+
+
+def the_matrices_are_shared_and_divided(layout):
+    _, optimizer = half_way("matrix", layout, True)
+    owners = [state[OWNERS] for state in optimizer.state.values() if OWNERS in state]
+    assert [sole_owner(of_matrix) is None for of_matrix in owners] == [False, False, True]
+
+
+def a_nan_in_one_shard_is_refused_on_every_rank():
+    model, optimizer = half_way("auto-sstm", "fsdp2", True)
+    saved = copy.deepcopy(optimizer.state_dict())
+    saved["state"][0]["z"].to_local()[0] *= math.nan if dist.get_rank() else 1
+    with pytest.raises(ValueError, match="holds a NaN"):
+        optimizer.load_state_dict(saved)
+    assert outputs_from_here(model, optimizer).isfinite().all()
+
+
+def zero_goes_back_to_its_own_checkpoint(training):
+    model, optimizer = half_way("auto-sstm", "zero", training)
+    saved = copy.deepcopy(state_of(model, optimizer, "plain"))
+    expected = outputs_from_here(model, optimizer)
+    for _ in range(2):
+        model.load_state_dict(saved["model"])
+        optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))  # ZeRO copies no tensor
+        assert outputs_from_here(model, optimizer).equal(expected)

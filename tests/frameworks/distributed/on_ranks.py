@@ -31,6 +31,7 @@ from tests.frameworks.support import (
     plain_result,
     show_result,
 )
+from tests.support import scalars
 
 
 def world_mesh():
@@ -138,7 +139,7 @@ def shards_give_the_whole_sketch(backend):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the interpreter's, on lanes that are masked out
                 optimizer.step()
-        record = optimizer.state_dict()["param_groups"][0]["progress"]
+        record = scalars(optimizer)
         found.append([record[f"cut_{lane}"] for lane in range(4)])
     assert all(found[0])
     assert found[1] == pytest.approx(found[0], rel=1e-4)
@@ -254,7 +255,7 @@ def full_state_dict(name, saved_in, loaded_in):
     model, optimizer = after(2, loaded_in)
     set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=state, options=full)
     optimizer.train()
-    assert not any("x" in state and "z" in state for state in optimizer.state.values())
+    assert all(state.get("training_weights") is None for state in optimizer.state.values())
     fit(model, optimizer, range(4, STEPS), **my_share())
     show_result(optimizer)
     assert_same_weights(model.state_dict(), plain_result(name))

@@ -5,6 +5,7 @@ import shutil
 import pytest
 import torch.distributed as dist
 
+import clipopt
 from tests.frameworks.support import RECIPES, RELEASED_RECIPES
 from tests.optim.releases import record_network
 from tests.optim.releases.record_release import DISTRIBUTED_FORMS, FOLDER, distributed_key
@@ -26,8 +27,9 @@ pytestmark = pytest.mark.xdist_group("ranks")
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    for name in ("format1", "format2", "format2-network"):
-        shutil.unpack_archive(FOLDER / f"{name}-distributed.zip", folder / name)
+    for name in ("format1", "format2", "format3", "format2-network", "format3-network"):
+        shutil.unpack_archive(FOLDER / f"{name}-distributed.zip", folder / "old" / name)
+        clipopt.upgrade_checkpoint(folder / "old" / name, folder / name)
     return folder
 
 
@@ -211,7 +213,7 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
 @needs_cpu_fsdp2
 @pytest.mark.pairwise
 def test_a_released_checkpoint_resumes_on_one_rank_and_on_three(pools, released, name, form):
-    for version in ("format1", "format2"):
+    for version in ("format1", "format2", "format3"):
         arguments = name, released / version, *form[1:], distributed_key(name, form)
         on_ranks.resume(*arguments)
         pools[3].run(on_ranks.resume, *arguments)
@@ -220,9 +222,10 @@ def test_a_released_checkpoint_resumes_on_one_rank_and_on_three(pools, released,
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("name", record_network.MAKERS)
 @pytest.mark.parametrize("form", record_network.FORMS, ids=str)
+@pytest.mark.parametrize("version", [2, 3])
 @needs_cpu_fsdp2
-def test_a_released_network_resumes_on_one_rank_and_on_three(pools, released, name, form):
-    arguments = released / "format2-network", name, *form
+def test_a_released_network_resumes_on_one_rank_and_on_three(pools, released, version, name, form):
+    arguments = released / f"format{version}-network", name, *form
     resume_distributed(*arguments)
     pools[3].run(resume_distributed, *arguments)
 

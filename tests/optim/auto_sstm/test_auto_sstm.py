@@ -17,6 +17,7 @@ from tests.support import (
     assert_identical,
     averaged_values,
     run,
+    scalars,
     through_file,
     values,
 )
@@ -53,7 +54,7 @@ def test_it_takes_the_steps_of_the_reference(maker, options):
     tracks, stats = list(plain.tracks.values()), optimizer.stats
     dense = [(1 - track.lookahead, track.y.numel()) for track in tracks if not track.is_sparse]
     momenta, sizes = zip(*dense, strict=True)
-    record = optimizer.param_groups[0]["progress"]
+    record = scalars(optimizer)
     for name in ("target_ratio", "lookahead_scale"):
         assert float(record[name]) == pytest.approx(getattr(plain, name))
     assert stats.momentum == pytest.approx(np.average(momenta, weights=sizes))
@@ -184,8 +185,8 @@ def test_the_state_is_twelve_bytes_a_parameter():
     params = [torch.ones(100)]
     optimizer = AutoSSTM(params)
     run(optimizer, params, 2)
-    (state,) = optimizer.state_dict()["state"].values()
-    assert sum(tensor.nbytes for tensor in state.values() if torch.is_tensor(tensor)) == 1200
+    held = [value for name, value in optimizer.state[params[0]].items() if name != "scalars"]
+    assert sum(tensor.nbytes for tensor in held if torch.is_tensor(tensor)) == 1200
 
 
 @pytest.mark.parametrize(
@@ -305,7 +306,7 @@ def test_both_backends_take_the_same_sketch(length):
             for param in params:
                 param.grad = size * torch.randn_like(param)
             optimizer.step()
-        record = optimizer.state_dict()["param_groups"][0]["progress"]
+        record = scalars(optimizer)
         sketches.append(torch.tensor([record[f"cut_{i}"] for i in range(4)]))
     assert sketches[0].all()
     assert_close(*sketches)
@@ -322,7 +323,7 @@ def test_the_layout_of_a_tensor_does_not_change_its_sketch(any_place):
             for param in params:
                 param.grad = make.tensor(size * torch.randn(param.shape))
             optimizer.step()
-        record = optimizer.state_dict()["param_groups"][0]["progress"]
+        record = scalars(optimizer)
         sketches.append(torch.tensor([record[f"cut_{lane}"] for lane in range(4)]))
     assert sketches[0].all()
     assert_close(*sketches)

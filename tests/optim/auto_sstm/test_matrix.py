@@ -24,7 +24,9 @@ from tests.support import (
     assert_identical,
     averaged_values,
     run,
+    scalars,
     set_grads,
+    set_scalars,
     snapshot,
     through_file,
     values,
@@ -165,7 +167,8 @@ def test_no_rank_gets_much_more_than_an_even_share(model, ranks):
 @pytest.mark.parametrize("shape", [(8, 768), (96, 400), (3, 40, 32), (64, 3, 3, 3)], ids=str)
 def test_the_counted_state_is_what_the_optimizer_holds(shape):
     (param,), optimizer = stepped_on_meta([shape])
-    held = [values for values in optimizer.state[param].values() if torch.is_tensor(values)]
+    state = optimizer.state[param] | {"scalars": None}
+    held = [values for values in state.values() if torch.is_tensor(values)]
     assert sum(values.nbytes for values in held if values.dim()) == state_bytes([shape])
 
 
@@ -217,7 +220,7 @@ def test_a_steady_slope_raises_the_step_size_of_random_weights_as_the_number_of_
     for _ in range(42):
         params[0].grad = make.tensor(slope)
         optimizer.step()
-        sizes.append(float(optimizer.state[params[0]]["found_step"]))
+        sizes.append(float(scalars(optimizer, params[0])["found_step"]))
     assert sizes[41] / sizes[9] == pytest.approx(42 / 10, rel=1e-3)
 
 
@@ -226,7 +229,7 @@ def test_small_random_weights_catch_up_without_overshooting(make):
     optimizer, params[0].grad = make(params), make.tensor(torch.randn(64, 64))
     for _ in range(10):
         optimizer.step()
-    assert float(optimizer.state[params[0]]["found_step"]) == pytest.approx(1e-3)
+    assert float(scalars(optimizer, params[0])["found_step"]) == pytest.approx(1e-3)
 
 
 def test_random_weights_a_million_times_too_small_catch_up():
@@ -261,7 +264,7 @@ def test_random_weights_are_told_from_trained_ones(make, shape, fill, score):
     params = [make.tensor(fill(torch.empty(shape)))]
     optimizer = make(params)
     run(optimizer, params, 3)
-    assert optimizer.state[params[0]]["first_measured"] == score
+    assert scalars(optimizer, params[0])["first_measured"] == score
 
 
 def test_noise_does_not_raise_the_step_size_of_a_trained_matrix():
@@ -271,7 +274,7 @@ def test_noise_does_not_raise_the_step_size_of_a_trained_matrix():
     for _ in range(100):
         weights.grad, biases.grad = torch.randn(64, 64), torch.randn(4096)
         optimizer.step()
-        sizes.append(optimizer.state[weights]["found_step"])
+        sizes.append(scalars(optimizer, weights)["found_step"])
     assert max(sizes) < 1.5 * sizes[0]
 
 
@@ -283,8 +286,8 @@ def test_the_memory_of_the_second_moments_grows_with_the_run(steps, memory):
     param.grad[0] = 0
     optimizer.step()
     state = optimizer.state[param]
-    optimizer.param_groups[0]["progress"]["stage_steps"] = steps
-    state["norm_count"] = min(steps, 1000.0)
+    set_scalars(optimizer, stage_steps=steps)
+    set_scalars(optimizer, param, norm_count=min(steps, 1000.0))
     state["second_moment"].fill_(1.0)
     optimizer.step()
     assert 1 / (1 - state["second_moment"][0, 0].item()) == pytest.approx(memory, rel=1e-3)

@@ -9,7 +9,7 @@ import torch
 from benchmarks.convergence.probes import PROBES, bad_start
 from clipopt import AutoSSTM, ClippedSSTM, reference
 from clipopt._step import tracing
-from tests.support import Maker, averaged_values, run, through_file, values
+from tests.support import Maker, averaged_values, run, set_scalars, through_file, values
 
 each_preconditioner = pytest.mark.parametrize("precondition", ["diagonal", "matrix"])
 
@@ -198,7 +198,7 @@ def test_a_long_pause_at_lr_zero_does_not_count_as_growth(maker, steps_before):
         optimizer.param_groups[1]["lr"] = 0.0 if is_paused else 1.0
         optimizer.step()
         if step == 12:
-            optimizer.state[params[1]]["strides"] = 1e6  # the gradients that it has seen
+            set_scalars(optimizer, params[1], strides=1e6)  # the gradients that it has seen
     assert 0 < params[1].abs().max() < params[0].abs().max()
 
 
@@ -231,7 +231,7 @@ def test_max_step_size_holds_its_own_group_back_and_is_saved(any_place, precondi
     make = Maker(AutoSSTM, {"precondition": precondition}).on(*any_place)
     held, free = params = make.params(torch.float32, [(4, 6), (4, 6)])
     saved = make([{"params": [held], "max_step_size": 1e-4}, {"params": [free]}]).state_dict()
-    assert ["max_step_size" in group for group in saved["param_groups"]] == [True, False]
+    assert [group["max_step_size"] for group in saved["param_groups"]] == [1e-4, None]
     optimizer = make([{"params": [held]}, {"params": [free]}])
     optimizer.load_state_dict(saved)
     for _ in range(20):

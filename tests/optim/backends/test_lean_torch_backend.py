@@ -19,6 +19,7 @@ from tests.support import (
     averaged_values,
     run,
     set_grads,
+    set_scalars,
     snapshot,
     values,
 )
@@ -168,26 +169,12 @@ def test_cutting_and_joining_change_nothing(name, monkeypatch):
     assert_close(train(), expected)
 
 
-def test_a_scalar_that_is_replaced_in_the_state_counts_like_one_changed_in_place():
-    def run_with(edit):
-        make = CONFIGURATIONS["auto-sstm"].on("cpu", "torch")
-        optimizer = make(params := make.params())
-        run(optimizer, params, 6)
-        edit(optimizer.state[params[0]])
-        run(optimizer, params, range(6, 9))
-        return values(params)
-
-    replaced = run_with(lambda state: state.update(found_step=0.25))
-    assert_identical(replaced, run_with(lambda state: state["found_step"].fill_(0.25)))
-    assert not torch.equal(replaced[0], run_with(lambda state: None)[0])
-
-
 def cost_on_meta(build, shape, steps, dtype=torch.float32, stage_steps=1001):
     params = [torch.empty(shape, device="meta", dtype=dtype)]
     params[0].grad = torch.empty_like(params[0])
     optimizer = build(params)
     optimizer.step()
-    optimizer.param_groups[0]["progress"].update(steps=1, stage=0, stage_steps=stage_steps)
+    set_scalars(optimizer, steps=1, stage=0, stage_steps=stage_steps)
     return cost_of(optimizer.step, params, steps), cost_of(optimizer.step, params, 1)
 
 

@@ -1,4 +1,5 @@
 import copy
+import json
 import math
 
 import pytest
@@ -11,6 +12,7 @@ from tests.support import (
     assert_identical,
     flatten,
     run,
+    saved_notes,
     set_grads,
     snapshot,
     through_file,
@@ -132,7 +134,9 @@ def test_a_checkpoint_from_before_the_clipper_loads(clipped):
 def test_a_newer_checkpoint_is_refused(clipped):
     _, _, clipper = clipped()
     saved = snapshot(clipper)
-    saved["param_groups"][0]["format_version"] += 1
+    notes = saved_notes(saved)
+    notes["format_version"] += 1
+    saved["param_groups"][0]["clipopt"] = json.dumps(notes)
     with pytest.raises(ValueError, match="upgrade"):
         clipper.load_state_dict(saved)
 

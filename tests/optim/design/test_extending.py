@@ -10,14 +10,12 @@ import torch
 
 import clipopt
 from clipopt._backends import native
-from clipopt._checkpoint import migrations as formats
-from clipopt._header import FORMAT_VERSION
 from clipopt._rules.sgd import SGD
-from clipopt._state.records import new_record
+from clipopt._state.records import layout_of
 from tests.optim.design.example_parts import CentredSGD, CentringRule, ClippedHalvingSSTM
 from tests.optim.design.example_rule import ClippedTensorRMS
 from tests.optim.releases.record_release import MAKERS
-from tests.support import CONFIGURATIONS, assert_close, run, set_grads, snapshot
+from tests.support import CONFIGURATIONS, assert_close, run, set_grads, set_scalars
 
 needs_fused = pytest.mark.skipif(not clipopt.fused_available(), reason="built without a compiler")
 
@@ -104,16 +102,24 @@ def test_kernels_that_were_built_from_other_source_are_refused(monkeypatch, name
         native.check_kernels()
 
 
-def test_the_scalars_of_all_rows_are_one_table_that_changes_in_place():
-    make = CONFIGURATIONS["sstm-tensor"].on("cpu", "torch")
+def test_the_scalars_of_all_tensors_are_one_table_that_changes_in_place(any_place):
+    make = CONFIGURATIONS["sstm-tensor"].on(*any_place)
     params = make.params()
-    optimizer = make(params)
+    optimizer = make([{"params": params[:1]}, {"params": params[1:]}])
     run(optimizer, params, 2)
-    cells = [optimizer.state[param][name] for param in params for name in ("radius", "strides")]
-    stats = optimizer.stats_nowait
+    columns = [optimizer.state[param]["scalars"] for param in params]
+    stats, strides = optimizer.stats_nowait, layout_of(optimizer._rule).tensor.rows["strides"]
     run(optimizer, params, 3)
-    assert len({cell.untyped_storage().data_ptr() for cell in cells}) == 1
-    assert (cells[-1].item(), stats.steps.item()) == (5, 2)
+    assert len({column.untyped_storage().data_ptr() for column in columns}) == 1
+    assert (columns[-1][strides].item(), int(stats.steps)) == (5, 2)
+
+
+def test_counts_go_on_where_float32_would_stop(any_place):
+    make = CONFIGURATIONS["sgd"].on(*any_place)
+    optimizer = make(params := make.params())
+    set_scalars(optimizer, steps=2**24)
+    run(optimizer, params, 3)
+    assert optimizer.stats.steps == 2**24 + 3
 
 
 def test_a_scalar_that_a_user_replaces_is_read():
@@ -121,7 +127,7 @@ def test_a_scalar_that_a_user_replaces_is_read():
     params = make.params()
     optimizer = make(params)
     run(optimizer, params, 2)
-    optimizer.param_groups[0]["progress"]["steps"] = 70
+    set_scalars(optimizer, steps=70)
     run(optimizer, params, 1)
     assert optimizer.stats.steps == 71
 
@@ -140,49 +146,3 @@ def test_a_pickle_names_public_classes_only(name, backend):
     named = {argument for code, argument, _ in pickletools.genops(content) if code.name == "GLOBAL"}
     ours = {name for name in named if "clipopt" in name}
     assert ours == {f"clipopt {type(optimizer).__name__}", "clipopt Stats"}
-
-
-@pytest.mark.parametrize("name", CONFIGURATIONS)
-def test_the_current_schema_is_what_the_optimizers_write(name):
-    """If this fails after a new option, see the top of formats.py."""
-    make, schema = CONFIGURATIONS[name], formats.SCHEMAS[FORMAT_VERSION]
-    (group,) = make(make.params()).state_dict()["param_groups"]
-    bookkeeping = {"params", "shapes", "progress", "kind", "format_version", "debias"}
-    assert group.keys() - bookkeeping == set(schema.options[make.cls.__name__])
-    assert new_record().keys() == set(schema.progress)
-
-
-def test_an_option_that_format_1_lacks_is_saved_only_if_it_is_set():
-    saved = [
-        clipopt.ClippedSGD([torch.ones(1)], debias=debias).state_dict() for debias in (False, True)
-    ]
-    assert ["debias" in state_dict["param_groups"][0] for state_dict in saved] == [False, True]
-
-
-def test_every_format_has_a_schema_and_a_way_to_the_next():
-    assert list(formats.SCHEMAS) == [*formats.MIGRATIONS, FORMAT_VERSION]
-
-
-def test_a_new_default_does_not_make_an_older_checkpoint_incomplete():
-    params = [torch.ones(2)]
-    saved, optimizer = snapshot(clipopt.ClippedSGD(params)), clipopt.ClippedSGD(params)
-    saved["param_groups"][0]["format_version"] = 1
-    optimizer.defaults["clip_decay"] = 1.0
-    optimizer.load_state_dict(saved)
-    assert optimizer.param_groups[0]["format_version"] == FORMAT_VERSION
-    del saved["param_groups"][0]["nesterov"]
-    with pytest.raises(ValueError, match="lacks nesterov"):
-        optimizer.load_state_dict(saved)
-
-
-def test_format_1_tells_how_long_a_parameter_was_idle():
-    make = CONFIGURATIONS["sstm"]
-    params = make.params()
-    optimizer = make(params)
-    run(optimizer, params, 2)
-    params[0].grad = None
-    run(optimizer, params[1:], 7)
-    current, old = snapshot(optimizer), snapshot(optimizer)
-    old["param_groups"][0].update(format_version=1, kind="ClippedSSTM")
-    optimizer.load_state_dict(old)
-    assert snapshot(optimizer)["param_groups"] == current["param_groups"]

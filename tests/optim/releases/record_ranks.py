@@ -1,4 +1,4 @@
-"""Record every class on two ranks, in both modes and each way of saving, for test_checkpoints.py.
+"""Record every class on two ranks, in both modes and each way of saving, for test_resuming.py.
 
 Run ``python -m tests.optim.releases.record_ranks`` at the commit that is released. It refuses to
 overwrite a file.
@@ -23,7 +23,6 @@ RUNS = [
     *product(["sstm", "auto-sstm"], ["zero"], ["plain"], [True, False]),
     *product(["sstm"], ["fsdp1", "fsdp1-original"], ["sharded", "full"], [True, False]),
     ("sstm", "fsdp1-original", "flattened", True),
-    ("clipper", "fsdp2", "full-flattened", True),
 ]
 
 

@@ -1,13 +1,13 @@
 """The common suite: saving, loading and copying."""
 
 import copy
+import math
 import pickle
-import struct
 
 import pytest
 import torch
 
-from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM
+from clipopt import ClippedSGD, ClippedSSTM
 from tests.support import (
     assert_identical,
     averaged_values,
@@ -15,6 +15,7 @@ from tests.support import (
     snapshot,
     through_file,
     values,
+    with_run_numbers,
 )
 
 
@@ -75,7 +76,7 @@ def test_half_precision_parameters_keep_float32_state(make, dtype):
 
 
 def state_tensors(optimizer):
-    states = optimizer.state_dict()["state"].values()
+    states = [state | {"scalars": None} for state in optimizer.state_dict()["state"].values()]
     return [value for state in states for value in state.values() if torch.is_tensor(value)]
 
 
@@ -132,7 +133,9 @@ def of_another_class(make):
         (lambda make: trained(make, make.params()[:2]), r"groups of \[2\] parameters"),
         (lambda make: edited(make, format_version=99), "format version 99.*upgrade"),
         (lambda make: edited(make, clip=-1.0), "clip must be"),
-        (lambda make: edited(make, progress={}), "incomplete"),
+        (lambda make: edited(make, clipopt="{}"), "incomplete"),
+        (lambda make: edited(make, clipopt='{"training": tr'), "damaged"),
+        (lambda make: with_run_numbers(edited(make), grad_norm=math.nan), "holds a NaN"),
         (lambda make: {"weight": torch.zeros(1)}, "no param_groups"),
     ],
 )
@@ -156,12 +159,22 @@ def test_state_that_lacks_a_tensor_is_refused():
         ClippedSSTM(params).load_state_dict(saved)
 
 
-def test_packed_numbers_that_are_out_of_range_are_refused():
-    params = [torch.ones(2)]
-    saved = trained(AutoSSTM, params)
-    saved["state"][0]["found_at_radius"] = -1
-    with pytest.raises(ValueError, match="damaged: found_at_radius"):
-        AutoSSTM(params).load_state_dict(saved)
+@pytest.mark.parametrize("training", [True, False])
+@pytest.mark.backend_free
+def test_a_nan_anywhere_in_the_state_is_refused(make, training):
+    params = make.params()
+    optimizer = make(params)
+    run(optimizer, params, 3)
+    optimizer.train(training)
+    before = snapshot(optimizer)
+    names = [name for name, value in before["state"][0].items() if torch.is_tensor(value)]
+    for name in set(names) - ({"training_weights"} if training else set()):
+        saved = copy.deepcopy(before)
+        saved["state"][0][name].view(-1)[0] = math.nan
+        with pytest.raises(ValueError, match="holds a NaN"):
+            optimizer.load_state_dict(saved)
+    assert "scalars" in names
+    assert_identical(snapshot(optimizer), before)
 
 
 @pytest.mark.backend_free
@@ -174,15 +187,3 @@ def test_users_hooks_see_the_whole_state(make):
     optimizer.register_load_state_dict_post_hook(lambda hooked: seen.append(len(hooked.state)))
     optimizer.load_state_dict(through_file(optimizer.state_dict()))
     assert seen == [3]
-
-
-def test_the_packed_numbers_lie_in_the_order_of_format_3():
-    params = [torch.randn(20, 20)]
-    run(optimizer := AutoSSTM(params, precondition="matrix"), params, 12)
-    names = [
-        *("found_at_radius", "weight", "window", "log_ratio", "ratio_age", "long_norm"),
-        *("recent_level", "first_measured", *(f"direction_{i}" for i in range(4))),
-    ]
-    content = optimizer.state_dict()["state"][0]["found_at_radius"].to_bytes(8 * 12, "little")
-    live = optimizer.state[params[0]]
-    assert list(struct.unpack("<12d", content)) == [float(live[name]) for name in names]

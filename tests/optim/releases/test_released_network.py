@@ -1,4 +1,4 @@
-"""Checkpoints of a network, which record_network.py saved at 2c9fa19, open and go on."""
+"""Checkpoints of a network, which record_network.py saved with each release, open and go on."""
 
 import copy
 import io
@@ -23,8 +23,12 @@ from tests.optim.releases.record_network import (
 from tests.optim.releases.record_release import FOLDER
 from tests.support import assert_identical
 
-CASES = torch.load(FOLDER / "format2-network.pt", weights_only=True)
-each_case = pytest.mark.parametrize(("name", "training"), CASES)
+CASES = {
+    (version, *case): saved
+    for version in (2, 3)
+    for case, saved in torch.load(FOLDER / f"format{version}-network.pt", weights_only=True).items()
+}
+each_case = pytest.mark.parametrize(("version", "name", "training"), CASES)
 
 
 def assert_goes_on(name, recorded_losses, model, optimizer, tolerance=1e-4):
@@ -40,8 +44,8 @@ def assert_goes_on(name, recorded_losses, model, optimizer, tolerance=1e-4):
 
 
 @each_case
-def test_a_state_dict(place, name, training):
-    saved, model = CASES[name, training], Network()
+def test_a_state_dict(place, version, name, training):
+    saved, model = CASES[version, name, training], Network()
     if place[0] != "cpu":
         pytest.skip("the recorded batches are on the CPU")
     optimizer = MAKERS[name].on(*place)(model.parameters())
@@ -52,8 +56,8 @@ def test_a_state_dict(place, name, training):
 
 
 @each_case
-def test_an_optimizer_saved_whole(name, training):
-    saved, model = CASES[name, training], Network()
+def test_an_optimizer_saved_whole(version, name, training):
+    saved, model = CASES[version, name, training], Network()
     params, optimizer = torch.load(io.BytesIO(saved["whole"].numpy()), weights_only=False)
     model.load_state_dict(dict(zip(saved["model"], params, strict=True)), assign=True)
     assert_identical(averaged_weights(model, optimizer), saved["averaged"])
@@ -63,7 +67,7 @@ def test_an_optimizer_saved_whole(name, training):
 @pytest.mark.filterwarnings("error")
 def test_a_side_that_was_saved_whole_keeps_its_diagonal_blocks():
     """The 170 columns are now three blocks of 57, of which the last has one column of padding."""
-    saved, shape = copy.deepcopy(CASES["auto-sstm-matrix", True]["optimizer"]), (40, 170)
+    saved, shape = copy.deepcopy(CASES[2, "auto-sstm-matrix", True]["optimizer"]), (40, 170)
     state = saved["state"][1] | {name: torch.ones(shape) for name in ("y", "z", "second_moment")}
     parts = ("covariance", "root", "inverse_root")
     for part, (side, n) in itertools.product(parts, zip(("left", "right"), shape, strict=True)):

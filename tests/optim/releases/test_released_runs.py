@@ -13,7 +13,7 @@ from tests.support import PLACES, assert_identical, averaged_values, flatten, va
 
 def recorded(name):
     """The cases of every release, each with its format's number in front."""
-    files = {version: FOLDER / f"format{version}-{name}.pt" for version in (1, 2)}
+    files = {version: FOLDER / f"format{version}-{name}.pt" for version in (1, 2, 3)}
     return {
         (version, *case): content
         for version, file in files.items()
