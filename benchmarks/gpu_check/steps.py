@@ -72,7 +72,7 @@ FAMILIES: dict[str, tuple[int, dict[Any, dict[str, Callable[[Params], Step]]]]] 
 
 def time_steps(device: str, tiny: bool, model: str, family: str) -> None:
     """Print a row for each step. Only a baseline and one other are in memory at a time."""
-    shapes = SHAPES[model]()[: 2 if tiny else None]
+    shapes = list(SHAPES[model]()[: 2 if tiny else None])
     (period, rivals), rounds = FAMILIES[family], 1 if tiny or family == "matrix" else 3
     print("| dtype | step | ms | over the baseline | peak bytes a parameter | the baseline's |")
     print("|---|---|---|---|---|---|")

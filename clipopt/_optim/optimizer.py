@@ -75,7 +75,7 @@ class ClippedOptimizer(Optimizer):
             self._run.ranks.zero().register_state_dict_post_hook(self._add_notes_for_zero)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "run": self._run.to_builtins()}
+        return {"run": self._current_run.to_builtins(), **super().__getstate__()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # load_state_dict calls this too, with the state and the groups alone.
@@ -84,7 +84,6 @@ class ClippedOptimizer(Optimizer):
         super().__setstate__(state)
         if run is not None:
             self._start(Run.from_builtins(self._rule, run))
-            self._adopt()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ClippedOptimizer":
         return copy_sharing_ranks(self, self._run, memo)

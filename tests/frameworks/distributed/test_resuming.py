@@ -1,4 +1,4 @@
-"""Each way of loading into a new optimizer, for every class. The checks are in on_checkpoints.py."""
+"""Each way of loading into a new optimizer, for every class. See on_checkpoints.py."""
 
 import shutil
 
