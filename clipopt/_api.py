@@ -5,17 +5,14 @@ from ._backends import native as _native
 from ._batch_norm import refresh_batch_norm
 from ._checkpoint.upgrading import upgrade_checkpoint
 from ._optim.auto_sstm import AutoSSTM
-from ._optim.clipper import GradientClipper
-from ._optim.holder_sstm import HolderSSTM
+from ._optim.clipper import GradientClipper, find_clipping
 from ._optim.optimizer import ClippedOptimizer
 from ._optim.sgd import ClippedSGD, RestartedClippedSGD
-from ._optim.sstm import ClippedSSTM, RestartedClippedSSTM
-from ._optim.unwrap import find_clipping
+from ._optim.sstm import ClippedSSTM, HolderSSTM, RestartedClippedSSTM
 from ._scheduling.batch_size import BatchSizeScheduler, accumulate_gradients
 from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepClip
 from ._scheduling.sampler import ScheduledBatchSampler
-from ._state.stats import NonFiniteGradientError, Stats
-from ._state.tensor_stats import TensorStats
+from ._state.stats import NonFiniteGradientError, Stats, TensorStats
 from ._tying import tie_modes
 
 __all__ = [

@@ -11,8 +11,8 @@ from torch.optim import Optimizer
 from torch.optim.swa_utils import update_bn
 
 from . import _checks
+from ._optim.clipper import find_clipping
 from ._optim.optimizer import ClippedOptimizer
-from ._optim.unwrap import find_clipping
 from ._scheduling.sampler import keeping_place
 from ._torch_compat import BatchNorm, map_tensors
 

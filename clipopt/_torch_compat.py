@@ -2,7 +2,7 @@
 
 tests/test_torch_compat.py has a test for each, so a new torch that changes one fails there first.
 None is needed to import clipopt, and those that only save time have a public fallback.
-Those of sharding are in _sharding_compat.py, and a loader's attributes in _scheduling/delivery.py.
+Those of sharding are in _sharding_compat.py, and a loader's attributes in _scheduling/iteration.py.
 """
 
 import gc

@@ -9,8 +9,8 @@ from torch import nn
 from torch.optim import Optimizer
 
 from . import _checks
+from ._optim.clipper import find_clipping
 from ._optim.optimizer import ClippedOptimizer
-from ._optim.unwrap import find_clipping
 
 NO_PARAMETERS = (
     "the module given to tie_modes holds none of the optimizer's parameters, so its mode may never "

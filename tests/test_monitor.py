@@ -183,7 +183,7 @@ def test_spikes_name_the_batch_and_the_tensor_that_is_most_unusual(place, kind, 
 
 
 def test_a_skipped_step_is_traced_where_the_host_cannot_see_the_skip(monkeypatch, tmp_path):
-    monkeypatch.setattr("clipopt._state.tensor_stats.can_read", lambda value: False)
+    monkeypatch.setattr("clipopt._state.stats.can_read", lambda value: False)
     model = nn.ParameterList([torch.zeros(1), torch.zeros(1)])
     optimizer = WITH_MODEL["clipper of tensors"](model.parameters(), backend="torch")
     with SummaryWriter(tmp_path) as writer:

@@ -18,7 +18,7 @@ from benchmarks.speed.contenders import MODELS, Params, Step, make_params, past_
 from benchmarks.speed.timing import interleaved, now
 from clipopt import AutoSSTM
 from clipopt._matrix import whitening
-from clipopt._matrix.entries import STEPS
+from clipopt._matrix.state import STEPS
 
 LARGE_MODELS = ("GPT-2 small", "ResNet-50")
 # From this step, decompositions are as frequent as they are on average in nanoGPT's 2,000.

@@ -8,9 +8,16 @@ from functools import partial
 
 from benchmarks.harness import markdown_table
 from benchmarks.speed.contenders import gpt2_small_shapes, torchvision_shapes
-from clipopt._matrix.assignment import Claim, Cost, Owners, assign, cost_of_block
+from clipopt._matrix.assignment import (
+    Claim,
+    Cost,
+    Owners,
+    assign,
+    cost_of_block,
+    parts_for,
+    sole_owner,
+)
 from clipopt._matrix.layout import Layout, layout_of
-from clipopt._matrix.strips import parts_for, sole_owner
 from clipopt._matrix.whitening import PARTS
 
 Shapes = Sequence[tuple[int, ...]]

@@ -19,10 +19,9 @@ from .._header import FORMAT_VERSION, check_keys, header
 from .._interfaces.rule import Group
 from .._interfaces.tensors import State
 from .._matrix import whitening
-from .._matrix.entries import STEPS, TENSORS, whole_shapes
 from .._matrix.layout import LEFT, RIGHT, layout_of
-from .._matrix.saving import as_saved
 from .._matrix.sharing import gathered
+from .._matrix.state import STEPS, TENSORS, as_saved, whole_shapes
 from .._rules.sstm import paper_weight
 from .._state.state_tensors import real_shape
 

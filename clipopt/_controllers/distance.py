@@ -7,7 +7,7 @@ from a distance is the idea of DoG (Ivgi, Hinder and Carmon, 2023).
 from typing import Any
 
 from .._formulas.arithmetic import Arithmetic, Scalar
-from .._interfaces.controller import Controller, NoState, Observation
+from .._interfaces.rule import Controller, NoState, Observation
 
 FIRST_RADIUS = 2e-3  # times 1 + the norm of the weights
 STEP_OVER_RADIUS = 3.0

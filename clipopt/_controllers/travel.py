@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
 from .._formulas.auto_threshold import DISTANCE_INTERVAL, EARLY_DISTANCE_INTERVAL
-from .._interfaces.controller import Controller, Observation
-from .._interfaces.scalars import ClipUnit
+from .._interfaces.rule import ClipUnit, Controller, Observation
 
 FIRST_SHARE = 3e-3  # of the weights' standard deviation
 LEAST_FIRST_STEP = 5e-5  # weights far smaller than any layer's usual ones say little of the scale

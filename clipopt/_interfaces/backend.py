@@ -13,8 +13,7 @@ from torch import Tensor
 
 from .._formulas.arithmetic import Arithmetic, Scalar
 from .._formulas.clipping import Norms
-from .rule import Rule
-from .scalars import BucketUpdate, Settings
+from .rule import BucketUpdate, Rule, Settings
 from .tensors import Bucket, State
 
 Cache = dict[Hashable, Any]

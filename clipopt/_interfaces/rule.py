@@ -1,25 +1,164 @@
-"""What an update rule provides. _rules/ has the implementations.
+"""What an update rule provides, and the scalars that a step gives it. _rules/ has the rules.
 
 A rule holds no state of its own. It declares the state that a parameter needs, turns the scalars
 of a step into coefficients, and maps tensors to their new values. Its optional parts are objects:
 `Averaging`, a `Controller`, `Voting` and any `Preconditioner`.
+
+A *clip unit* is the set of elements whose gradient is clipped by one norm: the whole model, or one
+tensor. One record serves all of a bucket's units: its fields are vectors where they differ.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._formulas.arithmetic import Arithmetic, Scalar
-from .._formulas.auto_threshold import AutoThreshold, Thresholds
-from .._formulas.bias_test import threshold_for
+from .._formulas.auto_threshold import AutoThreshold, History, Thresholds, threshold_for
 from .._formulas.clipping import Clip, Norms, decide_clip
-from .controller import Controller
-from .preconditioner import Preconditioner
-from .scalars import ClipUnit, Settings
-from .tensors import Columns, StateSpec
+from .tensors import Bucket, Columns, State, StateSpec
+
+
+@dataclass(slots=True)
+class Settings:
+    """One parameter group's options at one step.
+
+    A backend may trace any `Scalar` and any of the ``options``, so do not branch on one.
+    """
+
+    lr: Scalar
+    clip: Scalar  # infinite for "auto" and None
+    first_threshold: Scalar  # the most that "auto" lets through while it has no history
+    lr_nonzero: Scalar
+    auto: bool  # clip="auto"
+    mode: str  # clip_mode
+    auto_threshold: AutoThreshold | None  # None if no history of gradient norms is needed
+    averages: bool
+    clip_decay: Scalar
+    options: Any  # what `Rule.read_options` returned: floats and bools
+    precondition: str | None = None  # a key of `Rule.preconditioners`
+
+
+@dataclass(slots=True)
+class ClipUnit:
+    """What a step knows of one clip unit."""
+
+    k: Scalar  # steps since the last restart, or since the tensor joined the run
+    norms: Norms
+    history: History  # includes this step's gradient
+    typical_norm: Scalar  # the running mean of the gradient's norm before this step
+    distance_due: Scalar  # whether `norms` has the distances, which few steps measure
+    clip: Clip
+    scalars: Any  # the `Rule.Scalars` that the last update left
+    recent_rms: Scalar  # of one element of a recent clipped gradient
+    consensus: Any = None  # the `Voting.Consensus` of this step, if the rule has a vote
+
+
+@dataclass(slots=True)
+class BucketUpdate:
+    """What a step has decided for one bucket."""
+
+    settings: Settings
+    coefficients: Any
+    apply_update: Scalar  # if false, every bit of the bucket stays as it is
+
+
+@dataclass(slots=True)
+class Observation:
+    """What a rule tells its controller about one clip unit."""
+
+    unit: ClipUnit
+    lr: Scalar  # the step size that the user's options ask for
+    num_updates: Scalar  # steps that have moved z, with this one
+    typical_norm: Scalar  # the gradient is divided by this
+    # The rest is given by a rule that divides each element by its RMS, √v.
+    clipped_norm: Scalar = 0.0
+    has_gradient: Scalar = True  # false if it is all zeros
+    is_sparse: Scalar = False
+    moment_sum: Scalar = 1.0  # Σv, with this gradient, in units of typical_norm²
+    last_moment_sum: Scalar = 1.0  # and without it
+    averaging_weight: Scalar = 1.0  # w in y ← y + w·(z − y)
+    max_step_size: Scalar = math.inf  # the user's limit on the step size at lr=1
+
+
+class NoState(NamedTuple):
+    """The state of a controller that keeps none."""
+
+
+class Controller:
+    """The base class, which leaves the step size as the user set it."""
+
+    State: ClassVar[Any] = NoState
+    """A named tuple of its numbers for each tensor. Its fields must end `Rule.Scalars`."""
+
+    distance_from: ClassVar[str | None] = None
+    """The state tensor whose distance from ``y`` is measured every few steps."""
+
+    lr_is_upper_limit: ClassVar[bool] = False
+    """Whether ``lr`` may have no effect. The coefficients then have a field ``lr_has_effect``."""
+
+    reports_effective_lr: ClassVar[bool] = False
+    """Whether the coefficients have a field ``effective_lr``, for `Stats`."""
+
+    def next_radius(
+        self, ops: Arithmetic, radius: Scalar, distance: Scalar, y_norm: Scalar
+    ) -> Scalar:
+        """Return what `History.radius` keeps of a newly measured distance."""
+        raise NotImplementedError
+
+    def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Any]:
+        """Return the step size and the new `State`. ``state`` has the fields of the old one."""
+        return seen.lr, NoState()
+
+
+class Member(NamedTuple):
+    """One of the optimizer's parameters."""
+
+    group: int
+    param: Tensor
+    state: State | None  # None until it has had a gradient
+    is_chosen: bool  # its group asks for this preconditioner
+
+
+class Preconditioner(Protocol):
+    """Its tensors get buckets of their own. It must pass over those in `Bucket.roles`."""
+
+    # The key of its step count. Only its tensors' states have it, and a restart sets it to 0.
+    counter: str
+    reads: tuple[str, ...]  # the fields of the coefficients that `apply` needs
+    projection_warning: str  # given if the user projects those tensors between steps
+    lost_state_warning: str  # given if a state dict lacks some of its state
+
+    def prepare(self, members: Sequence[Member], replicas: Any) -> bool:
+        """Make, move or drop its entries in states that are live, or as `saved` left them.
+
+        It is called when a parameter or an option has changed, and on loading. It returns whether
+        it had to make up state that should have been there.
+        """
+
+    def saved(self, param: Tensor, state: State, replicas: Any, whole: bool) -> State:
+        """Return a state as it is saved: if ``whole``, with what the other replicas hold."""
+
+    def measure(
+        self, buckets: Sequence[Bucket], norms: Sequence[Norms], distance_due: Scalar, replicas: Any
+    ) -> None:
+        """Before the decision: change, in place, any of the vectors in ``norms``."""
+
+    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
+        """Stand in for `Rule.coefficients`. If `apply` clips, ``divisor`` and ``factor`` are 1."""
+
+    def apply(
+        self, buckets: Sequence[Bucket], updates: Sequence[BucketUpdate], replicas: Any
+    ) -> list[list[Any]]:
+        """After the decision: return each bucket's column of gradients for `Rule.update`.
+
+        The gradients are not yet clipped. It also runs in a skipped step, and must then change no
+        state: see `BucketUpdate.apply_update`.
+        """
+
 
 Group = dict[str, Any]
 Check = Callable[[str, Any], Any]

@@ -13,11 +13,10 @@ from .._backends.torch_ops import flat
 from .._interfaces.tensors import Bucket, State, state_dtype
 from .._state.state_tensors import real_shape
 from . import whitening
-from .assignment import Owners
-from .entries import DELAY, OWNERS, STEPS
+from .assignment import Owners, Parts, parts_for, sole_owner
 from .layout import Layout, Side, layout_of
 from .sharing import Unshared, sharing_of
-from .strips import Parts, parts_for, sole_owner
+from .state import DELAY, OWNERS, STEPS
 from .whitening import AMPLIFICATION
 
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from .._interfaces.tensors import state_dtype
 from . import whitening
+from .assignment import Strip, own_strips
 from .batches import Item
 from .layout import Side
 from .rule import ForWhitening
 from .sharing import Held, Move, Unshared
-from .strips import Strip, own_strips
 from .whitening import AMPLIFICATION, COVARIANCE, INVERSE_ROOT, PARTS, ROOT, key
 
 BySide = Mapping[tuple[Item, Side], Held]

@@ -16,9 +16,10 @@ from .._backends import transfer
 from .._backends.host import can_wait_for
 from .._formulas.arithmetic import Scalar
 from .._formulas.clipping import Norms
-from .._interfaces.scalars import BucketUpdate
+from .._interfaces.rule import BucketUpdate
 from .._interfaces.tensors import Bucket, state_dtype
-from . import divided, saving, spectrum, state, whitening
+from . import divided, spectrum, state, whitening
+from .assignment import as_one_part
 from .batches import (
     Item,
     as_batch,
@@ -30,11 +31,10 @@ from .batches import (
     store_state,
     without_autocast,
 )
-from .entries import STEPS, TENSORS
 from .layout import Layout, Side
 from .rule import ForWhitening, WhitenedAutoSSTM
 from .sharing import Unshared
-from .strips import as_one_part
+from .state import STEPS, TENSORS
 from .whitening import AMPLIFICATION, COVARIANCE, INVERSE_ROOT, ROOT, key
 
 NO_GRAPHS = (
@@ -55,7 +55,7 @@ class MatrixPreconditioner:
         'precondition="diagonal"'
     )
     prepare = staticmethod(state.prepare)
-    saved = staticmethod(saving.saved)
+    saved = staticmethod(state.saved)
     coefficients = WhitenedAutoSSTM({}).coefficients
 
     def measure(

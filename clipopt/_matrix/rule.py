@@ -11,8 +11,7 @@ from torch import Tensor
 from .._controllers.consensus import TARGET_MARGIN
 from .._controllers.travel import DEFAULT_STEP, FIRST_UPDATES, MAX_RATE, TravelController
 from .._formulas.arithmetic import Arithmetic, Scalar, join_records, replaced
-from .._interfaces.controller import Observation
-from .._interfaces.scalars import ClipUnit, Settings
+from .._interfaces.rule import ClipUnit, Observation, Settings
 from .._rules import auto_sstm, second_moments
 from .whitening import Weights
 

@@ -21,8 +21,8 @@ from .._state.buckets import local_view
 from .._state.ranks import gather
 from .._state.state_tensors import real_shape
 from .._torch_compat import is_dtensor
+from .assignment import Box, Parts, whole_box
 from .layout import layout_of
-from .strips import Box, Parts, whole_box
 
 Key = TypeVar("Key")
 Held = list[Tensor]

@@ -1,4 +1,4 @@
-"""This library's clipping, for any other optimizer."""
+"""This library's clipping for any other optimizer, and finding it behind a framework's wrapper."""
 
 from collections.abc import Callable
 from operator import attrgetter
@@ -30,8 +30,15 @@ from .._state.options import (
 )
 from .._state.ranks import Ranks, any_parameter, shard_of
 from .._state.run import Run, copy_sharing_ranks
-from .._state.stats import Stats, make_stats
-from .._state.tensor_stats import Names, TensorStats, Tracked, name_parameters, read_tensor_stats
+from .._state.stats import (
+    Names,
+    Stats,
+    TensorStats,
+    Tracked,
+    make_stats,
+    name_parameters,
+    read_tensor_stats,
+)
 from .._step import driver
 from .._step.request import Request, has_work
 from .._torch_compat import (
@@ -41,6 +48,7 @@ from .._torch_compat import (
     once_a_step,
     runs_hooks,
     wrapped_optimizer,
+    zero_local_optimizer,
 )
 from . import clipper_groups
 from .clipper_groups import FIELDS, RULE
@@ -374,3 +382,25 @@ def _writable_grad(param: Any) -> Tensor:
     if resolved is not grad:
         param.grad = resolved
     return resolved
+
+
+def unwrap(optimizer: Any) -> Any:
+    """Return the optimizer inside the wrappers of accelerate, Lightning, ZeRO and the clipper."""
+    inner = innermost(optimizer)
+    local = zero_local_optimizer(inner)
+    return inner if local is None or clipper_of(inner) else unwrap(local)
+
+
+def find_clipping(optimizer: Any) -> ClippedOptimizer | GradientClipper | None:
+    """Return the object that clips for this optimizer and has its ``stats``, if there is one.
+
+    It looks inside wrappers, such as accelerate's, Lightning's and ``ZeroRedundancyOptimizer``.
+
+    Example:
+        >>> import torch
+        >>> adam = torch.optim.Adam([torch.zeros(1)])
+        >>> GradientClipper(adam) is find_clipping(adam)
+        True
+    """
+    inner = unwrap(optimizer)
+    return inner if isinstance(inner, ClippedOptimizer) else clipper_of(inner)

@@ -14,8 +14,7 @@ from torch.optim.optimizer import ParamsT
 from .._checkpoint import migrations, state_dicts
 from .._header import FORMAT_VERSION, StateDict, header
 from .._interfaces.backend import Decision
-from .._interfaces.rule import Group, Rule
-from .._interfaces.scalars import Settings
+from .._interfaces.rule import Group, Rule, Settings
 from .._interfaces.tensors import FROZEN, IDLE, State
 from .._state import modes, records, restarts
 from .._state.atomic import call_with_hooks, complete, replace_entries
@@ -25,17 +24,24 @@ from .._state.options import (
     check_options,
     check_shared,
     constructor_options,
+    peak_lr,
     read_settings,
     read_stages,
 )
 from .._state.param_state import ParamStates
-from .._state.peak_lr import peak_lr
 from .._state.ranks import Ranks, any_parameter, drop_gathered_copies
 from .._state.records import RECORD
 from .._state.run import Run, copy_sharing_ranks
 from .._state.state_tensors import IN_TRAIN_MODE, TRAINING_WEIGHTS
-from .._state.stats import Stats, make_stats
-from .._state.tensor_stats import Names, TensorStats, Tracked, name_parameters, read_tensor_stats
+from .._state.stats import (
+    Names,
+    Stats,
+    TensorStats,
+    Tracked,
+    make_stats,
+    name_parameters,
+    read_tensor_stats,
+)
 from .._step import driver
 from .._step.driver import Step
 from .._step.request import Request, has_work
@@ -46,11 +52,14 @@ from .._torch_compat import (
     is_dtensor,
     never_compiled,
 )
-from .._warnings import thresholds
-from .._warnings.adam_options import warn_of_adam_options
-from .._warnings.projections import warn_of_projection
+from .._warnings import setups
 from .._warnings.rates import RateWatch
-from .._warnings.trainers import warn_if_average_is_unused, warn_of_entropy_rate
+from .._warnings.setups import (
+    warn_if_average_is_unused,
+    warn_of_adam_options,
+    warn_of_entropy_rate,
+    warn_of_projection,
+)
 
 
 class ClippedOptimizer(Optimizer):
@@ -70,7 +79,7 @@ class ClippedOptimizer(Optimizer):
         self._start(Run(self._rule, Ranks.find(process_group, replicas)))
         defaults = constructor_options(self._rule, defaults)
         super().__init__(params, check_options(self._rule, defaults, defaults))
-        thresholds.warn_of_vanishing_threshold(self.param_groups)
+        setups.warn_of_vanishing_threshold(self.param_groups)
         if self._run.ranks.zero is not None:
             self._run.ranks.zero().register_state_dict_post_hook(self._add_notes_for_zero)
 
@@ -111,7 +120,7 @@ class ClippedOptimizer(Optimizer):
     def stats(self) -> Stats:
         """The last step and the totals. Reading this is a host sync on a GPU; a step is not."""
         stats = self._current_run.stats()
-        thresholds.warn_of_floor(self.param_groups, stats.stage, self._run)
+        setups.warn_of_floor(self.param_groups, stats.stage, self._run)
         return stats
 
     @property
@@ -195,7 +204,7 @@ class ClippedOptimizer(Optimizer):
         records.reset_tensors(rule, states, rule.Scalars)
         records.begin_stage(rule, record)
         record["training"] = True
-        thresholds.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
+        setups.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
         self._states.forget()
         self.train(was_training)
 
@@ -383,7 +392,7 @@ class ClippedOptimizer(Optimizer):
     def _finish(self, step: Step, decision: Decision) -> None:
         groups = self.param_groups
         if driver.finish(step, decision):
-            thresholds.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
+            setups.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
         for bucket in step.request.buckets:
             if bucket.shard is not None or self._states.shares_memory:
                 self._states.note_writes(bucket.updated(bucket.params))

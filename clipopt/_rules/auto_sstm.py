@@ -20,14 +20,11 @@ from .._formulas.auto_threshold import (
     EARLY_STEPS,
     HEADROOM,
     AutoThreshold,
+    DebiasedThreshold,
     Thresholds,
 )
-from .._formulas.bias_test import DebiasedThreshold
 from .._formulas.clipping import bounded_norm
-from .._interfaces.controller import Controller, Observation
-from .._interfaces.preconditioner import Preconditioner
-from .._interfaces.rule import Group
-from .._interfaces.scalars import ClipUnit, Settings
+from .._interfaces.rule import ClipUnit, Controller, Group, Observation, Preconditioner, Settings
 from .._interfaces.tensors import StateSpec
 from . import edits, second_moments, sstm
 

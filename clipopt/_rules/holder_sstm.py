@@ -11,9 +11,7 @@ import torch
 from .. import _checks
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
 from .._formulas.auto_threshold import AutoThreshold
-from .._interfaces.controller import Controller
-from .._interfaces.rule import Check, Group
-from .._interfaces.scalars import ClipUnit, Settings
+from .._interfaces.rule import Check, ClipUnit, Controller, Group, Settings
 from .._interfaces.tensors import StateSpec
 from . import edits, sstm
 

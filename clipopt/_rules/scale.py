@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._formulas.arithmetic import Arithmetic, Scalar
-from .._interfaces.rule import Check, Rule, clipped
-from .._interfaces.scalars import ClipUnit, Settings
+from .._interfaces.rule import Check, ClipUnit, Rule, Settings, clipped
 from .._interfaces.tensors import Columns
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._formulas.arithmetic import Arithmetic, Scalar
 from .._formulas.auto_threshold import HEADROOM
 from .._formulas.clipping import bounded_norm
-from .._interfaces.scalars import ClipUnit
+from .._interfaces.rule import ClipUnit
 from .._interfaces.tensors import Columns, StateSpec
 
 # In units in which a typical gradient has norm 1. A first step overwrites the initial value.

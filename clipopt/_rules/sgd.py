@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
-from .._interfaces.rule import Averaging, Check, Group, Rule, clipped
-from .._interfaces.scalars import ClipUnit, Settings
+from .._interfaces.rule import Averaging, Check, ClipUnit, Group, Rule, Settings, clipped
 from .._interfaces.tensors import Columns, StateSpec
 from . import edits
 

@@ -15,9 +15,17 @@ from .._controllers.distance import DistanceController
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
 from .._formulas.auto_threshold import HEADROOM, PLAIN_THRESHOLD, AutoThreshold
 from .._formulas.clipping import bounded_norm
-from .._interfaces.controller import Controller, Observation
-from .._interfaces.rule import Averaging, Check, Group, Rule, clipped
-from .._interfaces.scalars import ClipUnit, Settings
+from .._interfaces.rule import (
+    Averaging,
+    Check,
+    ClipUnit,
+    Controller,
+    Group,
+    Observation,
+    Rule,
+    Settings,
+    clipped,
+)
 from .._interfaces.tensors import Columns, StateSpec
 from . import edits, second_moments
 from .second_moments import SECOND_MOMENT

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from .. import _checks
 from .._header import StateDict, check_header, header
-from .._optim.unwrap import find_clipping, unwrap
+from .._optim.clipper import find_clipping, unwrap
 from .._torch_compat import once_a_step
 from ..schedules import PerStage, Schedule
 

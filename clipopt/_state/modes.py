@@ -22,8 +22,7 @@ from .._backends.host import to_number
 from .._formulas.arithmetic import LARGEST, ON_HOST, replaced
 from .._formulas.auto_threshold import HEADROOM, History, Thresholds
 from .._formulas.clipping import Norms, recent_element_rms
-from .._interfaces.rule import Group, Rule, clip_for
-from .._interfaces.scalars import ClipUnit
+from .._interfaces.rule import ClipUnit, Group, Rule, clip_for
 from .._interfaces.tensors import State, state_dtype
 from .._rules import edits
 from . import records

@@ -11,9 +11,7 @@ from torch.optim import Optimizer
 
 from .._backends.pointer_table import PLAIN_TYPES
 from .._backends.table import SCALARS
-from .._interfaces.preconditioner import Member
-from .._interfaces.rule import Group
-from .._interfaces.scalars import Settings
+from .._interfaces.rule import Group, Member, Settings
 from .._interfaces.tensors import ABSENT, FROZEN, IDLE, Bucket, State
 from .._sharding_compat import is_fsdp1_flattened
 from .._torch_compat import is_dtensor, local_tensor_of

@@ -13,8 +13,7 @@ from .. import _sharding_compat
 from .._backends.table import Fields
 from .._backends.torch_ops.measure import merge_rows
 from .._interfaces.backend import Cache, Reduction
-from .._interfaces.rule import Group
-from .._interfaces.scalars import Settings
+from .._interfaces.rule import Group, Settings
 from .._interfaces.tensors import Bucket, State
 from .._torch_compat import is_dtensor
 

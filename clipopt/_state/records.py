@@ -12,10 +12,8 @@ from typing import Any, NamedTuple
 from .._backends.table import COUNTS, SCALARS, Fields, Layout
 from .._backends.tracing.trace import Kind
 from .._formulas.arithmetic import Scalar
-from .._formulas.auto_threshold import PLAIN_THRESHOLD, AutoThreshold, History
-from .._formulas.bias_test import DebiasedHistory
-from .._interfaces.rule import Rule
-from .._interfaces.scalars import Settings
+from .._formulas.auto_threshold import PLAIN_THRESHOLD, AutoThreshold, DebiasedHistory, History
+from .._interfaces.rule import Rule, Settings
 from .._interfaces.tensors import State
 
 RECORD = "clipopt"  # the key of the run's record in every group

@@ -3,7 +3,7 @@
 import torch
 
 from .. import _torch_compat
-from .._backends.device_scalars import place
+from .._backends.host import place
 from .._backends.torch_ops import flat
 from .._formulas.arithmetic import Scalar
 from .._interfaces.rule import Rule, is_elementwise

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._interfaces.preconditioner import Preconditioner
-from .._interfaces.rule import Rule
+from .._interfaces.rule import Preconditioner, Rule
 from .._interfaces.tensors import State, StateSpec, state_dtype
 from .._torch_compat import is_dtensor
 from .buckets import local_view

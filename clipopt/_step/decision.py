@@ -2,7 +2,8 @@
 
 Nothing here branches on a value, so the same code runs on device scalars and on the symbolic ones
 that tracing.py records for C and Triton. A tensor whose role is not `UPDATED` goes through the same
-formulas, and their result is discarded.
+formulas, and their result is discarded. *Votes* are statistics of each tensor, summed for the next
+step to use. A *stage* is the steps between two restarts.
 """
 
 import math
@@ -13,16 +14,116 @@ from .._backends.tracing.trace import Kind
 from .._formulas import auto_threshold
 from .._formulas.arithmetic import LARGEST, SMALLEST, Arithmetic, Scalar, replaced
 from .._formulas.auto_threshold import NO_THRESHOLDS, Thresholds
-from .._formulas.clipping import Norms, recent_element_rms
-from .._formulas.stages import Stages, threshold_ratio
+from .._formulas.clipping import Norms, bounded_norm, recent_element_rms
+from .._formulas.stages import Stages, is_stage_over, threshold_ratio
 from .._interfaces.backend import Decision, Measurement
-from .._interfaces.rule import Rule, clip_for
-from .._interfaces.scalars import BucketUpdate, ClipUnit, Settings
+from .._interfaces.rule import BucketUpdate, ClipUnit, Rule, Settings, Voting, clip_for
 from .._interfaces.tensors import ABSENT, UPDATED
 from .._state import records
-from .._state.records import BucketRecords, RunRecords
-from . import counting
-from .counting import Outcome
+from .._state.records import (
+    RESET_IN_RUN,
+    RESET_IN_TENSORS,
+    BucketRecords,
+    Progress,
+    Report,
+    RunRecords,
+    TensorReport,
+)
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What was decided for one bucket."""
+
+    update: BucketUpdate
+    records: BucketRecords
+    unit: ClipUnit
+    takes_part: Scalar  # a tensor's role is `UPDATED`
+    is_updated: Scalar  # and the step is applied to its bucket
+    widening: Scalar
+
+
+def count_step(
+    ops: Arithmetic,
+    old: Progress,
+    total: Norms,
+    outcomes: list[Outcome],
+    taken: Scalar,
+    skipped: Scalar,
+) -> Progress:
+    """Return the counters after a step."""
+    threshold, clipped, has_threshold = math.inf, taken & False, False
+    for outcome in outcomes:
+        clip, takes_part = outcome.unit.clip, outcome.takes_part
+        lowest = ops.least(ops.where(takes_part, clip.threshold, math.inf))
+        threshold = ops.minimum(lowest, threshold)
+        clipped = clipped | ops.any(clip.active & takes_part)
+        has_threshold = has_threshold | ops.any(takes_part)
+    return Progress(
+        steps=old.steps + taken,
+        clipped_steps=old.clipped_steps + (clipped & taken),
+        skipped_steps=old.skipped_steps + skipped,
+        stage=old.stage,
+        stage_steps=old.stage_steps + taken,
+        grad_norm=ops.where(taken, total.max_abs * ops.sqrt(total.scaled_sum_sq), old.grad_norm),
+        clip_level=ops.where(taken & has_threshold, threshold, old.clip_level),
+        clipped=ops.where(taken, clipped, old.clipped),
+        skipped=skipped | (old.skipped & ops.not_(taken)),
+    )
+
+
+def report_run(ops: Arithmetic, rule: Rule, outcomes: list[Outcome], widening: Scalar) -> Report:
+    """Return the report, in which the step size is a mean over all updated elements."""
+    weighted_lr, numel = 0.0, 0.0
+    for outcome in outcomes:
+        widening = ops.maximum(ops.greatest(outcome.widening), widening)
+        if rule.controller.reports_effective_lr:
+            size, lr = outcome.unit.norms.numel, outcome.update.coefficients.effective_lr
+            weighted_lr = weighted_lr + ops.total(ops.where(outcome.takes_part, lr * size, 0.0))
+            numel = numel + ops.total(ops.where(outcome.takes_part, size, 0.0))
+    return Report(effective_lr=weighted_lr / ops.maximum(numel, 1.0), clip_widening=widening)
+
+
+def report_tensor(
+    ops: Arithmetic, rule: Rule, old: TensorReport, outcome: Outcome, taken: Scalar
+) -> TensorReport:
+    """Return the report of a tensor that has its own threshold."""
+    norms, clip, counts = outcome.unit.norms, outcome.unit.clip, taken & outcome.takes_part
+    lr = outcome.update.coefficients.effective_lr if rule.controller.reports_effective_lr else 0.0
+    norm = ops.where(outcome.takes_part, bounded_norm(ops, norms), 0.0)
+    threshold = ops.where(ops.isfinite(clip.threshold), clip.threshold, 0.0)
+    return TensorReport(
+        last_norm=ops.where(taken, norm, old.last_norm),
+        last_threshold=ops.where(counts, threshold, old.last_threshold),
+        last_lr=ops.where(counts, lr, old.last_lr),
+        times_clipped=old.times_clipped + (counts & clip.active),
+        times_stepped=old.times_stepped + counts,
+    )
+
+
+def sum_votes(ops: Arithmetic, voting: Voting, outcomes: list[Outcome]) -> Any:
+    """Return the `Voting.Votes` of all updated tensors."""
+    sums = list(voting.Votes())
+    for outcome in outcomes:
+        coefficients, scalars = outcome.update.coefficients, outcome.records.scalars
+        for i, vote in enumerate(voting.vote(ops, coefficients, scalars, outcome.unit.norms.numel)):
+            sums[i] = sums[i] + ops.total(ops.where(outcome.is_updated, vote, 0.0))
+    return voting.Votes(*sums)
+
+
+def end_stage(
+    ops: Arithmetic, stages: Stages, run: RunRecords, buckets: list[BucketRecords]
+) -> Scalar:
+    """If this step ends a stage, change the new records to those of the next. Return whether."""
+    progress = run.progress
+    due = is_stage_over(stages, progress.stage, progress.stage_steps)
+    stage_steps = progress.stage_steps * ops.not_(due)
+    run.progress = replaced(progress, stage=progress.stage + due, stage_steps=stage_steps)
+    for holder, names in [(run, RESET_IN_RUN), *((bucket, RESET_IN_TENSORS) for bucket in buckets)]:
+        for name in names:
+            if (record := getattr(holder, name)) is not None:
+                setattr(holder, name, ops.choose(due, type(record)(), record))
+    return due
 
 
 @dataclass(slots=True)
@@ -88,20 +189,20 @@ class StepPlan:
             for bucket, norms in zip(self.buckets, measurement.norms, strict=True)
         ]
 
-        new = RunRecords(counting.count_step(ops, old.progress, total, outcomes, taken, skipped))
+        new = RunRecords(count_step(ops, old.progress, total, outcomes, taken, skipped))
         if old.history is not None:
             new.history = ops.choose(taken, model.thresholds.history, old.history)
         if old.report is not None:
             widening = 1.0 if self.threshold is None else self.threshold.widening(new.history)
-            report = counting.report(ops, self.rule, outcomes, widening)
+            report = report_run(ops, self.rule, outcomes, widening)
             new.report = ops.choose(taken, report, old.report)
         if voting is not None:
             new.consensus = ops.choose(taken, model.consensus, old.consensus)
-            new.votes = ops.choose(taken, counting.sum_votes(ops, voting, outcomes), old.votes)
+            new.votes = ops.choose(taken, sum_votes(ops, voting, outcomes), old.votes)
         of_buckets = [outcome.records for outcome in outcomes]
         restart_due = False
         if self.stages is not None:
-            restart_due = counting.end_stage(ops, self.stages, new, of_buckets)
+            restart_due = end_stage(ops, self.stages, new, of_buckets)
         updates = [outcome.update for outcome in outcomes]
         return Decision(taken, skipped, restart_due, updates, (new, of_buckets))
 
@@ -182,7 +283,7 @@ class StepPlan:
         update = BucketUpdate(settings, coefficients, apply_update)
         outcome = Outcome(update, new, unit, takes_part, is_updated, widening)
         if old.report is not None:
-            new.report = counting.report_tensor(ops, rule, old.report, outcome, taken)
+            new.report = report_tensor(ops, rule, old.report, outcome, taken)
         return outcome
 
     def _for_stage(self, ops: Arithmetic, settings: Settings) -> Settings:

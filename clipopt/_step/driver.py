@@ -10,7 +10,7 @@ from .._backends import native
 from .._backends.host import can_read, can_wait_for, to_number
 from .._backends.native import NativeBackend
 from .._interfaces.backend import Backend, Decision, Unsupported
-from .._interfaces.preconditioner import Preconditioner
+from .._interfaces.rule import Preconditioner
 from .._state import records, restarts
 from .._state.stats import NonFiniteGradientError
 from . import triton_step

@@ -9,7 +9,7 @@ from .. import _torch_compat
 from .._backends.torch_ops.lagged_readback import WorkFlags
 from .._formulas.stages import Stages
 from .._interfaces.backend import Job, Unsupported
-from .._interfaces.scalars import Settings
+from .._interfaces.rule import Settings
 from .._interfaces.tensors import Bucket
 from .._state.run import Run
 

@@ -10,8 +10,7 @@ from .._backends.tracing.trace import GROUP_NUMBERS, NORMS, NUMBERS, ROLES, Kind
 from .._formulas.clipping import Norms
 from .._formulas.stages import Stages
 from .._interfaces.backend import Measurement
-from .._interfaces.rule import Rule
-from .._interfaces.scalars import Settings
+from .._interfaces.rule import Rule, Settings
 from .._interfaces.tensors import FROZEN, UPDATED
 from .._state import records
 from .._state.records import BucketRecords, RunRecords

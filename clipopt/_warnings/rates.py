@@ -8,8 +8,7 @@ from torch import Tensor
 from .._backends.host import can_read, can_wait_for, to_number
 from .._formulas.arithmetic import Scalar
 from .._interfaces.backend import Decision
-from .._interfaces.rule import Group
-from .._interfaces.scalars import BucketUpdate, Settings
+from .._interfaces.rule import BucketUpdate, Group, Settings
 from .._interfaces.tensors import Bucket
 from .._state.records import count
 from .._state.run import Run

@@ -12,7 +12,7 @@ from typing import Any
 
 from .. import _checks
 from ..datasets import LibsvmError
-from ..datasets._indices import NumberingWarning, numbering_mismatch
+from ..datasets._agreement import NumberingWarning, numbering_mismatch
 from ..diagnostics import summarize_noise
 from ..linear import Fit, LogisticModel, Rows, read_rows
 from ..linear._files import replacing

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import _checks
 from ._libsvm import PathLike, load_libsvm
-from ._syntax import clean_rows
+from ._parsing import clean_rows
 from ._text import LibsvmError
 
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from ._agreement import NumberingWarning, check_same_labels, classes_of, numbering_mismatch
 from ._dataset import coalesced_coo
-from ._indices import NumberingWarning, numbering_mismatch
-from ._labels import check_same_labels, classes_of
 from ._parsing import Parsed, parse
 from ._text import LibsvmError
 

@@ -7,12 +7,11 @@ from typing import Any
 import torch
 
 from .. import AutoSSTM, _checks
-from ..datasets._labels import classes_of
+from ..datasets._agreement import classes_of
 from ..problems import choose_batches, is_separable, train
 from ..problems._logistic import DENSE_FROM
 from ._model import LogisticModel, with_first_class
-from ._rows import Rows
-from ._scaling import standardize
+from ._rows import Rows, standardize
 
 np = _checks.import_extra("numpy", "examples")
 special = _checks.import_extra("scipy.special", "examples")

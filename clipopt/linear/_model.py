@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _checks
-from ..datasets._indices import NumberingWarning, numbering_mismatch
+from ..datasets._agreement import NumberingWarning, numbering_mismatch
 from ._files import replacing
 from ._rows import Rows
 

@@ -4,12 +4,10 @@ Needs the ``examples`` extra.
 """
 
 from ._images import load_mnist_sample
-from ._logistic import LogisticRegression
+from ._logistic import LogisticRegression, is_separable
 from ._methods import METHODS, Tuning, build_method, build_runs, paper_tuning
 from ._quadratic import NOISES, NoisyQuadratic
-from ._separability import is_separable
-from ._sizing import choose_batches
-from ._training import train
+from ._training import choose_batches, train
 
 __all__ = [
     "METHODS",

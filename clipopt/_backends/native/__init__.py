@@ -12,9 +12,8 @@ from ..._interfaces.tensors import Bucket
 from ..._rules import scale, second_moments, sgd, sstm
 from ..pointer_table import checked_addresses, note_writes
 from ..table import Tables
-from ..tracing.lanes import Lanes
-from ..tracing.trace import Trace
-from .tables import Buffers
+from ..tracing.trace import Lanes, Trace
+from .bytecode import Buffers
 
 try:
     from . import _kernels

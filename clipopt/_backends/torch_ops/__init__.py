@@ -10,12 +10,10 @@ from ... import _torch_compat
 from ..._formulas.arithmetic import Scalar, replaced
 from ..._formulas.clipping import Norms
 from ..._interfaces.backend import Cache, Decision, Gradients, Job, Measurement, Plan
-from ..._interfaces.rule import is_elementwise
-from ..._interfaces.scalars import BucketUpdate, Settings
+from ..._interfaces.rule import BucketUpdate, Settings, is_elementwise
 from ..._interfaces.tensors import UPDATED, Bucket, Columns, memory_order, state_dtype
 from .. import transfer
-from ..device_scalars import arithmetic_like, place, place_vector
-from ..host import can_read
+from ..host import arithmetic_like, can_read, place, place_vector
 from . import flat
 from .measure import measure_bucket, merge_rows
 

@@ -10,8 +10,7 @@ from ..._formulas.arithmetic import replaced
 from ..._formulas.clipping import Norms
 from ..._formulas.sketch import ABSENT, SKETCH_HASH, SKETCH_SAMPLES, spacing_for
 from ..._interfaces.tensors import Bucket, state_dtype
-from ..device_scalars import place_vector
-from ..host import can_read
+from ..host import can_read, place_vector
 from . import flat
 
 

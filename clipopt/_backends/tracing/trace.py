@@ -1,15 +1,26 @@
-"""What the formulas of one kind of step read, compute and write."""
+"""What the formulas of one kind of step read, compute and write, and where each tensor stands.
 
-from collections.abc import Sequence
+Each tensor has a *lane*, and the lanes of a `Kind` are adjacent. Each clip unit has a *row* of
+norms, in the order of the buckets; one more row holds the total.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import accumulate, chain
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
 
 from ..._formulas.arithmetic import Scalar
 from ..._formulas.auto_threshold import AutoThreshold
-from ..._interfaces.backend import Job
-from ..._interfaces.rule import Rule
-from ..._interfaces.scalars import Settings
-from ..table import Layout
+from ..._formulas.clipping import Norms
+from ..._interfaces.backend import Job, Measurement
+from ..._interfaces.rule import BucketUpdate, Rule, Settings
+from ..._interfaces.tensors import UPDATED, Bucket
+from ..host import place_vector
+from ..table import Layout, Tables
 from .expressions import Cell, Expression, Store, cast
 
 # The tables that cells name, besides those of table.py.
@@ -94,3 +105,103 @@ def run_numbers(job: Job) -> list[Scalar]:
         job.highest_lr,
         job.first_threshold,
     ]
+
+
+class Lanes:
+    """Lists of integers, which hold while the buckets keep their sizes, groups and kinds."""
+
+    def __init__(self, job: Job, trace: Trace) -> None:
+        buckets = job.buckets
+        self.kinds = _kinds_of(job, trace)
+        self.built_from = trace, self.kinds, _outline_of(buckets)
+        self.members = [
+            [i for i, kind in enumerate(self.kinds) if kind == wanted]
+            for wanted in range(len(trace.kinds))
+        ]
+        self.order = list(chain(*self.members))
+        sizes = [len(bucket.states) for bucket in buckets]
+        self.count = sum(sizes)
+        self.of_bucket = dict(zip(self.order, _slices([sizes[i] for i in self.order]), strict=True))
+        self.of_kind = _slices([sum(sizes[i] for i in members) for members in self.members])
+        self.row_counts = [len(bucket.states) if bucket.per_tensor else 1 for bucket in buckets]
+        self.rows_of_bucket = _slices(self.row_counts)
+        self.groups = [buckets[i].group for i in self.order for _ in range(sizes[i])]
+        self.rows = [
+            self.rows_of_bucket[i].start + place * buckets[i].per_tensor
+            for i in self.order
+            for place in range(sizes[i])
+        ]
+
+    @classmethod
+    def of(cls, job: Job, trace: Trace) -> "Lanes":
+        """Return the last step's lanes if they still hold, or else new ones."""
+        lanes = job.cache.get("lanes")
+        wanted = trace, _kinds_of(job, trace), _outline_of(job.buckets)
+        if lanes is None or lanes.built_from != wanted:
+            lanes = job.cache["lanes"] = cls(job, trace)
+        return lanes
+
+    def roles(self, buckets: list[Bucket]) -> list[int]:
+        """Return each lane's role in this step."""
+        roles = [UPDATED] * self.count
+        for i, bucket in enumerate(buckets):
+            for place, role in bucket.roles.items():
+                roles[self.of_bucket[i].start + place] = role
+        return roles
+
+    def first_column(self, tables: Tables, kind: int | None) -> int:
+        """Return where the lanes of a kind begin in their table of scalars."""
+        members = [] if kind is None else self.members[kind]
+        return tables.first_column.get(members[0], 0) if members else 0
+
+    def measurement(self, rows: Callable[[], Tensor], distance_due: Scalar) -> Measurement:
+        """Return views of each bucket's rows in the table of norms."""
+        norms = _LazyMap(lambda span: Norms(*rows()[span].unbind(1)), self.rows_of_bucket)
+        return Measurement(norms, Norms(), distance_due)
+
+    def updates(self, job: Job, columns: Callable[[], dict[str, Tensor]]) -> Sequence[BucketUpdate]:
+        """Return views of each bucket's lanes in the vectors of coefficients."""
+
+        def update_of(index: int) -> BucketUpdate:
+            lanes, settings = self.of_bucket[index], job.settings[job.buckets[index].group]
+            views = SimpleNamespace(**{name: column[lanes] for name, column in columns().items()})
+            return BucketUpdate(settings, views, views.apply_update.any())
+
+        return _LazyMap(update_of, range(len(job.buckets)))
+
+    def merge_across_ranks(self, job: Job, rows: Tensor) -> None:
+        """Replace this rank's table of norms by that of all ranks."""
+        assert job.across_ranks is not None
+        extra = place_vector(Norms(late_tensors=job.late_tensors), rows).unsqueeze(0)
+        tables, total = job.across_ranks([rows[span] for span in self.rows_of_bucket], extra)
+        rows.copy_(torch.cat([*tables, total.unsqueeze(0)]))
+
+
+class _LazyMap(Sequence[Any]):
+    """Items that are made when they are read. Views of a backend's tables cost time to make."""
+
+    def __init__(self, make: Callable[[Any], Any], keys: Sequence[Any]) -> None:
+        self._make, self._keys = make, keys
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._make(self._keys[index])
+
+
+def _kinds_of(job: Job, trace: Trace) -> list[int]:
+    return [
+        trace.kinds.index(
+            kind_of(job.settings[bucket.group], bucket.late, bucket.to_precondition is not None)
+        )
+        for bucket in job.buckets
+    ]
+
+
+def _outline_of(buckets: list[Bucket]) -> list[tuple[int, int]]:
+    return [(bucket.group, len(bucket.states)) for bucket in buckets]
+
+
+def _slices(lengths: list[int]) -> list[slice]:
+    return [slice(end - n, end) for n, end in zip(lengths, accumulate(lengths), strict=True)]

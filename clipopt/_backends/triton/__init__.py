@@ -13,8 +13,7 @@ import torch
 from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
 from ..pointer_table import checked_addresses, note_writes
 from ..table import Tables
-from ..tracing.lanes import Lanes
-from ..tracing.trace import Trace
+from ..tracing.trace import Lanes, Trace
 from ..transfer import CAPTURED_TOO_SOON, is_capturing
 from .chunks import Chunks
 

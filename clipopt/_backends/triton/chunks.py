@@ -7,7 +7,7 @@ import torch
 
 from ..._interfaces.tensors import Bucket
 from ..pointer_table import PointerTable
-from ..tracing.lanes import Lanes
+from ..tracing.trace import Lanes
 
 BLOCK_LENGTH = 1024  # elements that a program holds at once
 MIN_CHUNK_LENGTH = 8 * BLOCK_LENGTH

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ... import ClippedOptimizer, GradientClipper, Stats
 from ..._backends.host import to_numbers
 from ..._state.records import TensorReport
-from ..._state.tensor_stats import Tracked, copies, norms_nowait, read_reports
+from ..._state.stats import Tracked, copies, norms_nowait, read_reports
 
 MAX_LABEL_LENGTH = 500  # characters
 

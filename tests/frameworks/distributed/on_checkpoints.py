@@ -20,8 +20,8 @@ from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import clipopt
-from clipopt._matrix.entries import OWNERS
-from clipopt._matrix.strips import sole_owner
+from clipopt._matrix.assignment import sole_owner
+from clipopt._matrix.state import OWNERS
 from tests.frameworks.distributed.on_ranks import world_mesh
 from tests.frameworks.support import batch_at, clipped_adamw, fit, my_share, show_result
 

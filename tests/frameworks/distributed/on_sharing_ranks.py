@@ -15,8 +15,8 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from clipopt import AutoSSTM
 from clipopt._matrix import whitening
-from clipopt._matrix.entries import OWNERS
-from clipopt._matrix.strips import sole_owner
+from clipopt._matrix.assignment import sole_owner
+from clipopt._matrix.state import OWNERS
 from tests.frameworks.distributed.on_ranks import Collectives, world_mesh
 from tests.frameworks.support import assert_same_weights, fit, my_share
 

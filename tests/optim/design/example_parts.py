@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple
 
 from clipopt import ClippedSGD, ClippedSSTM
 from clipopt._formulas.arithmetic import join_records
-from clipopt._interfaces.controller import Controller
+from clipopt._interfaces.rule import Controller
 from clipopt._rules.sgd import SGD
 from clipopt._rules.sstm import SSTM
 
