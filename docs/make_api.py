@@ -51,8 +51,12 @@ def _describe(name: str, member: Any, heading: str) -> Iterator[str]:
             yield f"`{name}{_signature(member.__init__)}`"
         yield _prose(member)
         if not name.endswith("Callback") and not issubclass(member, tuple):
-            for attribute, value in vars(member).items():
-                if not attribute.startswith("_") and _is_defined_in(member, value):
+            # A private base has no entry of its own.
+            bases = [base for base in member.__bases__ if base.__module__.startswith("clipopt._")]
+            owners = {key: cls for cls in (*bases, member) for key in vars(cls)}
+            for attribute, owner in owners.items():
+                value = vars(owner)[attribute]
+                if not attribute.startswith("_") and _is_defined_in(owner, value):
                     yield from _describe(
                         f"{name}.{attribute}", getattr(value, "__func__", value), "####"
                     )

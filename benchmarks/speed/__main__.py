@@ -17,6 +17,7 @@ import clipopt
 from benchmarks.harness import markdown_table
 from benchmarks.speed.contenders import FAMILIES, MODELS, make_params, past_the_start
 from benchmarks.speed.counting import cost_of
+from benchmarks.speed.growth import growth
 from benchmarks.speed.host import compile_times, host_times
 from benchmarks.speed.matrices import matrix_costs, small_gpt_times
 from benchmarks.speed.matrix_sizes import matrix_sizes
@@ -144,6 +145,7 @@ PARTS = {
     "steps": step_times,
     "host": host_times,
     "compiling": compile_times,
+    "growth": growth,
     "state": state_bytes,
     "counts": device_costs,
     "monitor": monitor_cost,

@@ -29,15 +29,11 @@ from .._state.options import (
     read_settings,
 )
 from .._state.ranks import Ranks, any_parameter, shard_of
-from .._state.run import Run, copy_sharing_ranks
+from .._state.run import Run, RunOwner
 from .._state.stats import (
     Names,
-    Stats,
-    TensorStats,
     Tracked,
-    make_stats,
     name_parameters,
-    read_tensor_stats,
 )
 from .._step import driver
 from .._step.request import Request, has_work
@@ -57,7 +53,7 @@ from .optimizer import ClippedOptimizer
 _grad_of, _place_of = attrgetter("grad"), attrgetter("dtype", "device")
 
 
-class GradientClipper(Optimizer):
+class GradientClipper(RunOwner, Optimizer):
     """Gives any torch optimizer overflow-safe, automatic clipping, and skips non-finite steps.
 
     It hooks into ``optimizer.step()``, so the loop stays as it is, and it can also stand in for
@@ -135,9 +131,6 @@ class GradientClipper(Optimizer):
         vars(self).update(state)
         self._attach()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "GradientClipper":
-        return copy_sharing_ranks(self, self._run, memo)
-
     @property
     def param_groups(self) -> list[Group]:
         """The optimizer's groups, each with its ``"clip"``."""
@@ -149,25 +142,6 @@ class GradientClipper(Optimizer):
     @param_groups.setter
     def param_groups(self, groups: list[Group]) -> None:
         self.optimizer.param_groups = groups
-
-    @property
-    def stats(self) -> Stats:
-        """The last step and the totals."""
-        return self._current_run.stats()
-
-    @property
-    def stats_nowait(self) -> Stats:
-        """`stats` with no host sync. On a GPU its fields are tensors."""
-        return make_stats(RULE, self._current_run.record, wait=False)
-
-    def tensor_stats(self, names: Names = None) -> dict[str, TensorStats]:
-        """Return each parameter's figures, as `ClippedOptimizer.tensor_stats` does."""
-        return read_tensor_stats(self._tracked(names), self.stats)
-
-    @property
-    def active_backend(self) -> str | None:
-        """``"fused"`` (C), ``"triton"`` or ``"torch"``, whichever clipped last, or ``None``."""
-        return self._run.last_backend
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the optimizer, which clips first."""

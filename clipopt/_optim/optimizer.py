@@ -31,16 +31,13 @@ from .._state.options import (
 from .._state.param_state import ParamStates
 from .._state.ranks import Ranks, any_parameter, drop_gathered_copies
 from .._state.records import RECORD
-from .._state.run import Run, copy_sharing_ranks
+from .._state.run import Run, RunOwner
 from .._state.state_tensors import IN_TRAIN_MODE, TRAINING_WEIGHTS
 from .._state.stats import (
     Names,
     Stats,
-    TensorStats,
     Tracked,
-    make_stats,
     name_parameters,
-    read_tensor_stats,
 )
 from .._step import driver
 from .._step.driver import Step
@@ -62,7 +59,7 @@ from .._warnings.setups import (
 )
 
 
-class ClippedOptimizer(Optimizer):
+class ClippedOptimizer(RunOwner, Optimizer):
     """The base class of clipopt's optimizers, for type hints and ``isinstance``.
 
     In train mode the parameters hold the training weights ``x``, where gradients are taken. Most
@@ -94,9 +91,6 @@ class ClippedOptimizer(Optimizer):
         if run is not None:
             self._start(Run.from_builtins(self._rule, run))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "ClippedOptimizer":
-        return copy_sharing_ranks(self, self._run, memo)
-
     def add_param_group(self, param_group: Group) -> None:
         """Add a group. Late in a run, it starts as it would in a new optimizer."""
         if not isinstance(param_group, dict):
@@ -119,30 +113,9 @@ class ClippedOptimizer(Optimizer):
     @property
     def stats(self) -> Stats:
         """The last step and the totals. Reading this is a host sync on a GPU; a step is not."""
-        stats = self._current_run.stats()
+        stats = super().stats
         setups.warn_of_floor(self.param_groups, stats.stage, self._run)
         return stats
-
-    @property
-    def stats_nowait(self) -> Stats:
-        """`stats` with no host sync. On a GPU its fields are tensors."""
-        return make_stats(self._rule, self._record, wait=False)
-
-    def tensor_stats(self, names: Names = None) -> dict[str, TensorStats]:
-        """Return each parameter's step size, norm, threshold and share of clipped steps.
-
-        This is a host sync on a GPU.
-
-        Args:
-            names: The model, or its ``named_parameters()``. Without it, the names are those that
-                the optimizer was given, or else ``"param_0"`` and so on.
-        """
-        return read_tensor_stats(self._tracked(names), self.stats)
-
-    @property
-    def active_backend(self) -> str | None:
-        """``"fused"`` (C), ``"triton"`` or ``"torch"``: what ran the last step, or ``None``."""
-        return self._run.last_backend
 
     @property
     def in_train_mode(self) -> bool:

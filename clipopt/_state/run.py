@@ -1,6 +1,7 @@
 """What an optimizer or a clipper keeps about the run as a whole."""
 
 import warnings
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -11,7 +12,7 @@ from .._interfaces.rule import Rule
 from .idle import Absence, IdleLog
 from .ranks import Ranks
 from .records import RUN_COUNTS, count, new_record
-from .stats import Stats, make_stats
+from .stats import Names, Stats, TensorStats, Tracked, make_stats, read_tensor_stats
 
 
 class Run:
@@ -81,9 +82,45 @@ class Run:
         )
 
 
-def copy_sharing_ranks(owner: Any, run: Run, memo: dict[int, Any]) -> Any:
-    """Return a deep copy of an optimizer or a clipper. A process group cannot be copied."""
-    memo.update({id(group): group for group in (run.ranks.process_group, run.ranks.replicas)})
-    memo[id(owner)] = twin = object.__new__(type(owner))
-    twin.__setstate__(deepcopy(owner.__getstate__(), memo))
-    return twin
+class RunOwner:
+    """What an optimizer and a clipper have in common."""
+
+    _run: Run
+    _tracked: Callable[[Names], list[Tracked]]
+
+    def __deepcopy__(self: Any, memo: dict[int, Any]) -> Any:
+        ranks = self._run.ranks  # a process group cannot be copied
+        memo.update({id(group): group for group in (ranks.process_group, ranks.replicas)})
+        memo[id(self)] = twin = object.__new__(type(self))
+        twin.__setstate__(deepcopy(self.__getstate__(), memo))
+        return twin
+
+    @property
+    def stats(self) -> Stats:
+        """The last step and the totals. Reading this is a host sync on a GPU; a step is not."""
+        return self._current_run.stats()
+
+    @property
+    def stats_nowait(self) -> Stats:
+        """`stats` with no host sync. On a GPU its fields are tensors."""
+        return make_stats(self._run.rule, self._current_run.record, wait=False)
+
+    def tensor_stats(self, names: Names = None) -> dict[str, TensorStats]:
+        """Return each parameter's step size, norm, threshold and share of clipped steps.
+
+        This is a host sync on a GPU.
+
+        Args:
+            names: The model, or its ``named_parameters()``. Without it, the names are those that
+                the optimizer was given, or else ``"param_0"`` and so on.
+        """
+        return read_tensor_stats(self._tracked(names), self.stats)
+
+    @property
+    def active_backend(self) -> str | None:
+        """``"fused"`` (C), ``"triton"`` or ``"torch"``: what ran the last step, or ``None``."""
+        return self._run.last_backend
+
+    @property
+    def _current_run(self) -> Run:
+        raise NotImplementedError
