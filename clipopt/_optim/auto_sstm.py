@@ -12,7 +12,7 @@ from .._interfaces.rule import Group
 from .._matrix.preconditioner import MatrixPreconditioner
 from .._rules import auto_sstm
 from .._state.options import BackendName, NonFinite
-from .._warnings.rates import ADAM_RATES_UP_TO, LEFT_OVER_RATE
+from .._warnings import ADAM_RATES_UP_TO, LEFT_OVER_RATE
 from .optimizer import ClippedOptimizer
 
 FIXED_OPTIONS = {"clip": "auto", "clip_mode": "tensor"}

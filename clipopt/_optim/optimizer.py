@@ -49,13 +49,14 @@ from .._torch_compat import (
     is_dtensor,
     never_compiled,
 )
-from .._warnings import setups
-from .._warnings.rates import RateWatch
-from .._warnings.setups import (
+from .._warnings import (
+    RateWatch,
     warn_if_average_is_unused,
     warn_of_adam_options,
     warn_of_entropy_rate,
+    warn_of_floor,
     warn_of_projection,
+    warn_of_vanishing_threshold,
 )
 
 
@@ -76,7 +77,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         self._start(Run(self._rule, Ranks.find(process_group, replicas)))
         defaults = constructor_options(self._rule, defaults)
         super().__init__(params, check_options(self._rule, defaults, defaults))
-        setups.warn_of_vanishing_threshold(self.param_groups)
+        warn_of_vanishing_threshold(self.param_groups)
         if self._run.ranks.zero is not None:
             self._run.ranks.zero().register_state_dict_post_hook(self._add_notes_for_zero)
 
@@ -114,7 +115,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def stats(self) -> Stats:
         """The last step and the totals. Reading this is a host sync on a GPU; a step is not."""
         stats = super().stats
-        setups.warn_of_floor(self.param_groups, stats.stage, self._run)
+        warn_of_floor(self.param_groups, stats.stage, self._run)
         return stats
 
     @property
@@ -177,7 +178,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         records.reset_tensors(rule, states, rule.Scalars)
         records.begin_stage(rule, record)
         record["training"] = True
-        setups.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
+        warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
         self._states.forget()
         self.train(was_training)
 
@@ -365,7 +366,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def _finish(self, step: Step, decision: Decision) -> None:
         groups = self.param_groups
         if driver.finish(step, decision):
-            setups.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
+            warn_of_floor(groups, records.count(self._record, "stage"), self._run)
         for bucket in step.request.buckets:
             if bucket.shard is not None or self._states.shares_memory:
                 self._states.note_writes(bucket.updated(bucket.params))

@@ -9,7 +9,7 @@ from .._interfaces.rule import Group
 from .._rules import holder_sstm
 from .._rules.sstm import SSTM
 from .._state.options import BackendName, ClipLevel, ClipMode, NonFinite
-from .._warnings.setups import looks_pretrained
+from .._warnings import looks_pretrained
 from .optimizer import ClippedOptimizer
 
 PRETRAINED = (

@@ -10,7 +10,7 @@ from torch.optim import lr_scheduler as schedulers
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
 from clipopt._backends.host import can_read
-from clipopt._warnings.rates import DEVICE_CHECK_INTERVAL
+from clipopt._warnings import DEVICE_CHECK_INTERVAL
 from tests.support import run, through_file
 
 

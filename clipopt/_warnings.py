@@ -1,0 +1,275 @@
+"""Warning of options, rates, weights and loops that do not suit the optimizer."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from ._backends.host import can_read, can_wait_for, to_number
+from ._formulas.arithmetic import Scalar
+from ._formulas.stages import OPEN_ENDED_FLOOR
+from ._interfaces.backend import Decision
+from ._interfaces.rule import BucketUpdate, Group, Rule, Settings
+from ._interfaces.tensors import Bucket, State
+from ._rules.second_moments import SECOND_MOMENT
+from ._state.buckets import local_view
+from ._state.options import is_fixed
+from ._state.records import count
+from ._state.run import Run
+from ._state.state_tensors import preconditioner_of
+from ._step.request import Request
+from ._torch_compat import callers
+
+ADAM_OPTIONS = ("betas", "eps", "amsgrad")
+
+
+def warn_of_adam_options(group: Group, owner: str, run: Run) -> None:
+    """Say that they have no effect. torch lets a group hold any key, so they are not refused."""
+    if found := [name for name in ADAM_OPTIONS if name in group]:
+        run.warn_once(f"{owner} ignores Adam's options; remove {', '.join(found)} from its groups")
+
+
+NEGLIGIBLE_RATIO = 1e-12
+
+
+def warn_of_floor(groups: list[Group], stage: int, run: Run) -> None:
+    """Say so once the threshold of an open-ended run has stopped falling."""
+    open_ended = (group for group in groups if group.get("stages", 1) is None)
+    if stage and any(_decay_at(group, stage) < OPEN_ENDED_FLOOR * 0.999 for group in open_ended):
+        run.warn_once(
+            "the clipping threshold has decayed to 1/1024 of its first value and will stay there; "
+            "set stages= to choose the number of stages, or clip_decay=1 to keep the threshold"
+        )
+
+
+def warn_of_vanishing_threshold(groups: list[Group]) -> None:
+    """Say so at once if the stages that were asked for leave no threshold to speak of."""
+    ratio = min(_decay_at(group, (group.get("stages") or 1) - 1) for group in groups)
+    if ratio < NEGLIGIBLE_RATIO:
+        message = f"the last stage's threshold is {ratio:.0e} of the first; raise clip_decay"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def _decay_at(group: Group, stage: int) -> float:
+    return group.get("clip_decay", 1.0) ** stage if is_fixed(group.get("clip")) else 1.0
+
+
+RENORMALISED = (
+    "weights are scaled to unit norm between steps, and a preconditioned step, like Adam's, then "
+    "settles away from the constrained optimum; normalise inside forward() instead, or subtract "
+    "each gradient's component along its weights before step()"
+)
+
+
+def warn_of_projection(rule: Rule, run: Run, weights: Tensor, state: State) -> None:
+    """Warn, if need be, of training weights that the user has projected."""
+    if SECOND_MOMENT.name in state and _has_unit_norm(weights):
+        run.warn_once(RENORMALISED)
+    elif preconditioner := preconditioner_of(rule, state):
+        run.warn_once(preconditioner.projection_warning)
+
+
+def _has_unit_norm(weights: Tensor) -> bool:
+    """Say whether the whole tensor, or each of its rows or columns, has a norm of 1."""
+    matrix = weights.reshape(len(weights) if weights.dim() else 1, -1).float()
+    slack = 4 * torch.finfo(weights.dtype).resolution
+    candidates = [rows for rows in (matrix.reshape(1, -1), matrix, matrix.t()) if rows.shape[1] > 1]
+    return any((rows.norm(dim=1) - 1).abs().max() < slack for rows in candidates)
+
+
+MIN_WIDTH = 16  # of a layer; in fewer numbers, chance can look like training
+
+
+def looks_pretrained(params: Sequence[Tensor]) -> bool:
+    """Say whether there are trained normalisation layers or LoRA adapters. It is a host sync."""
+    weights = [local_view(param) for param in params if not is_lazy(param)]
+    weights = [weight for weight in weights if type(weight) is Tensor and not weight.is_meta]
+    has_matrices = any(weight.dim() > 1 for weight in weights)
+    has_trained_gains = has_matrices and any(map(_is_trained_gain, weights))
+    return has_trained_gains or any(_is_adapter(*pair) for pair in pairwise(weights))
+
+
+def _is_trained_gain(tensor: Tensor) -> bool:
+    """Gains begin all equal, and biases around zero. Trained gains vary around a positive mean."""
+    if tensor.dim() != 1 or len(tensor) < MIN_WIDTH:
+        return False
+    return bool(0 < tensor.float().std() < tensor.float().mean() / 2.5)
+
+
+def _is_adapter(down: Tensor, up: Tensor) -> bool:
+    """LoRA projects down to a small rank, and up again by a matrix of zeros."""
+    if down.dim() != 2 or up.dim() != 2 or up.shape[1] != len(down):
+        return False
+    is_narrow = 2 * len(down) <= min(down.shape[1], len(up)) and len(up) >= MIN_WIDTH
+    return is_narrow and bool(down.any()) and not up.any()
+
+
+TRAINER_MARK = "shows_clipopt_result"  # an attribute of the callback for Trainer
+
+_LIGHTNING = "pass callbacks=[clipopt.integrations.lightning.ClipoptCallback()] to its Trainer"
+_TIE = "call clipopt.tie_modes(optimizer, model); docs/frameworks.md has a recipe"
+_ONE_CALL = "clipopt.integrations.stable_baselines3.use_auto_sstm(agent), or tie_modes"
+# By the package whose code calls step(): the library's name, and the remedy.
+_LOOPS = {
+    "lightning.pytorch.loops": ("Lightning", _LIGHTNING),
+    "pytorch_lightning.loops": ("Lightning", "reinstall clipopt, which adds its ClipoptCallback"),
+    "skorch": ("skorch", _TIE),
+    "stable_baselines3": ("stable-baselines3", f"call {_ONE_CALL}"),
+}
+HIGHEST_ENTROPY_RATE = 0.1
+
+
+def warn_if_average_is_unused(run: Run) -> None:
+    """Warn, from inside a step, if the loop that called it will never switch the mode."""
+    unaware = [] if run.mode_was_set else [loop for name, loop in _LOOPS.items() if callers(name)]
+    for frame in callers("transformers.trainer")[:1]:
+        # Trainer calls optimizer.eval() before it validates, but not before it saves.
+        handler = getattr(frame.f_locals.get("self"), "callback_handler", None)
+        if handler and not any(hasattr(callback, TRAINER_MARK) for callback in handler.callbacks):
+            remedy = "call clipopt.integrations.transformers.prepare_trainer(trainer) first"
+            unaware.append(("Trainer", f"{remedy}, which adds ClipoptCallback"))
+    for name, remedy in unaware:
+        run.warn_once(
+            f"{name} will save the training weights, not this optimizer's averaged weights, "
+            f"which are usually better; {remedy}"
+        )
+
+
+def warn_of_entropy_rate(run: Run) -> None:
+    """Warn if the rate that suits this optimizer also reaches SAC's own Adam."""
+    for frame in callers("stable_baselines3", "sb3_contrib")[:1]:
+        adam = getattr(frame.f_locals.get("self"), "ent_coef_optimizer", None)
+        if type(adam) is torch.optim.Adam and adam.param_groups[0]["lr"] >= HIGHEST_ENTROPY_RATE:
+            run.warn_once(
+                "the agent's learning_rate also reaches the Adam of its entropy coefficient, which "
+                "will diverge; leave learning_rate and optimizer_class at their defaults, and call "
+                "clipopt.integrations.stable_baselines3.use_auto_sstm(agent)"
+            )
+
+
+DEVICE_CHECK_INTERVAL = 100  # steps; each check is a host sync
+FIRST_GRADIENT_MEMORY = 100  # steps
+ADAM_RATES_UP_TO = 0.02
+LONGEST_PLATEAU = 30  # steps for which a warm-up may stand still
+
+LOWERED_IN_VAIN = (
+    "a learning rate was lowered, by a scheduler or for one group, with no effect: with "
+    'clip="auto" SSTM finds its own step size, and lr is only an upper limit on it. Use AutoSSTM, '
+    "whose lr multiplies the step, or remove the schedule, which this optimizer does not need"
+)
+LEFT_OVER_RATE = (
+    "every learning rate given to AutoSSTM is as small as AdamW's, so the model will hardly move "
+    "at first. Its lr multiplies the step size that it finds: leave lr at 1, and to limit that "
+    "step size, give max_step_size"
+)
+WRITTEN_SMALL_RATE = (
+    "the loop sets lr to a rate that would suit AdamW, but AutoSSTM's lr multiplies the step size "
+    "that it finds, so its steps are far too small. Remove the schedule, which it does not need, "
+    "or make its peak 1"
+)
+RISING_PAST_THE_GUARD = (
+    "the first gradient was clipped for a lower learning rate than the schedule has now reached, "
+    "and momentum still carries it; put the schedule's peak in each group as 'max_lr'"
+)
+
+
+class RateWatch:
+    """The highest learning rates of a run."""
+
+    def __init__(self, run: Run) -> None:
+        self._rule, self._run = run.rule, run
+        self._highest = 0.0
+        self._first_step: tuple[Scalar, list[Settings]] | None = None
+        self._highest_used, self._steps_since_rise = 0.0, 0  # infinite once it is past doubt
+
+    def reset(self, groups: list[Group]) -> None:
+        """Start from the rates of these groups, which were loaded."""
+        self._highest = 0.0
+        self._first_step = None
+        if self._run.idle.steps:
+            self._highest_used = math.inf  # this may be the end of a decay
+        for group in groups:
+            self.add(group)
+
+    def add(self, group: Group) -> None:
+        """Note a group's rate, before a scheduler lowers it."""
+        for rate in (group["lr"], group.get("initial_lr", 0.0)):
+            if can_read(rate):
+                self._highest = max(self._highest, float(rate))
+
+    def review(self, groups: list[Group], request: Request, decision: Decision) -> None:
+        """Warn, after a step, of a rate that is too small, has no effect, or rises too fast."""
+        if self._rule.controller.reports_effective_lr and self._highest_used <= ADAM_RATES_UP_TO:
+            self._review_small(groups, request.settings)
+        if self._rule.controller.lr_is_upper_limit:
+            self._review_lowered(groups, request, decision)
+        elif self._rule.first_move < math.inf and self._run.idle.steps <= FIRST_GRADIENT_MEMORY:
+            self._review_rising(groups, request.settings)
+
+    def _review_small(self, groups: list[Group], settings: list[Settings]) -> None:
+        rates = [setting.lr for setting in settings]
+        rates += [group.get("max_lr", 0.0) for group in groups]
+        highest = max(float(rate) if can_read(rate) else math.inf for rate in rates)
+        if highest > self._highest_used:
+            self._highest_used, self._steps_since_rise = highest, 0
+        elif highest > 0.0:
+            self._steps_since_rise += 1
+        # A scheduler's long warm-up may rise only once in an epoch, towards its initial_lr.
+        peaks = (group.get("initial_lr", 0.0) for group in groups)
+        if self._steps_since_rise >= LONGEST_PLATEAU:
+            self._highest_used = math.inf
+            is_scheduled = any(not can_read(peak) or peak > ADAM_RATES_UP_TO for peak in peaks)
+            if not is_scheduled and not self._run.has_warned(LEFT_OVER_RATE):
+                self._run.warn_once(WRITTEN_SMALL_RATE)
+
+    def _review_lowered(self, groups: list[Group], request: Request, decision: Decision) -> None:
+        settings = request.settings
+        for group, setting in zip(groups, settings, strict=True):
+            if type(setting.lr) is float:
+                self._highest = max(self._highest, setting.lr, group.get("max_lr", 0.0))
+        lowered = {
+            index
+            for index, setting in enumerate(settings)
+            if setting.auto and type(setting.lr) is float and 0.0 < setting.lr < self._highest
+        }
+        is_open = lowered and not self._run.has_warned(LOWERED_IN_VAIN)
+        if is_open and self._may_read(decision.step_taken) and decision.step_taken:
+            flags = [
+                (bucket.group, _has_effect(bucket, decision.updates[index]))
+                for index, bucket in enumerate(request.buckets)
+                if bucket.group in lowered and bucket.has_updates
+            ]
+            if {group for group, _ in flags} - {group for group, flag in flags if flag}:
+                self._run.warn_once(LOWERED_IN_VAIN)
+
+    def _review_rising(self, groups: list[Group], settings: list[Settings]) -> None:
+        steps = self._run.idle.steps
+        if steps == 1 and self._first_step is None:
+            clipped = count(self._run.record, "clipped")
+            self._first_step = clipped.clone() if isinstance(clipped, Tensor) else clipped, settings
+        elif self._first_step is not None:
+            clipped, first = self._first_step
+            for group, then, now in zip(groups, first, settings, strict=False):
+                if type(now.lr) is float and type(then.first_threshold) is float and then.auto:
+                    carried = group.get("momentum", 0.0) ** (steps - 1) * then.first_threshold
+                    if carried * now.lr > 2 * self._rule.first_move:
+                        self._first_step = None
+                        if can_wait_for(clipped) and to_number(clipped):
+                            self._run.warn_once(RISING_PAST_THE_GUARD)
+
+    def _may_read(self, value: Any) -> bool:
+        is_time = self._run.idle.steps % DEVICE_CHECK_INTERVAL == 1
+        return can_read(value) or (is_time and can_wait_for(value))
+
+
+def _has_effect(bucket: Bucket, update: BucketUpdate) -> bool:
+    """Say whether the rate limits the step of any tensor that is updated."""
+    flags = to_number(update.coefficients.lr_has_effect)
+    if not isinstance(flags, list):
+        return flags
+    return any(flags if len(flags) == 1 else bucket.updated(flags))

@@ -1,1 +1,0 @@
-"""Advice to the user. Nothing here changes a step."""
