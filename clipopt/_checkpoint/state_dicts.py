@@ -193,6 +193,7 @@ def read(
         columns = read_columns(run.rule, notes, list(map(_take_scalars, present.values())))
         for (param, state), column in zip(present.items(), columns, strict=True):
             state |= IN_TRAIN_MODE if notes["training"] and TRAINING_WEIGHTS in state else {}
+            state |= FSDP1_KEYS if is_fsdp1_flattened(param) else {}
             state = _copy(state, param, keeper) if copies else state
             loaded.states[param] = {records.LATE: False, **state, SCALARS: column}
         loaded.idle.absences |= absences_in(notes, params)
@@ -216,11 +217,8 @@ def read(
 def _take_scalars(state: State) -> Any:
     """Undo `saved_scalars`."""
     check_keys(state, [SCALARS] * ("epsilon" in state), "a parameter's state")
-    if not isinstance(state.get(SCALARS), int):
-        return state.pop(SCALARS, {})
-    numbers = [state[key] for key in FSDP1_KEYS]
-    state |= FSDP1_KEYS
-    return numbers
+    saved = state.pop(SCALARS, {})
+    return list(map(state.pop, FSDP1_KEYS)) if isinstance(saved, int) else saved
 
 
 def _copy(saved: State, param: Any, keeper: ParamStates) -> State:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
+from .. import _warnings
 from .._checkpoint import migrations, state_dicts
 from .._header import FORMAT_VERSION, StateDict, header
 from .._interfaces.backend import Decision
@@ -49,15 +50,6 @@ from .._torch_compat import (
     is_dtensor,
     never_compiled,
 )
-from .._warnings import (
-    RateWatch,
-    warn_if_average_is_unused,
-    warn_of_adam_options,
-    warn_of_entropy_rate,
-    warn_of_floor,
-    warn_of_projection,
-    warn_of_vanishing_threshold,
-)
 
 
 class ClippedOptimizer(RunOwner, Optimizer):
@@ -77,7 +69,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         self._start(Run(self._rule, Ranks.find(process_group, replicas)))
         defaults = constructor_options(self._rule, defaults)
         super().__init__(params, check_options(self._rule, defaults, defaults))
-        warn_of_vanishing_threshold(self.param_groups)
+        _warnings.warn_of_vanishing_threshold(self.param_groups)
         if self._run.ranks.zero is not None:
             self._run.ranks.zero().register_state_dict_post_hook(self._add_notes_for_zero)
 
@@ -104,7 +96,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         check_shared(options, first or options)
         self._check_group(options)
         check_known(param_group, options, self._name)
-        warn_of_adam_options(param_group, self._name, self._run)
+        _warnings.warn_of_adam_options(param_group, self._name, self._run)
         super().add_param_group(param_group)
         param_group.update({**options, **header(self._name), RECORD: record})
         self._run.record = record
@@ -115,7 +107,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def stats(self) -> Stats:
         """The last step and the totals. Reading this is a host sync on a GPU; a step is not."""
         stats = super().stats
-        warn_of_floor(self.param_groups, stats.stage, self._run)
+        _warnings.warn_of_floor(self.param_groups, stats.stage, self._run)
         return stats
 
     @property
@@ -178,7 +170,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         records.reset_tensors(rule, states, rule.Scalars)
         records.begin_stage(rule, record)
         record["training"] = True
-        warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
+        _warnings.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
         self._states.forget()
         self.train(was_training)
 
@@ -274,7 +266,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         # Lightning's wrapper forwards reads but not writes, so these are never assigned again.
         self._run = run
         self._states = ParamStates(run)
-        self._rates = RateWatch(run)
+        self._rates = _warnings.RateWatch(run)
 
     def _tracked(self, names: Names) -> list[Tracked]:
         name_of = name_parameters(self.param_groups, names)
@@ -332,8 +324,8 @@ class ClippedOptimizer(RunOwner, Optimizer):
         if run.last_backend is None and not run.idle.steps:
             self._before_first_step()
         if run.last_backend is None and any(map(rule.averaging.is_on, groups)):
-            warn_if_average_is_unused(run)
-            warn_of_entropy_rate(run)
+            _warnings.warn_if_average_is_unused(run)
+            _warnings.warn_of_entropy_rate(run)
         settings = [
             read_settings(rule, group, peak_lr(rule, self, index, run.cache))
             for index, group in enumerate(groups)
@@ -366,7 +358,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def _finish(self, step: Step, decision: Decision) -> None:
         groups = self.param_groups
         if driver.finish(step, decision):
-            warn_of_floor(groups, records.count(self._record, "stage"), self._run)
+            _warnings.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
         for bucket in step.request.buckets:
             if bucket.shard is not None or self._states.shares_memory:
                 self._states.note_writes(bucket.updated(bucket.params))
@@ -405,5 +397,5 @@ class ClippedOptimizer(RunOwner, Optimizer):
             if training:
                 switch.show_training_weights()
             else:
-                switch.show_averaged(partial(warn_of_projection, self._rule, self._run))
+                switch.show_averaged(partial(_warnings.warn_of_projection, self._rule, self._run))
         self._run.ranks.share_parameters()

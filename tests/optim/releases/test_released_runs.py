@@ -1,11 +1,13 @@
 """Runs, and optimizers saved whole, against what record_release.py recorded of each release."""
 
+import copy
 import io
 
 import pytest
 import torch
 
-from clipopt import AutoSSTM
+from clipopt import AutoSSTM, StepClip
+from clipopt._header import FORMAT_VERSION
 from tests.optim.releases.record_release import FOLDER, go_on, trajectory
 from tests.optim.releases.test_released_formats import assert_no_jump
 from tests.support import PLACES, assert_identical, averaged_values, flatten, values
@@ -73,3 +75,12 @@ def test_an_optimizer_saved_whole_goes_on(case):
         assert_same_outcome(go_on(optimizer), expected)
     optimizer.load_state_dict(optimizer.state_dict())
     assert optimizer.stats.steps == 9
+
+
+def test_an_optimizer_saved_whole_can_be_scheduled_and_saved_again_before_it_steps():
+    content, _, expected = SAVED_WHOLE[3, "sgd", "fused", True]
+    optimizer = torch.load(io.BytesIO(bytes(content.tolist())), weights_only=False)
+    StepClip(optimizer, 100)
+    twin = copy.deepcopy(optimizer)
+    assert twin.param_groups[0]["format_version"] == FORMAT_VERSION
+    assert_same_outcome(go_on(twin), expected)
