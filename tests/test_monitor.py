@@ -282,6 +282,7 @@ def test_between_writes_nothing_leaves_the_device(kind, tmp_path):
     model = nn.Linear(2, 2, device="meta")
     optimizer = kind(model.parameters())
     monitor = TensorBoardMonitor(optimizer, SummaryWriter(tmp_path), model=model)
+    feed(optimizer, [1])  # this sends the first scalars to the device
     with Recorder() as recorder:
         feed(optimizer, [1] * 3)
     monitor._recorder.pending.clear()  # meta tensors have no values to write

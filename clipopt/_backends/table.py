@@ -21,6 +21,7 @@ from .host import can_read, to_numbers
 from .transfer import CAPTURED_TOO_SOON, is_capturing
 
 COUNTS, SCALARS = "counts", "scalars"  # the keys of the columns in their holders
+_column_of = itemgetter(SCALARS)
 
 
 class Fields:
@@ -75,27 +76,6 @@ class Fields:
         return torch.stack(columns, 1) if columns else defaults[:, None][:, :0]
 
 
-class Table:
-    """The columns of some holders, for one backend. Making it turns their entries into views."""
-
-    def __init__(self, fields: Fields, holders: list[State], form: tuple[str, Any, Any]) -> None:
-        """``form`` is the backend's name, the device and the dtype."""
-        self.fields, self._form, self._entry_of = fields, form, itemgetter(fields.key)
-        self.values = values = fields.gather(holders, *form[1:])
-        if form[0] == "fused":  # C is given the memory itself, so that it can check each index
-            self.memory = bytearray(values.nbytes + values.element_size())
-            self.values = torch.frombuffer(self.memory, dtype=values.dtype)[:-1].view_as(values)
-            self.values.copy_(values)
-        self._columns = self.values.unbind(1)
-        for holder, column in zip(holders, self._columns, strict=True):
-            holder[fields.key] = column
-
-    def serves(self, holders: list[State], form: tuple[str, Any, Any]) -> bool:
-        """Say whether these holders have just its columns, in its order."""
-        is_alike = form == self._form and len(holders) == len(self._columns)
-        return is_alike and all(map(is_, map(self._entry_of, holders), self._columns))
-
-
 class Layout(NamedTuple):
     """The fields of a rule. The run's counts stand apart, as float32 would stop them at 2²⁴."""
 
@@ -104,31 +84,61 @@ class Layout(NamedTuple):
     tensor: Fields
 
 
-class Tables(NamedTuple):
-    """The tables of a step."""
+class Table:
+    """The columns of some holders. Making it turns their entries into views."""
 
-    counts: Table
-    run: Table
-    tensor: Table
-    first_column: dict[int, int]  # of each bucket
+    def __init__(self, fields: Fields, holders: list[State], values: Tensor, for_c: bool) -> None:
+        self.fields, self.values = fields, values
+        if for_c:  # C is given the memory itself, so that it can check each index
+            self.memory = bytearray(values.nbytes + values.element_size())
+            self.values = torch.frombuffer(self.memory, dtype=values.dtype)[:-1].view_as(values)
+            self.values.copy_(values)
+        self.columns = self.values.unbind(1)
+        for holder, column in zip(holders, self.columns, strict=True):
+            holder[fields.key] = column
+
+
+class Tables:
+    """The tables of one backend, for some buckets in some order."""
+
+    def __init__(self, job: Job, layout: Layout, buckets: dict[int, Any], form: Any) -> None:
+        (_, device, dtype), for_c = form, form[0] == "fused"
+        if is_capturing(device):  # each replay would set the scalars back
+            raise RuntimeError(CAPTURED_TOO_SOON)
+        known, tables = job.cache.get("tables"), []
+        holders = [job.record], [job.record], list(chain(*buckets.values()))
+        for i, (fields, of_table) in enumerate(zip(layout, holders, strict=True)):
+            # The run's tables stay while they can, since a new one makes the host lose its place.
+            if (
+                i < 2
+                and known
+                and known.form == form
+                and known.columns[i] is job.record[fields.key]
+            ):
+                tables.append((known.counts, known.run)[i])
+                continue
+            values = fields.gather(of_table, device, dtype if i or for_c else torch.int64)
+            tables.append(Table(fields, of_table, values, for_c))
+        self.counts, self.run, self.tensor = tables
+        self.form, self.sizes = form, [(i, len(states)) for i, states in buckets.items()]
+        self.columns = [column for table in tables for column in table.columns]
+        starts = accumulate(map(len, buckets.values()), initial=0)
+        self.first_column = dict(zip(buckets, starts, strict=False))
 
     @classmethod
     def of(cls, job: Job, layout: Layout, order: Iterable[int], backend: str, dtype: Any) -> Any:
-        """Return the last step's where they still serve. ``order`` is that of the buckets."""
+        """Return the last step's if the holders have just their columns, or else new ones."""
         # A clipper's tensors have no column unless each has its own threshold.
-        states = {i: job.buckets[i].states for i in order if SCALARS in job.buckets[i].states[0]}
-        holders = [job.record], [job.record], list(chain(*states.values()))
-        dtypes = dtype if backend == "fused" else torch.int64, dtype, dtype
-        tables, device = [], job.example.device
-        for fields, of_table, of_values in zip(layout, holders, dtypes, strict=True):
-            table, form = job.cache.get(fields), (backend, device, of_values)
-            if table is None or not table.serves(of_table, form):
-                if is_capturing(device):  # each replay would set the scalars back
-                    raise RuntimeError(CAPTURED_TOO_SOON)
-                table = job.cache[fields] = Table(fields, of_table, form)
-            tables.append(table)
-        starts = accumulate(map(len, states.values()), initial=0)
-        return cls._make([*tables, dict(zip(states, starts, strict=False))])
+        buckets = {i: job.buckets[i].states for i in order if SCALARS in job.buckets[i].states[0]}
+        known, form = job.cache.get("tables"), (backend, job.example.device, dtype)
+        columns = map(_column_of, chain([job.record], *buckets.values()))
+        if not (
+            known
+            and (known.form, known.sizes) == (form, [(i, len(buckets[i])) for i in buckets])
+            and all(map(is_, chain([job.record[COUNTS]], columns), known.columns))
+        ):
+            known = job.cache["tables"] = cls(job, layout, buckets, form)
+        return known
 
     def holding(self, key: str, is_of_run: bool) -> Table:
         """Return the table of a traced cell."""

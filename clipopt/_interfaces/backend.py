@@ -59,6 +59,8 @@ class Job:
 
 def _extreme(values: list[Scalar], of_numbers: Any, of_tensors: Any) -> Scalar:
     """Return the greatest or the least of some scalars, with no host sync."""
+    if len(values) == 1:
+        return values[0]
     found = of_numbers([value for value in values if not isinstance(value, Tensor)], default=None)
     for value in values:
         if isinstance(value, Tensor):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
+from .. import _torch_compat
 from .._backends.host import to_number
 from .._backends.pointer_table import PLAIN_TYPES
 from .._checkpoint import migrations
@@ -37,15 +38,6 @@ from .._state.stats import (
 )
 from .._step import driver
 from .._step.request import Request, has_work
-from .._torch_compat import (
-    SKIP_FLAG,
-    UNSCALES_BY_ITSELF,
-    never_compiled,
-    once_a_step,
-    runs_hooks,
-    wrapped_optimizer,
-    zero_local_optimizer,
-)
 from . import clipper_groups
 from .clipper_groups import FIELDS, RULE
 from .optimizer import ClippedOptimizer
@@ -95,7 +87,7 @@ class GradientClipper(RunOwner, Optimizer):
     ) -> None:
         options = constructor_options(RULE, locals())
         inner = innermost(optimizer)
-        if not runs_hooks(inner):
+        if not _torch_compat.runs_hooks(inner):
             raise TypeError(
                 "optimizer must be a torch optimizer, or a wrapper that shares one's param_groups, "
                 f"got {type(optimizer).__name__}"
@@ -172,7 +164,7 @@ class GradientClipper(RunOwner, Optimizer):
         self._equip()
         while self._handles:
             self._handles.pop().remove()
-        for name in ("_clipopt_clipper", UNSCALES_BY_ITSELF):
+        for name in ("_clipopt_clipper", _torch_compat.UNSCALES_BY_ITSELF):
             vars(self._inner).pop(name, None)
         vars(self._inner).update(self._overridden)
         clipper_groups.strip(self._inner)
@@ -196,15 +188,15 @@ class GradientClipper(RunOwner, Optimizer):
         self._equip()
         self._hidden: dict[Tensor, Tensor | None] = {}
         self._handles: list[RemovableHandle] = [
-            inner.register_step_pre_hook(once_a_step(self._before_step)),
-            inner.register_step_post_hook(once_a_step(self._after_step)),
+            inner.register_step_pre_hook(_torch_compat.once_a_step(self._before_step)),
+            inner.register_step_post_hook(_torch_compat.once_a_step(self._after_step)),
             inner.register_state_dict_pre_hook(lambda _: self._equip()),
             inner.register_state_dict_post_hook(self._export),
             inner.register_load_state_dict_pre_hook(self._before_load),
             inner.register_load_state_dict_post_hook(self._after_load),
         ]
         # A fused step would unscale the gradients after they were clipped.
-        flag = UNSCALES_BY_ITSELF
+        flag = _torch_compat.UNSCALES_BY_ITSELF
         self._overridden = {flag: vars(inner)[flag]} if flag in vars(inner) else {}
         vars(inner).update({flag: False, "_clipopt_clipper": self})
 
@@ -241,17 +233,17 @@ class GradientClipper(RunOwner, Optimizer):
         return args, {**kwargs, "closure": clipping_closure}
 
     def _after_step(self, *_: Any) -> None:
-        vars(self._inner).pop(SKIP_FLAG, None)
+        vars(self._inner).pop(_torch_compat.SKIP_FLAG, None)
         while self._hidden:
             param, grad = self._hidden.popitem()
             param.grad = grad
 
-    @never_compiled
+    @_torch_compat.never_compiled
     def _clip_or_hide(self) -> None:
         step_taken = self._clip()
         if isinstance(step_taken, Tensor) and self._skips_on_device():
             flag = torch.empty_like(step_taken, dtype=torch.float32)
-            vars(self._inner)[SKIP_FLAG] = torch.logical_not(step_taken, out=flag)
+            vars(self._inner)[_torch_compat.SKIP_FLAG] = torch.logical_not(step_taken, out=flag)
         elif not to_number(step_taken):
             # A hook cannot cancel a step, but optimizers pass over parameters with no gradient.
             for group in self.param_groups:
@@ -307,7 +299,7 @@ class GradientClipper(RunOwner, Optimizer):
 
 def innermost(optimizer: Any) -> Any:
     """Return the optimizer inside any wrappers that share its groups."""
-    inner = wrapped_optimizer(optimizer)
+    inner = _torch_compat.wrapped_optimizer(optimizer)
     return optimizer if inner is None else innermost(inner)
 
 
@@ -361,7 +353,7 @@ def _writable_grad(param: Any) -> Tensor:
 def unwrap(optimizer: Any) -> Any:
     """Return the optimizer inside the wrappers of accelerate, Lightning, ZeRO and the clipper."""
     inner = innermost(optimizer)
-    local = zero_local_optimizer(inner)
+    local = _torch_compat.zero_local_optimizer(inner)
     return inner if local is None or clipper_of(inner) else unwrap(local)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .. import _warnings
+from .. import _torch_compat, _warnings
 from .._checkpoint import migrations, state_dicts
 from .._header import FORMAT_VERSION, StateDict, header
 from .._interfaces.backend import Decision
@@ -43,13 +43,6 @@ from .._state.stats import (
 from .._step import driver
 from .._step.driver import Step
 from .._step.request import Request, has_work
-from .._torch_compat import (
-    LOSS_SCALE,
-    SKIP_FLAG,
-    is_asked_by_grad_scaler,
-    is_dtensor,
-    never_compiled,
-)
 
 
 class ClippedOptimizer(RunOwner, Optimizer):
@@ -215,11 +208,11 @@ class ClippedOptimizer(RunOwner, Optimizer):
         backend: ranks that fell back to another one must still make the same calls.
         """
         # Lightning's wrapper is of our class too, but would keep the scale to itself.
-        if "_run" not in vars(self) or not is_asked_by_grad_scaler():
+        if "_run" not in vars(self) or not _torch_compat.is_asked_by_grad_scaler():
             return False
         if self._run.last_backend == "triton" or self._run.ranks.process_group is not None:
             return True
-        return any(map(is_dtensor, self._all_params()))
+        return any(map(_torch_compat.is_dtensor, self._all_params()))
 
     @property
     def _current_run(self) -> Run:
@@ -289,12 +282,12 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def _before_first_step(self) -> None:
         """Warn of a use that this class serves badly."""
 
-    @never_compiled
+    @_torch_compat.never_compiled
     def _require_train_mode(self) -> None:
         if not self.in_train_mode:
             raise RuntimeError("step() was called in eval mode; call optimizer.train() first")
 
-    @never_compiled
+    @_torch_compat.never_compiled
     def _step_unless_traceable(self) -> Step | None:
         """Take the step, or return it if a compiler should see it computed."""
         step, states = None, self._states
@@ -345,8 +338,8 @@ class ClippedOptimizer(RunOwner, Optimizer):
             example=buckets[0].tensors[0] if buckets else any_parameter(groups),
             cache=run.cache,
             late_tensors=len(returning),
-            loss_scale=vars(self).get(LOSS_SCALE),
-            overflow=vars(self).get(SKIP_FLAG, 0.0),
+            loss_scale=vars(self).get(_torch_compat.LOSS_SCALE),
+            overflow=vars(self).get(_torch_compat.SKIP_FLAG, 0.0),
             run=run,
             backend_name=groups[0]["backend"],
             nonfinite=groups[0]["nonfinite"],
@@ -364,7 +357,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
                 self._states.note_writes(bucket.updated(bucket.params))
         self._rates.review(groups, step.request, decision)
 
-    _finish_traced = never_compiled(_finish)
+    _finish_traced = _torch_compat.never_compiled(_finish)
 
     def _start_afresh(self, returning: list[Tensor], settings: list[Settings]) -> None:
         """Let parameters that were long idle learn as they would at the start of a run."""
@@ -383,7 +376,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def _all_params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 
-    @never_compiled
+    @_torch_compat.never_compiled
     def _switch(self, training: bool) -> None:
         self._run.mode_was_set = True
         if training == self._record["training"]:

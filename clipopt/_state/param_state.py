@@ -1,6 +1,7 @@
 """Keeping each parameter's state ready for a step, and putting the two into buckets."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import repeat
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
@@ -58,15 +59,10 @@ class ParamStates:
         buckets: list[Bucket] = []
         idle: dict[Tensor, bool] = {}
         plans, uses_autograd = self._plans, is_autograd_used(optimizer.param_groups)
-        stale = [
-            index
-            for index, (group, setting) in enumerate(
-                zip(optimizer.param_groups, settings, strict=True)
-            )
-            if index not in plans
-            or plans[index].fingerprint != self._fingerprint(optimizer, group, setting)
-        ]
-        self._refresh(optimizer, stale, settings)
+        now = map(self._fingerprint, repeat(optimizer), optimizer.param_groups, settings)
+        stale = [i for i, new in enumerate(now) if i not in plans or plans[i].fingerprint != new]
+        if stale:
+            self._refresh(optimizer, stale, settings)
         of_groups = [
             self._gradients(plans[index].params, uses_autograd and setting.averages)
             for index, setting in enumerate(settings)
@@ -76,7 +72,8 @@ class ParamStates:
             for index, grads in enumerate(of_groups)
             if any(grads[place] is not None for place in plans[index].stateless)
         ]
-        self._refresh(optimizer, joining, settings)
+        if joining:
+            self._refresh(optimizer, joining, settings)
         for index, (grads, setting) in enumerate(zip(of_groups, settings, strict=True)):
             plan = plans[index]
             idle |= without_gradients(plan.params, grads, uses_autograd)
@@ -222,8 +219,6 @@ class ParamStates:
 
     def _refresh(self, optimizer: Optimizer, stale: list[int], settings: list[Settings]) -> None:
         """Make the state of some groups complete, and suited to their parameters and options."""
-        if not stale:
-            return
         self.undo = self.undo or self._snapshot(optimizer)
         groups = optimizer.param_groups
         everything = [param for group in groups for param in group["params"]]

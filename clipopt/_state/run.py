@@ -52,9 +52,9 @@ class Run:
 
     def read_step_count(self) -> None:
         """Follow the record, which may have been replaced, unless it is on a GPU."""
-        if can_read(self.record[RUN_COUNTS.key]):
+        if type(steps := count(self.record)) is int:
             self.idle.settle(self.record)
-            self.idle.steps = count(self.record)
+            self.idle.steps = steps
 
     def stats(self) -> Stats:
         """Return the stats as Python numbers. On a GPU this is where a skip is first seen."""

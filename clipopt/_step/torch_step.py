@@ -1,15 +1,19 @@
 """A step on the torch backend, which evaluates the formulas on scalars that stay on the device."""
 
 from dataclasses import replace
+from functools import cache, partial
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._backends.host import can_wait_for
-from .._backends.table import Table, Tables
+from .._backends.table import Tables
 from .._backends.torch_ops import TorchBackend
+from .._formulas.arithmetic import replaced
 from .._interfaces.backend import Decision
+from .._interfaces.rule import Rule
 from .._state import records
 from .._state.records import BucketRecords, RunRecords
 from .decision import BucketInputs, StepPlan
@@ -23,24 +27,23 @@ class TorchStep(TorchBackend):
         super().__init__(request, request.work.edits)
         rule, groups, buckets = request.rule, request.settings, request.buckets
         layout, dtype = records.layout_of(rule), self._like.dtype
-        self._tables = tables = Tables.of(request, layout, range(len(buckets)), self.name, dtype)
-        self._blocks = {
-            index: tables.tensor.values[:, first : first + len(buckets[index].states)]
-            for index, first in tables.first_column.items()
-        }
-        self._differing, inputs = self._buckets_that_differ(), []
+        tables = Tables.of(request, layout, range(len(buckets)), self.name, dtype)
+        views, inputs = request.cache.get("views"), []
+        if views is None or views.tables is not tables:
+            views = request.cache["views"] = _Views(tables, rule)
+        self._views: _Views = views
         for index, bucket in enumerate(buckets):
             settings = self.place_settings(groups[bucket.group])
             if bucket.to_precondition is None:
                 settings = replace(settings, precondition=None)
             has_state = records.has_rule_state(bucket.states[0])
-            old = BucketRecords()
-            for name, kind in records.of_tensor(rule, settings, has_state, bucket.late).items():
-                rows = _rows_of(tables.tensor, self._blocks[index], kind._fields)
-                is_shared = name == "scalars" and index not in self._differing
-                setattr(old, name, kind._make((rows[:, 0] if is_shared else rows).unbind()))
+            kinds = records.of_tensor(rule, settings, has_state, bucket.late)
+            old = BucketRecords(**views.read(index, kinds))
             inputs.append(BucketInputs(settings, bucket.per_tensor, self.roles(bucket), old))
-        plan = StepPlan(rule, groups, request.stages, self._run_records(request), inputs)
+        run = RunRecords(**views.read(None, records.of_run(rule, groups)))
+        flags = {name: getattr(run.progress, name).bool() for name in ("clipped", "skipped")}
+        run.progress = replaced(run.progress, **flags)
+        plan = StepPlan(rule, groups, request.stages, run, inputs)
         plan.is_wanted = (request.highest_lr > 0.0) & (self.overflow() == 0.0)
         plan.first_threshold = self.place(request.first_threshold)
         plan.measures_distance &= request.work.distance
@@ -48,48 +51,54 @@ class TorchStep(TorchBackend):
 
     def store(self, decision: Decision) -> None:
         """Write the new records to the tables."""
-        (of_run, of_buckets), tables = decision.records, self._tables
-        for table in (tables.counts, tables.run):
-            self._write(table, table.values, of_run)
-        for index, block in self._blocks.items():
-            self._write(tables.tensor, block, of_buckets[index])
-            if any(getattr(value, "ndim", 0) for value in of_buckets[index].scalars or ()):
-                self._differing.add(index)
+        (of_run, of_buckets), views = decision.records, self._views
+        for owner, new in [(None, of_run), *enumerate(of_buckets)]:
+            for record in filter(None, map(partial(getattr, new), new.__slots__)):
+                for names, rows in views.rows_of(owner, type(record)):
+                    values = [self.place(getattr(record, name)) for name in names]
+                    rows.copy_(torch.stack(torch.broadcast_tensors(*values)).view(len(names), -1))
+        for index, new in enumerate(of_buckets):
+            if any(getattr(value, "ndim", 0) for value in new.scalars or ()):
+                views.differing.add(index)
 
-    def _run_records(self, request: Request) -> RunRecords:
+
+class _Views:
+    """The records of the run, whose owner is ``None``, and of each bucket, as views of the tables.
+
+    Where a bucket's tensors do not differ in `Rule.Scalars`, each of those is one number, so that
+    the coefficients need not be spread over the elements.
+    """
+
+    def __init__(self, tables: Tables, rule: Rule) -> None:
+        self.tables, self.differing = tables, set[int]()
+        self.rows_of, self._record = cache(self._find_rows), cache(self._make_record)
+        self._blocks: dict[Any, Tensor] = {
+            index: tables.tensor.values.narrow(1, tables.first_column[index], size)
+            for index, size in tables.sizes
+        }
+        if rule.state and self._blocks and can_wait_for(tables.tensor.values):
+            rows = [block[: len(rule.Scalars._fields)] for block in self._blocks.values()]
+            flags = torch.stack([(block != block[:, :1]).any() for block in rows]).tolist()
+            self.differing.update(compress(self._blocks, flags))
+
+    def read(self, owner: int | None, kinds: records.Kinds) -> dict[str, Any]:
+        differs = owner in self.differing
+        return {
+            name: self._record(owner, kind, owner is not None and (differs or name != "scalars"))
+            for name, kind in kinds.items()
+        }
+
+    def _make_record(self, owner: int | None, kind: Any, as_vectors: bool) -> Any:
         cells: dict[str, Tensor] = {}
-        for table in (self._tables.counts, self._tables.run):
-            cells |= dict(zip(table.fields.names, table.values[:, 0].unbind(), strict=True))
-        cells |= {name: cells[name].bool() for name in ("clipped", "skipped")}
-        kinds = records.of_run(request.rule, request.settings).items()
-        return RunRecords(
-            **{name: kind._make(map(cells.get, kind._fields)) for name, kind in kinds}
-        )
+        for names, rows in self.rows_of(owner, kind):
+            cells.update(zip(names, (rows if as_vectors else rows[:, 0]).unbind(), strict=True))
+        return kind(**cells)
 
-    def _buckets_that_differ(self) -> set[int]:
-        """Return those whose tensors differ in `Rule.Scalars`.
-
-        In the others each coefficient may be one number, which need not be spread over elements.
-        """
-        tables, rule = self._tables, self._rule
-        found_for, differing = self._job.cache.get("differing buckets", (None, set()))
-        if found_for != tables:
-            differing = set()
-            if rule.state and self._blocks and can_wait_for(tables.tensor.values):
-                rows = [block[: len(rule.Scalars._fields)] for block in self._blocks.values()]
-                flags = torch.stack([(block != block[:, :1]).any() for block in rows]).tolist()
-                differing = {index for index, flag in zip(self._blocks, flags, strict=True) if flag}
-            self._job.cache["differing buckets"] = tables, differing
-        return differing
-
-    def _write(self, table: Table, block: Tensor, new: Any) -> None:
-        for record in filter(None, (getattr(new, name) for name in new.__slots__)):
-            if names := [name for name in record._fields if name in table.fields.rows]:
-                values = [self.place(getattr(record, name)).to(block.dtype) for name in names]
-                stacked = torch.stack([value.expand(block.shape[1]) for value in values])
-                _rows_of(table, block, names).copy_(stacked)
-
-
-def _rows_of(table: Table, block: Tensor, names: Any) -> Tensor:
-    """Return the rows of a record, which are neighbours."""
-    return block.narrow(0, table.fields.rows[names[0]], len(names))
+    def _find_rows(self, owner: int | None, kind: Any) -> list[tuple[list[str], Tensor]]:
+        """Return a record's fields and their rows, which are neighbours, in each of its tables."""
+        tables, found = self.tables, []
+        for table in (tables.counts, tables.run) if owner is None else [tables.tensor]:
+            block, rows = self._blocks.get(owner, table.values), table.fields.rows
+            if names := [name for name in kind._fields if name in rows]:
+                found.append((names, block.narrow(0, rows[names[0]], len(names))))
+        return found

@@ -1,7 +1,7 @@
 """Running a step's formulas once on expressions, for the C and Triton backends."""
 
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 from .._backends.table import COUNTS, SCALARS
@@ -23,8 +23,8 @@ def trace_for(request: Request) -> Trace:
     joined_late = {bucket.group for bucket in request.buckets if bucket.late}
     kinds = {kind_of(request.settings[index], True, False) for index in joined_late}
     for group in request.settings:
-        for late in {False, group.averages}:
-            kinds |= {kind_of(group, late, False), kind_of(group, late, True)}
+        for flags in product({False, group.averages}, {False, bool(group.precondition)}):
+            kinds.add(kind_of(group, *flags))
     options = request.settings[0].options
     option_types: Any = type(options), tuple(map(type, options))
     return trace(request.rule, frozenset(kinds), option_types, request.stages, request.nonfinite)
