@@ -10,16 +10,14 @@ from typing import Any
 import torch
 
 from benchmarks.harness import markdown_table
-from benchmarks.speed.contenders import make_params
+from benchmarks.speed.contenders import ADAMW, make_params
 from clipopt import AutoSSTM, GradientClipper
 
 BUILDERS: dict[str, Callable[[Any], Any]] = {
-    "AdamW": torch.optim.AdamW,
+    "fused AdamW": ADAMW,
     "AutoSSTM": AutoSSTM,
     "AutoSSTM, matrix": partial(AutoSSTM, precondition="matrix"),
-    "GradientClipper + AdamW": lambda groups: GradientClipper(
-        torch.optim.AdamW(groups), clip_mode="tensor"
-    ),
+    "GradientClipper + AdamW": lambda groups: GradientClipper(ADAMW(groups), clip_mode="tensor"),
 }
 # Tensors and groups. Each of the last three is ten times the first, in one of them or in both.
 SIZES = [(2_000, 50), (20_000, 50), (2_000, 500), (20_000, 500)]

@@ -33,7 +33,7 @@ needs_gpu = pytest.mark.skipif(TRITON_DEVICE != "cuda", reason="there is no GPU"
 class Operations(TorchDispatchMode):
     """Records torch's operations that would launch or wait."""
 
-    ON_HOST = ("empty", "new_empty", "empty_like", "_pin_memory", "is_pinned", "set_")
+    ON_HOST = ("empty", "new_empty", "empty_like", "pin_memory", "_pin_memory", "is_pinned", "set_")
 
     def __init__(self, launches):
         super().__init__()
