@@ -95,6 +95,8 @@ def migrate_clipper(saved: Group, live: Group) -> Group:
     """Return a copy of a clipped optimizer's group. The clipper's entries stood beside its own."""
     group, entries = dict(saved), saved.get("clipopt")
     if _kind_of(group)[0] == CLIPPER:
+        if isinstance(entries, str):  # merged with a new clipper's; a broadcast leaves only that
+            raise ValueError(CANNOT_LOAD)
         entries = {key: group.pop(key) for key in CLIPPER_ENTRIES if key in group}
         if entries["format_version"] == 1:  # it overwrote the optimizer's entries of these names
             group.pop("backend", None)

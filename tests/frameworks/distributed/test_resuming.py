@@ -89,7 +89,8 @@ def test_format_3_resumes(pools, format_3, run):
         pools[3].run(checks.assert_resumes, name, layout, way, (format_3 / "new", key), ROUNDING)
 
 
-def test_an_old_full_state_dict_that_is_broadcast_asks_to_be_upgraded(pools, format_3):
-    files, key = [format_3 / "old" / "rank0.pt"], "sstm-fsdp2-full-True"
+@pytest.mark.parametrize("name", ["sstm", "clipper"])
+def test_an_old_full_state_dict_that_is_broadcast_asks_to_be_upgraded(pools, format_3, name):
+    files, key = [format_3 / "old" / "rank0.pt"], f"{name}-fsdp2-full-True"
     with pytest.raises(AssertionError, match="upgrade_checkpoint"):
-        pools[2].run(checks.resumes_from_file, "sstm", "fsdp2", "broadcast", files, key)
+        pools[2].run(checks.resumes_from_file, name, "fsdp2", "broadcast", files, key)
