@@ -1,9 +1,11 @@
-"""A policy gradient: REINFORCE steers a point mass to the origin against random forces."""
+"""Policy gradients: REINFORCE steers a point mass, and GRPO looks for rare right answers."""
+
+import copy
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.convergence.tasks.task import Instance
+from benchmarks.convergence.tasks.task import Instance, perceptron, unsupervised
 
 HORIZON = 16
 TIME_STEP = 0.3
@@ -40,3 +42,30 @@ def reinforce(seed: int) -> Instance:
         return _episodes(policy, log_deviation, 20_000)[0].mean().item()
 
     return Instance(list(policy.parameters()), backward, score)
+
+
+def grpo(prompts: int, symbols: int, length: int, seed: int) -> Instance:
+    """Return a policy that is rewarded only for the whole right answer to a prompt.
+
+    Most groups of 8 tries have no reward at first, and so only the tiny gradient of a KL penalty.
+    The score is the chance of a wrong answer, plus 0.1 so that ratios near 0 do not swing.
+    """
+    inputs, answers = torch.randn(prompts, 16), torch.randint(symbols, (prompts, length, 1))
+    policy = perceptron(16, 64, length * symbols, activation=nn.Tanh)
+    policy.extend([nn.Unflatten(-1, (length, symbols)), nn.LogSoftmax(-1)])
+    reference = copy.deepcopy(policy).requires_grad_(False)
+
+    def loss() -> Tensor:
+        row = torch.randint(prompts, ())
+        log_chances = policy(inputs[row])
+        tries = torch.multinomial(log_chances.exp(), 8, replacement=True)
+        rewards = (tries == answers[row]).all(0).float()
+        advantages = (rewards - rewards.mean()) / (rewards.std() + 1e-4)
+        tried = log_chances.gather(1, tries)
+        gap = reference(inputs[row]).gather(1, tries) - tried
+        return (1e-3 * (gap.exp() - gap - 1) - advantages * tried).mean()
+
+    def score() -> float:
+        return 1.1 - policy(inputs).gather(2, answers).sum(1).exp().mean().item()
+
+    return unsupervised(policy, loss, score)

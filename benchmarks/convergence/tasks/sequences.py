@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from benchmarks.convergence.tasks.language import CHARACTERS, CONTEXT, python_source, text_loss
-from benchmarks.convergence.tasks.task import Instance, Split, supervised
+from benchmarks.convergence.tasks.task import Instance, Split, split_rows, supervised
 
 HORIZON = 6  # months
 MASKED_SHARE = 0.2
@@ -90,3 +90,30 @@ def seq2seq(seed: int) -> Instance:
     text, half = python_source(), CONTEXT // 2
     data = text._replace(targets=text.targets[:, half:], test_targets=text.test_targets[:, half:])
     return supervised(_EncoderDecoder(), data, 24, text_loss)
+
+
+class _Transcriber(nn.Module):
+    def __init__(self, features: int, symbols: int, width: int = 32) -> None:
+        super().__init__()
+        self.gru = nn.GRU(features, width, batch_first=True)
+        self.head = nn.Linear(width, symbols + 1)  # the last is the blank
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return self.head(self.gru(frames)[0]).log_softmax(-1)
+
+
+def _ctc_loss(log_chances: Tensor, symbols: Tensor) -> Tensor:
+    (rows, frames, classes), length = log_chances.shape, symbols.shape[1]
+    lengths = [frames] * rows, [length] * rows
+    return functional.ctc_loss(log_chances.transpose(0, 1), symbols, *lengths, blank=classes - 1)
+
+
+def transcripts(seed: int) -> Instance:
+    """Return a GRU that reads 4 symbols of 20 from 16 noisy frames, with the CTC loss."""
+    sounds, symbols = torch.randn(20, 12), torch.randint(20, (20_256, 4))
+    # Each symbol lasts 2 frames, and is followed by silence. The whole is shifted at random.
+    frames = functional.pad(sounds[symbols][:, :, None].expand(-1, -1, 2, -1), (0, 0, 0, 1))
+    frames = functional.pad(frames.flatten(1, 2), (0, 0, 0, 4))
+    places = (torch.arange(16) - torch.randint(4, (len(frames), 1))) % 16
+    frames = frames.take_along_dim(places[:, :, None], 1) + 0.8 * torch.randn(frames.shape)
+    return supervised(_Transcriber(12, 20), split_rows(frames, symbols, 256), 8, _ctc_loss)

@@ -1,0 +1,1 @@
+"""`GradientClipper` beside other clippers, under AdamW."""
