@@ -42,30 +42,79 @@ def sketch(grad: Tensor) -> Tensor:
     return torch.stack([(samples * samples.new_tensor(signs))[lane::4].sum() for lane in range(4)])
 
 
+def global_sketch(grads: Iterable[Tensor]) -> Tensor:
+    """Return the sketch of several gradients together."""
+    return torch.stack([sketch(grad) for grad in grads]).sum(0)
+
+
 class Threshold:
-    """``clip="auto"``: three times a running mean of the clipped gradient norms."""
+    """``clip="auto"``: a multiple of the typical norm, raised for rare events and against bias."""
 
-    mean_norm = typical = 0.0  # that mean, with the last gradient and before it
-    count = 0  # the norms in that mean, up to 1,000
-    clipped_run = small_run = 0  # how many norms in a row were clipped, or were tiny
-    widening = 1.0  # above 1 while clipping is biased; only `AutoSSTM` raises it
+    typical = highest = rare = 0.0  # the running mean, the highest it has been, and lone outliers
+    latest = 0.0  # the mean over about 4 steps
+    count = updates = 0  # the norms in that mean, up to 1,000, and all that were not zero
+    outlier_run = small_run = 0  # how many norms in a row were outliers, or were tiny
+    widening = 1.0  # above 1 while clipping is biased
+    cut: Tensor | float = 0.0  # the sketch of what clipping has lately cut off
+    cut_sq = 0.0  # the squared length that `cut` would have, if it were only noise
+    usual = 0.0  # the norm that takes SSTM's usual step
+    limit = math.inf  # a larger norm takes no longer a step than this one
 
-    def observe(self, norm: float, first_threshold: float = math.inf) -> float:
-        """Add a gradient's norm, and return its threshold."""
+    def __init__(self, first_headroom: float = 3.0) -> None:
+        self.first_headroom = first_headroom
+
+    def observe(
+        self, norm: float, direction: Tensor, first_threshold: float = math.inf, share: float = 1.0
+    ) -> float:
+        """Add a gradient's norm, its sketch and its share of the model's; return its threshold."""
+        if norm > 0:
+            self.begin_again_if_misled(norm, first_threshold)
+        typical, latest = self.typical, self.latest * (self.count > 1)
+        self.usual = max(typical, latest / 1.25, self.rare / 3)
+        is_plausible = norm < 300 * self.usual
+        widening = self.widening if is_plausible else 1
+        headroom = self.first_headroom + (3 - self.first_headroom) * min(self.updates / 5000, 1)
+        customary, self.highest = share * widening, max(self.highest, typical)
+        self.limit = max(headroom * typical * widening, min(1.5 * self.rare, customary)) or math.inf
+        threshold = max(self.limit, min(3 * self.highest, customary))
+        self.widening = max(self.widening * (1 - 1 / 5000), 1)
         if norm == 0:
-            return 3 * self.mean_norm or math.inf
-        # Reset the mean if norms of another scale make up over half of its history.
-        self.small_run = self.small_run + 1 if norm < self.mean_norm / 30 else 0
-        if self.count == 0 or self.small_run >= 20 or self.small_run > self.count / 2:
-            self.mean_norm, self.count, self.small_run = min(norm, first_threshold / 3), 0, 0
-        elif norm > 30 * self.mean_norm and self.clipped_run + 1 > (self.count + 1) / 2:
-            self.mean_norm = max(self.mean_norm, min(norm, first_threshold / 3))
-        self.typical, self.count = self.mean_norm, min(self.count + 1, 1000)
-        threshold = 3 * self.typical * (self.widening if norm < 300 * self.typical else 1)
-        self.clipped_run = self.clipped_run + 1 if norm > threshold else 0
-        share = 0.5 if self.clipped_run > 100 else 1 / min(self.count, 100)
-        self.mean_norm += share * (min(norm, threshold) - self.typical)
+            return threshold
+
+        self.outlier_run = self.outlier_run + 1 if norm > 3 * typical * widening else 0
+        if norm > self.limit and self.outlier_run > 1:  # a burst, or a change of scale
+            threshold = threshold / 3 if norm > threshold else threshold
+            self.limit = self.usual * min(30 * self.usual / norm, 1)
+        elif norm > self.limit and is_plausible:
+            self.test_for_bias(direction / norm * min(norm / self.limit - 1, 1), widening)
+        self.typical += (min(norm, 3 * typical) - typical) / min(self.count, 100)
+        self.latest = latest + (min(norm, 3 * typical) - latest) / min(self.count, 4)
+        reached = min(norm, 3 * max(typical, self.rare), customary)
+        self.rare *= 0.999 * min(self.typical / typical, 1) ** 0.5
+        if norm > 10 * typical and self.outlier_run <= 1:
+            self.rare = max(self.rare, reached)
+        self.updates += 1
         return threshold
+
+    def begin_again_if_misled(self, norm: float, first_threshold: float) -> None:
+        """Replace the mean if norms of another scale make up over half of its history."""
+        self.small_run = self.small_run + 1 if norm < self.typical / 30 else 0
+        if self.count == 0 or self.count / 2 < self.small_run <= 20:
+            self.typical, self.count, self.small_run = min(norm, first_threshold / 3), 0, 0
+        elif norm > 30 * self.typical and self.outlier_run + 1 > min(self.count + 1, 200) / 2:
+            self.typical = max(self.typical, min(norm, first_threshold / 3))
+        self.count = min(self.count + 1, 1000)
+
+    def test_for_bias(self, cut: Tensor, widening: float) -> None:
+        """Widen the threshold if what it cuts off keeps pointing one way."""
+        total = self.cut = self.cut * (31 / 32) + cut
+        self.cut_sq = self.cut_sq * (31 / 32) ** 2 + float(cut @ cut)
+        if float(total @ total) > 9 * self.cut_sq:
+            self.widening, self.cut, self.cut_sq = min(4 * widening, 32), 0.0, 0.0
+
+    def divisor(self, clipped_norm: float) -> float:
+        """Return the norm by which SSTM divides a clipped gradient, to choose its step's length."""
+        return max(self.usual, 1e-30) * max(clipped_norm / self.limit, 1)
 
 
 class Averaging(torch.optim.Optimizer):
@@ -125,9 +174,10 @@ class ClippedSGD(Averaging):
 
     def update(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
         """``x ← x − lr·clip(g, λ)``. ``y`` is the mean of the points before the new ``x``."""
-        norm, threshold = global_norm(grad for _, grad, _ in triples), self.clip
+        grads = [grad for _, grad, _ in triples]
+        norm, threshold = global_norm(grads), self.clip
         if isinstance(threshold, str):  # the first gradient may move the weights by 0.1
-            threshold = self.auto.observe(norm, 0.1 / self.defaults["lr"])
+            threshold = self.auto.observe(norm, global_sketch(grads), 0.1 / self.defaults["lr"])
         for x, grad, group in triples:
             state = self.state[x]
             grad = grad * (threshold / norm if norm > threshold else 1) + group["weight_decay"] * x
@@ -141,15 +191,18 @@ class ClippedSSTM(Averaging):
 
     def __init__(self, params: ParamsT, lr: float = 1.0, *, clip: Clip = "auto") -> None:
         super().__init__(params, {"lr": lr})
-        self.clip, self.auto, self.radius, self.updates = clip or math.inf, Threshold(), 0.0, 0
+        self.clip, self.auto, self.radius = clip or math.inf, Threshold(), 0.0
 
     def update(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
         """``z ← z − α·clip(g, B/α)``, ``y ← y + w_k·(z − y)``, ``x ← y + w_{k+1}·(z − y)``."""
-        norm, lookahead = global_norm(grad for _, grad, _ in triples), averaging_weight(self.k + 1)
-        max_alpha = math.inf
+        grads = [grad for _, grad, _ in triples]
+        norm, lookahead, max_alpha = global_norm(grads), averaging_weight(self.k + 1), math.inf
         if isinstance(self.clip, str):
-            threshold, lookahead = self.auto.observe(norm), max(lookahead, 0.2)
-            max_alpha = self.auto_step_size(norm)
+            threshold, lookahead = (
+                self.auto.observe(norm, global_sketch(grads)),
+                max(lookahead, 0.2),
+            )
+            max_alpha = self.usual_move() / self.auto.divisor(min(norm, threshold))
         for x, grad, group in triples:
             state, alpha = self.state[x], min(group["lr"] * (self.k + 2) / 2, max_alpha)
             threshold = threshold if isinstance(self.clip, str) else self.clip / alpha
@@ -157,16 +210,14 @@ class ClippedSSTM(Averaging):
             state["y"] = state["y"].lerp(state["z"], averaging_weight(self.k))
             state["x"] = state["y"].lerp(state["z"], lookahead)
 
-    def auto_step_size(self, norm: float) -> float:
-        """Return the ``α`` at which a typical gradient moves ``z`` by ``3·radius/updates^0.6``."""
-        states, self.updates = self.state.values(), self.updates + (norm > 0)
+    def usual_move(self) -> float:
+        """Return how far a usual gradient moves ``z``."""
+        states = self.state.values()
         if is_measured(self.k):
             self.radius = self.radius or 0.002 * (1 + global_norm(state["y"] for state in states))
             distance = global_norm(state["y"] - state["origin"] for state in states)
             self.radius = max(self.radius, distance)
-        typical = max(self.auto.mean_norm, norm / 3, 1e-30)
-        typical *= min(3 * self.auto.typical / norm, 1) if norm else 1  # as it is once clipped
-        return 3 * self.radius / max(self.updates, 1) ** 0.6 / typical
+        return 3 * self.radius / max(self.auto.updates, 1) ** 0.6
 
 
 class AutoSSTM(Averaging):
@@ -204,6 +255,7 @@ class AutoSSTM(Averaging):
         has_settled = self.lowest_ratio < 1 and self.k > 128
         self.window_kept = min(max(surge, 1), 2) ** (-1 / 16) if has_settled else 1
 
+        self.norm = global_norm(grad for _, grad, _ in triples)
         for x, grad, group in triples:
             track = self.tracks[x] = self.tracks.get(x) or Track(x)
             track.update(grad, group, self)
@@ -221,16 +273,14 @@ class Track:
     mean_grad_sq = 0.0  # the running mean of the squared clipped norm, in the units of v
     long_norm = 0.0  # the RMS of the clipped norm over up to 1,000 steps
     recent = 1.0  # the RMS, over about 5 steps, of the clipped norm divided by `long_norm`
-    cut_sq = 0.0  # the squared length that `cut` would have, if it were only noise
     cosine = 0.0  # between the last two gradients, by their sketches
     lookahead = 1.0  # 1 − the momentum in use
     is_sparse = False
 
     def __init__(self, x: Tensor) -> None:
-        self.y, self.z, self.clipper = x.clone(), x.clone(), Threshold()
-        self.v = torch.ones_like(x)  # the second moments, in units of the typical norm
+        self.y, self.z, self.clipper = x.clone(), x.clone(), Threshold(first_headroom=1.5)
+        self.v = torch.ones_like(x)  # the second moments, in units of the usual norm
         self.direction = x.new_zeros(4)  # the last gradient's sketch, of length 1
-        self.cut = x.new_zeros(4)  # the sketch of what clipping has lately cut off
         # Begin at 0.3% of the weights' spread, or at a default if they are nearly all equal.
         spread, rms = x.std(correction=0).item(), x.square().mean().sqrt().item()
         with_spread = max(3e-3 * spread, min(spread, 5e-5))  # more, since tiny weights may grow
@@ -247,12 +297,11 @@ class Track:
         direction = torch.nn.functional.normalize(sketch(grad), dim=0, eps=1e-30)
         self.cosine, self.direction = float(direction @ self.direction), direction
 
-        threshold = self.threshold(grad, norm)
-        move, move_sq, typical = torch.zeros_like(grad), 0.0, self.clipper.mean_norm
+        self.threshold = self.clipper.observe(norm, sketch(grad), share=norm / (model.norm or 1))
+        clipped_norm = min(norm, self.threshold)
+        move, move_sq, typical = torch.zeros_like(grad), 0.0, self.clipper.divisor(clipped_norm)
         if norm > 0:
-            typical, share = self.clipper.typical, 1 / self.clipper.count
-            # A corrupt sample that was only clipped would pull in every epoch, so fade it out.
-            clipped_norm = min(norm, threshold) * min(300 * typical / norm, 1)
+            share = 1 / self.clipper.count
             grad = grad * (clipped_norm / norm / typical)
             move = self.precondition(grad, norm > 300 * typical, share)
             move_sq = (clipped_norm / typical) ** 2 / self.mean_grad_sq
@@ -265,27 +314,12 @@ class Track:
         self.z = self.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
         # Long travel, or a run of large gradients, shrinks the window, but not below 2/scale.
-        kept = model.window_kept * (0.7 if self.clipper.clipped_run >= 6 else 1)
+        kept = model.window_kept * (0.7 if self.clipper.outlier_run >= 6 else 1)
         self.window = max(self.window * kept, min(self.window, 2 / scale))
         self.average(averaging_weight(self.window if norm > 0 else model.k), lr**2 * move_sq)
         lookahead = 1 if self.is_sparse else scale * (1 - group["momentum"])
         self.lookahead = max(lookahead, averaging_weight(self.window + 1))
         self.window += norm > 0
-
-    def threshold(self, grad: Tensor, norm: float) -> float:
-        """Return a threshold that begins tight, and widens while what is cut off points one way."""
-        clipper, earlier = self.clipper, self.updates - 1
-        is_early_rise = earlier < 128 and clipper.clipped_run > 0  # no sign of bias
-        threshold = clipper.observe(norm) * min(0.5 + earlier / 10_000, 1)
-        if threshold < norm < 300 * clipper.typical and not is_early_rise:
-            cut = sketch(grad) / norm * min(norm / threshold - 1, 1)
-            self.cut = self.cut * (31 / 32) + cut
-            self.cut_sq = self.cut_sq * (31 / 32) ** 2 + float(cut @ cut)
-            if float(self.cut @ self.cut) > 9 * self.cut_sq:
-                clipper.widening, self.cut, self.cut_sq = min(4 * clipper.widening, 32), 0 * cut, 0
-                return threshold
-        clipper.widening = max(clipper.widening * (1 - 1 / 5000), 1)
-        return threshold
 
     def precondition(self, grad: Tensor, corrupt: bool, share: float) -> Tensor:
         """Return a clipped gradient over its running RMS. Both are in units of the typical norm."""

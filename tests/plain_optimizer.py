@@ -6,8 +6,9 @@ It has what clipopt.reference leaves out: the preconditioner, idle tensors, edit
 import math
 
 import numpy as np
+import torch
 
-from clipopt.reference import Threshold
+from clipopt.reference import Threshold, global_sketch
 
 
 class Unit:
@@ -16,12 +17,15 @@ class Unit:
     def __init__(self):
         self.threshold, self.radius, self.y_norm, self.num_updates = Threshold(), 0.0, 0.0, 0
 
-    def observe(self, tensors, first, measures):
+    def observe(self, tensors, first, measures, whole=None):
         self.size = sum(tensor.x.size for tensor in tensors)
         self.norm = math.sqrt(
             sum(np.sum(tensor.grad**2) for tensor in tensors if tensor.grad is not None)
         )
-        self.level = self.threshold.observe(self.norm, first)
+        grads = [torch.tensor(tensor.grad) for tensor in tensors if tensor.grad is not None]
+        share = 1.0 if whole is None else self.norm / whole.norm
+        sketch = global_sketch(grads or [torch.zeros(1)])
+        self.level = self.threshold.observe(self.norm, sketch, first, share)
         self.num_updates += self.norm > 0
         if measures:
             y, origin, moment = (
@@ -102,9 +106,8 @@ class PlainOptimizer:
             k = self.k - (track.joined_at or 0)
             is_own = self.option("clip_mode") == "tensor" or track.joined_at is not None
             if is_own and track.started:
-                track.unit.observe(
-                    [track], first, self.measures(self.k) or (k < 128 and self.measures(k))
-                )
+                measures = self.measures(self.k) or (k < 128 and self.measures(k))
+                track.unit.observe([track], first, measures, self.unit)
             if track.grad is None:
                 track.absent, track.frozen = track.absent + 1, index in frozen
                 track.missed += track.started
@@ -164,10 +167,12 @@ class PlainOptimizer:
         decay, alpha = self.option("weight_decay", 0), self.lr * (k + 2) / 2
         level, factor = self.clipping(track, alpha)
         direction = factor * (track.grad + decay * track.x)
-        typical = max(unit.threshold.mean_norm, unit.norm / 3) + decay * unit.y_norm
-        typical *= min(1, level / unit.norm)
+        usual = unit.threshold.typical
+        typical = (max(usual, unit.norm / 3) + decay * unit.y_norm) * min(1, level / unit.norm)
         lookahead = 2 * (k + 3) / ((k + 2) * (k + 5))
         if self.clip == "auto":
+            usual = unit.threshold.usual
+            typical = unit.threshold.divisor(min(unit.norm, level)) + decay * unit.y_norm
             num_updates = k + 1 if decay else max(unit.num_updates, 1)
             alpha, lookahead = (
                 min(alpha, 3 * unit.radius / num_updates**0.6 / typical),
@@ -176,11 +181,7 @@ class PlainOptimizer:
         if self.option("precondition"):
             count = unit.threshold.count
             if count > 1:
-                limit = (
-                    (3 if unit.norm > 10 * unit.threshold.mean_norm else 100)
-                    * typical
-                    * track.moment**0.5
-                )
+                limit = (3 if unit.norm > 10 * usual else 100) * typical * track.moment**0.5
                 direction = np.clip(direction, -limit, limit)
             track.moment = ((count - 1) * track.moment + (direction / typical) ** 2 + 1e-16) / count
             direction = direction / np.sqrt(unit.size * track.moment)

@@ -50,12 +50,8 @@ class WhitenedTrack(reference.Track):
         super().__init__(x)
         self.whitening = PlainWhitening((len(x), x[0].numel()))
 
-    def threshold(self, grad, norm):
-        self.last_threshold = super().threshold(grad, norm)
-        return self.last_threshold
-
     def precondition(self, grad, corrupt, share):
-        threshold = self.last_threshold / self.clipper.typical
+        threshold = min(self.threshold, self.clipper.limit) / self.clipper.usual
         share = max(share, 1 / max(50, (self.updates - 1) / 20))
         whitened = torch.tensor(self.whitening(grad.numpy(), threshold, self.clipper.count))
         # `mean_grad_sq` follows the gradient as it was before the whitening.

@@ -1,4 +1,4 @@
-"""Quick tasks in which the clipping matters. Their test sets are small, as they are scored often."""
+"""Quick tasks in which the clipping matters. They are scored often, so test sets are small."""
 
 import itertools
 from collections.abc import Callable

@@ -15,6 +15,7 @@ from benchmarks.convergence.probes import PROBES
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.harness import Runner, markdown_table
 from clipopt._controllers import consensus, travel
+from clipopt._formulas import auto_threshold
 from clipopt._matrix import rule as whitened
 from clipopt._rules import auto_sstm
 from clipopt._step.tracing import trace
@@ -87,11 +88,10 @@ REMOVALS = {
     "its limit at a high momentum": Removal(
         auto_sstm, "_least_window", lambda _: 0.0, ("bad batches", "surrogate")
     ),
-    "the widening": Removal(
-        auto_sstm, "THRESHOLD", replace(auto_sstm.THRESHOLD, factor=1.0), ("skewed mean",)
-    ),
-    "its exemption for an early run of clipped steps": Removal(
-        auto_sstm, "EARLY_STEPS", 0, ("regression",)
+    "the widening": Removal(auto_threshold, "WIDENING", 1.0, ("skewed mean",)),
+    "the rare norm": Removal(auto_threshold, "RARE_FROM", math.inf, ("grpo", "rare class")),
+    "the tighter threshold at the start": Removal(
+        auto_sstm.AutoSSTM, "threshold", auto_threshold.AutoThreshold(), ("regression", "pde")
     ),
 }
 

@@ -9,7 +9,7 @@ from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM
 from clipopt.problems import NoisyQuadratic, train
 
 RUNS = 10
-METHODS = ("no clipping", "ClippedSGD", "ClippedSSTM", "ClippedSGD, debias", "AutoSSTM")
+METHODS = ("no clipping", "ClippedSGD", "ClippedSSTM", "AutoSSTM")
 
 
 def _optimizer(method: str, params: list[torch.Tensor], lr: float) -> torch.optim.Optimizer:
@@ -19,7 +19,7 @@ def _optimizer(method: str, params: list[torch.Tensor], lr: float) -> torch.opti
         return ClippedSSTM(params, clip_mode="tensor")
     if method == "no clipping":
         return ClippedSGD(params, lr, clip=None)
-    return ClippedSGD(params, lr, clip_mode="tensor", debias=method.endswith("debias"))
+    return ClippedSGD(params, lr, clip_mode="tensor")
 
 
 def run_skewed(method: str, batch_size: int, steps: int) -> float:

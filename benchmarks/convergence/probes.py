@@ -113,6 +113,14 @@ def skewed_mean(**options: Any) -> float:
     return 100 * abs((model(inputs).exp().mean() / costs.mean()).item() - 1)
 
 
+def rare_class(**options: Any) -> float:
+    """Fit the log-odds of a class of 1%, one sample at a time. Return the error of the fit."""
+    model, labels = nn.Linear(1, 1, bias=False), (torch.rand(5000, 1, 1) < 0.01).float()
+    losses = (functional.binary_cross_entropy_with_logits(model.weight, label) for label in labels)
+    _fit(model, losses, **options)
+    return (model.weight - labels.mean().logit()).abs().item()
+
+
 def rare_rows(**options: Any) -> float:
     """Fit a table whose rows are used by Zipf's law. Return the mean squared error in use."""
     truth, model = torch.randn(5000, 4), nn.Embedding(5000, 4)
@@ -134,5 +142,6 @@ PROBES: dict[str, Callable[..., float]] = {
     "large move": lambda **options: moved_target(10.0, **options),
     "multiplier": multiplier,
     "skewed mean": skewed_mean,
+    "rare class": rare_class,
     "rare rows": rare_rows,
 }

@@ -43,11 +43,7 @@ UNSAVED = ("last_norm", "last_threshold", "last_lr", "times_clipped", "times_ste
 # A number of format 2. Under it, format 3 saved end to end the whitening's tensors that format 2
 # lacked, or had in another shape.
 CARRIER = "noise_sq_at_unit_lr"
-SAVED_IF_SET: dict[str, Group] = {
-    "ClippedSGD": {"debias": False},
-    "RestartedClippedSGD": {"debias": False},
-    "AutoSSTM": {"max_step_size": None},
-}
+SAVED_IF_SET: dict[str, Group] = {"AutoSSTM": {"max_step_size": None}}
 CLIPPER, CLIPPER_ENTRIES = "GradientClipper", ("format_version", "kind", "progress", "histories")
 CANNOT_LOAD = (
     "this checkpoint is of an older format, of which torch.distributed.checkpoint passes on only a "
@@ -70,8 +66,7 @@ def migrate_pickle(pickled: dict[str, Any], name: str) -> dict[str, Any]:
         pickled["run"] = {"replicas": None, "steps": 0, "absences": {}} | pickled["run"]
     if "defaults" in pickled:
         pickled["defaults"] = SAVED_IF_SET.get(name, {}) | pickled["defaults"]
-    if "_options" in pickled:
-        pickled["_options"] = {"debias": False} | pickled["_options"]
+        pickled["defaults"].pop("debias", None)
     return pickled
 
 
@@ -86,7 +81,7 @@ def migrate(group: Group, states: list[Any]) -> tuple[Group, list[Any]]:
         missed = [int(state.get("missed", 0)) if state else 0 for state in states]
         notes = {"idle": [(place, steps, False) for place, steps in enumerate(missed) if steps]}
     notes = _notes_of(group, notes)
-    current = {key: value for key, value in group.items() if key != "progress"}
+    current = {key: value for key, value in group.items() if key not in ("progress", "debias")}
     current = SAVED_IF_SET.get(name, {}) | current | header(name) | {"clipopt": notes}
     return current, [None if s is None else _migrate_state(s, group, notes) for s in states]
 
@@ -107,7 +102,7 @@ def migrate_clipper(saved: Group, live: Group) -> Group:
         return group
     notes = _notes_of(entries, _kind_of(entries)[1])
     notes["histories"] = list(map(_pop_scalars, map(dict, entries.get("histories", ()))))
-    options = {key: value for key, value in entries.items() if key not in CLIPPER_ENTRIES}
+    options = {key: entries[key] for key in entries if key not in (*CLIPPER_ENTRIES, "debias")}
     return group | {"clipopt": header(CLIPPER) | {"options": options} | notes}
 
 

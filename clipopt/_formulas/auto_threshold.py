@@ -1,27 +1,42 @@
-"""``clip="auto"``: a threshold of three times a running mean of the clipped gradient norms.
+"""``clip="auto"``: a threshold that follows the gradients, and does not throw rare ones away.
 
-``debias`` widens it while clipping biases the gradient. Let ``e`` be what clipping cuts off. Noise
-points every way, so ``‖Σe‖² ≈ Σ‖e‖²``. A rare class or a skewed target points one way, and the left
-side grows far larger. The sums run over the four numbers of sketch.py, so the test needs no tensor.
+It is a multiple of the *typical* norm, a running mean. By their norms alone, rare useful gradients
+cannot be told from corrupt ones. So a size that recurs, or that was once typical, raises the
+threshold as far as ``clip_grad_norm_(1)`` has it. Going beyond that takes evidence of bias.
+
+The test for bias: let ``e`` be what clipping cuts off. Noise points every way, so
+``‖Σe‖² ≈ Σ‖e‖²``. A rare class or a skewed target points one way, and the left side grows far
+larger. The sums run over the four numbers of sketch.py, so the test needs no tensor.
 
 docs/algorithms.md gives the reasons for the constants.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
-from .arithmetic import LARGEST, SMALLEST, Arithmetic, Scalar, join_records
+from .arithmetic import LARGEST, SMALLEST, Arithmetic, Scalar, replaced
 from .clipping import Norms, bounded_norm
 
-HEADROOM = 3.0  # the threshold over the typical norm
+HEADROOM = 3.0  # a norm over this many times the typical one is an outlier
+HEADROOM_RAMP = 5000.0  # steps
 MEMORY = 100.0  # steps
 MAX_COUNT = 1000.0  # also the memory of the preconditioner
-LARGE_PATIENCE = 100.0  # a longer run of clipped steps is a new scale, not a burst
-SMALL_PATIENCE = 20.0
 OTHER_SCALE = 30.0  # a norm this many times off the typical one is of another scale
-# A gradient over this many times the typical norm is taken for corrupt, and never meets a widened
+LONGEST_FIRST_BURST = 20.0  # steps
+SHORT_MEMORY = 4.0  # steps
+LONGEST_RUN = 1.25  # SSTM's steps over their usual length, while the typical norm lags a rise
+
+RARE_FROM = 10.0  # a lone norm this many times the typical one may be a rare event
+RARE_HEADROOM = 1.5  # the threshold over the rare norm, which has decayed since its last event
+RARE_DECAY = 0.999  # at each step
+
+EVIDENCE = 9.0  # clipping is biased if ‖Σe‖² > EVIDENCE·Σ‖e‖²
+RETAINED = 31 / 32  # of the sums, at each clipped step
+WIDENING = 4.0  # at each detection; a wider threshold clips less, so the next one takes longer
+MAX_WIDENING = 32.0
+NARROWING = 1 - 1 / 5000  # at each step; a bias that is still there is soon found again
+# A gradient over this many times the scale is taken for corrupt, and never meets a widened
 # threshold. One bad sample that comes up in every epoch would otherwise look like a rare class.
 CORRUPT_FROM = 300.0
 
@@ -31,119 +46,19 @@ EARLY_DISTANCE_INTERVAL = 4
 DISTANCE_INTERVAL = 16
 
 
-class History(NamedTuple):
-    """All that ``clip="auto"`` remembers of a clip unit."""
+class Sizes(NamedTuple):
+    """What is remembered of past norms, or of past largest elements."""
 
-    typical_norm: Scalar = 0.0
-    norm_count: Scalar = 0.0
-    norm_streak: Scalar = 0.0
-    typical_peak: Scalar = 0.0  # these three track max |g|, for value mode
-    peak_count: Scalar = 0.0
-    peak_streak: Scalar = 0.0
-    radius: Scalar = 0.0  # what the controller keeps of the distances; see its next_radius
-    result_norm: Scalar = 0.0  # of the averaged weights, when they were last measured
-    strides: Scalar = 0.0  # steps with a gradient that was not zero
-
-
-class RunningMean(NamedTuple):
-    """A running mean of clipped norms."""
-
-    typical: Scalar
+    typical: Scalar  # their running mean, in which none counts for over HEADROOM times the mean
     seen: Scalar
-    streak: Scalar  # clipped steps in a row if positive, very small ones if negative
-
-
-@dataclass(slots=True)
-class Thresholds:
-    """The automatic thresholds for this step, and the history that includes it."""
-
-    norm: Scalar
-    value: Scalar
-    typical_norm: Scalar  # before this step
-    history: Any
-    distance_due: Scalar = False
-
-
-NO_THRESHOLDS = Thresholds(math.inf, math.inf, 0.0, History())
-
-
-def update_mean(
-    ops: Arithmetic, old: RunningMean, size: Scalar, first_threshold: Scalar, widening: Any = None
-) -> tuple[Scalar, Scalar, RunningMean]:
-    """Return the typical size before this gradient, its threshold, and the running mean after."""
-    small_run = ops.where(size * OTHER_SCALE < old.typical, 1.0 - ops.minimum(old.streak, 0.0), 0.0)
-    large_run = ops.maximum(old.streak, 0.0) + 1.0
-    # Reset the mean if norms of another scale make up over half of its history.
-    reset = (small_run >= SMALL_PATIENCE) | (2.0 * small_run > old.seen) | (old.seen == 0.0)
-    reset = reset & (size > 0.0)
-    began_low = (size > OTHER_SCALE * old.typical) & (2.0 * large_run > old.seen + 1.0)
-    restart_at = ops.minimum(size, first_threshold / HEADROOM)
-    typical = ops.where(reset | (began_low & (restart_at > old.typical)), restart_at, old.typical)
-    seen = ops.where(reset, 1.0, ops.minimum(old.seen + 1.0, MAX_COUNT))
-    threshold = ops.where(typical > 0.0, HEADROOM * typical, math.inf)
-    if widening is not None:
-        threshold = threshold * ops.where(size < CORRUPT_FROM * typical, widening, 1.0)
-    streak = ops.where(size > threshold, large_run, ops.where(reset, 0.0, -small_run))
-    rate = ops.where(streak > LARGE_PATIENCE, 0.5, 1.0 / ops.minimum(seen, MEMORY))
-    new = RunningMean(typical + rate * (ops.minimum(size, threshold) - typical), seen, streak)
-    # A zero gradient says nothing about scale.
-    return typical, threshold, ops.choose(size > 0.0, new, old)
-
-
-def is_due_early(stage_steps: Scalar) -> Scalar:
-    """Say whether this is one of the early steps that measure the distances."""
-    return (stage_steps < EARLY_STEPS) & (stage_steps % EARLY_DISTANCE_INTERVAL == 0)
-
-
-def is_distance_due(stage_steps: Scalar) -> Scalar:
-    """Say whether this step measures the distances."""
-    return is_due_early(stage_steps) | (stage_steps % DISTANCE_INTERVAL == 0)
-
-
-@dataclass(frozen=True)
-class AutoThreshold:
-    """Keeps a clip unit's history, and finds its thresholds."""
-
-    History: ClassVar[Any] = History
-    can_widen: ClassVar[bool] = False
-    needs_sketch: ClassVar[bool] = False  # in the `Norms` that it observes
-
-    def widening(self, history: Any) -> Scalar:
-        """Return the factor by which the threshold is widened."""
-        return 1.0
-
-    def observe(
-        self, ops: Arithmetic, old: Any, norms: Norms, first_threshold: Scalar, value_mode: bool
-    ) -> Thresholds:
-        """Add one gradient to the history."""
-        # Once tensors join a run late, its past norms no longer say what is typical.
-        keeps_past = norms.late_tensors == 0.0
-        of_norm = RunningMean(old.typical_norm, old.norm_count * keeps_past, old.norm_streak)
-        widening = old.widening if self.can_widen else None
-        typical, norm_threshold, of_norm = update_mean(
-            ops, of_norm, bounded_norm(ops, norms), first_threshold, widening
-        )
-        value_threshold = math.inf
-        of_value = RunningMean(old.typical_peak, old.peak_count * keeps_past, old.peak_streak)
-        if value_mode:
-            max_abs = ops.minimum(norms.max_abs, LARGEST)
-            _, value_threshold, of_value = update_mean(ops, of_value, max_abs, first_threshold)
-        strides = old.strides + (norms.max_abs > 0.0)
-        history = History(*of_norm, *of_value, old.radius, old.result_norm, strides)
-        return Thresholds(norm_threshold, value_threshold, typical, history)
-
-
-PLAIN_THRESHOLD = AutoThreshold()
-
-
-EVIDENCE = 9.0  # clipping is biased if ‖Σe‖² > EVIDENCE·Σ‖e‖²
-RETAINED = 31 / 32  # of the sums, at each clipped step
-MAX_WIDENING = 32.0
-NARROWING = 1 - 1 / 5000  # at each step; a bias that is still there is soon found again
+    streak: Scalar  # outliers in a row if positive, very small sizes if negative
+    highest: Scalar  # the highest that `typical` has been
+    rare: Scalar  # the size that lone outliers have lately reached
+    latest: Scalar  # as `typical`, over SHORT_MEMORY steps
 
 
 class BiasTest(NamedTuple):
-    """What the test remembers of a clip unit."""
+    """What the test for bias remembers."""
 
     widening: Scalar = 1.0
     cut_0: Scalar = 0.0  # the sketch of Σe
@@ -153,56 +68,179 @@ class BiasTest(NamedTuple):
     cut_sum_sq: Scalar = 0.0
 
 
-DebiasedHistory = join_records("DebiasedHistory", History, BiasTest)
+class History(NamedTuple):
+    """All that ``clip="auto"`` remembers of a clip unit."""
+
+    typical_norm: Scalar = 0.0  # the `Sizes` of the norm
+    norm_count: Scalar = 0.0
+    norm_streak: Scalar = 0.0
+    highest_norm: Scalar = 0.0
+    rare_norm: Scalar = 0.0
+    latest_norm: Scalar = 0.0
+    typical_peak: Scalar = 0.0  # and those of max |g|, for value mode
+    peak_count: Scalar = 0.0
+    peak_streak: Scalar = 0.0
+    highest_peak: Scalar = 0.0
+    rare_peak: Scalar = 0.0
+    latest_peak: Scalar = 0.0
+    widening: Scalar = 1.0  # the `BiasTest`
+    cut_0: Scalar = 0.0
+    cut_1: Scalar = 0.0
+    cut_2: Scalar = 0.0
+    cut_3: Scalar = 0.0
+    cut_sum_sq: Scalar = 0.0
+    radius: Scalar = 0.0  # what the controller keeps of the distances; see its next_radius
+    result_norm: Scalar = 0.0  # of the averaged weights, when they were last measured
+    strides: Scalar = 0.0  # steps with a gradient that was not zero
+
+
+class StepScale(NamedTuple):
+    """For a rule that divides the gradient by its usual size, so as to choose a step's length."""
+
+    usual: Scalar = 0.0  # the norm that takes a step of the usual length
+    limit: Scalar = math.inf  # a larger norm takes no longer a step than this one
+
+    def divisor(self, ops: Arithmetic, clipped_norm: Scalar) -> Scalar:
+        """Return what to divide a clipped gradient of this norm by."""
+        excess = ops.maximum(clipped_norm / ops.maximum(self.limit, SMALLEST), 1.0)
+        return ops.minimum(ops.maximum(self.usual, SMALLEST) * excess, LARGEST)
+
+
+class Judgement(NamedTuple):
+    """What one gradient's size comes to."""
+
+    threshold: Scalar
+    recent_threshold: Scalar  # what sizes of the recent past alone would give
+    is_evidence: Scalar  # for the test for bias
+    scale: StepScale
+    sizes: Sizes  # with this one
+
+
+@dataclass(slots=True)
+class Thresholds:
+    """The automatic thresholds for this step, and the history that includes it."""
+
+    norm: Scalar
+    value: Scalar
+    scale: StepScale
+    history: History
+    distance_due: Scalar = False
+
+
+NO_THRESHOLDS = Thresholds(math.inf, math.inf, StepScale(), History())
 
 
 @dataclass(frozen=True)
-class DebiasedThreshold(AutoThreshold):
-    """The automatic threshold, multiplied by ``factor`` each time that the test finds a bias."""
+class AutoThreshold:
+    """Keeps a clip unit's history, and finds its thresholds.
 
-    History: ClassVar[Any] = DebiasedHistory
-    can_widen: ClassVar[bool] = True
-    needs_sketch: ClassVar[bool] = True
+    The headroom is the threshold over the typical norm. Tight clipping has the least variance and
+    the most bias, and it shortens the steps of a rule that does not divide by the gradient's size.
+    """
 
-    factor: float = 2.0
-
-    def widening(self, history: Any) -> Scalar:
-        return history.widening
-
-    def tightening(self, ops: Arithmetic, old: Any) -> Scalar:
-        """Return the factor on the usual threshold, given the history before this gradient."""
-        return 1.0
-
-    def is_evidence(self, old: Any, norm: Scalar, found: Thresholds) -> Scalar:
-        """Say whether the test counts a gradient of this norm."""
-        return (norm > found.norm) & (norm < CORRUPT_FROM * found.typical_norm)
+    first_headroom: float = HEADROOM
+    last_headroom: float = HEADROOM  # after HEADROOM_RAMP steps
+    rises_slowly: bool = False  # an outlier raises the typical norm by 2%, even in the first steps
 
     def observe(
-        self, ops: Arithmetic, old: Any, norms: Norms, first_threshold: Scalar, value_mode: bool
+        self,
+        ops: Arithmetic,
+        old: History,
+        norms: Norms,
+        first_threshold: Scalar,
+        value_mode: bool,
+        share: Scalar = 1.0,
     ) -> Thresholds:
-        found = AutoThreshold.observe(self, ops, old, norms, first_threshold, value_mode)
-        found.norm = found.norm * self.tightening(ops, old)
-        is_evidence = self.is_evidence(old, bounded_norm(ops, norms), found)
-        test = _update_test(ops, old, norms, found.norm, is_evidence, self.factor)
-        found.history = DebiasedHistory(*found.history, *test)
-        return found
+        """Add one gradient to the history. ``share`` is its norm over the whole model's."""
+        # Once tensors join a run late, its past norms no longer say what is typical.
+        keeps_past, norm = norms.late_tensors == 0.0, bounded_norm(ops, norms)
+        count = len(Sizes._fields)
+        sizes, peaks = Sizes(*old[:count]), Sizes(*old[count : 2 * count])
+        sizes, peaks = (replaced(part, seen=part.seen * keeps_past) for part in (sizes, peaks))
+        found = self._judge(ops, old, sizes, norm, first_threshold, share)
+        value_threshold = math.inf
+        if value_mode:
+            max_abs = ops.minimum(norms.max_abs, LARGEST)
+            of_value = self._judge(ops, old, peaks, max_abs, first_threshold, 1.0)
+            value_threshold, peaks = of_value.threshold, of_value.sizes
+        test = _update_test(ops, old, norms, found.recent_threshold, found.is_evidence)
+        strides = old.strides + (norms.max_abs > 0.0)
+        history = History(*found.sizes, *peaks, *test, old.radius, old.result_norm, strides)
+        return Thresholds(found.threshold, value_threshold, found.scale, history)
+
+    def _judge(
+        self,
+        ops: Arithmetic,
+        history: History,
+        old: Sizes,
+        size: Scalar,
+        first_threshold: Scalar,
+        share: Scalar,
+    ) -> Judgement:
+        typical, seen, small_run = _begin_again_if_misled(ops, old, size, first_threshold)
+        latest = old.latest * (seen > 1.0)
+        usual = ops.maximum(ops.maximum(typical, latest / LONGEST_RUN), old.rare / HEADROOM)
+        is_plausible = size < CORRUPT_FROM * usual
+        widening = ops.where(is_plausible, history.widening, 1.0)
+        is_outlier = size > HEADROOM * typical * widening
+        streak = ops.where(is_outlier, ops.maximum(old.streak, 0.0) + 1.0, -small_run)
+
+        ramp = ops.minimum(history.strides / HEADROOM_RAMP, 1.0)
+        headroom = self.first_headroom + (self.last_headroom - self.first_headroom) * ramp
+        tight = ops.where(typical > 0.0, headroom * typical * widening, math.inf)
+        # clip_grad_norm_(1) would leave this unit `share`, if it clipped at all.
+        customary, highest = share * widening, ops.maximum(old.highest, typical)
+        recent = ops.maximum(tight, ops.minimum(RARE_HEADROOM * old.rare, customary))
+        threshold = ops.maximum(recent, ops.minimum(HEADROOM * highest, customary))
+
+        # Chance seldom puts two outliers in a row: this is a burst, or a change of scale.
+        is_burst = (streak > 1.0) & (size > recent)
+        threshold = ops.where(is_burst & (size > threshold), threshold / HEADROOM, threshold)
+        nearness = ops.minimum(OTHER_SCALE * usual / ops.maximum(size, SMALLEST), 1.0)
+        scale = StepScale(usual, ops.where(is_burst, usual * nearness, recent))
+
+        memory = ops.minimum(seen, MEMORY)
+        if self.rises_slowly:
+            memory = ops.where(size > HEADROOM * typical, MEMORY, memory)
+        counted = ops.minimum(size, HEADROOM * typical)
+        mean = typical + (counted - typical) / memory
+        latest = latest + (counted - latest) / ops.minimum(seen, SHORT_MEMORY)
+        # It falls with a model's gradients, but more slowly, so that rare events can keep up.
+        fall = ops.sqrt(ops.minimum(mean / ops.maximum(typical, SMALLEST), 1.0))
+        reached = ops.minimum(HEADROOM * ops.maximum(typical, old.rare), customary)
+        is_rare = (size > RARE_FROM * typical) & (streak <= 1.0)
+        rare = ops.maximum(RARE_DECAY * fall * old.rare, ops.minimum(size, reached) * is_rare)
+        # A zero gradient says nothing about scale.
+        new = ops.choose(size > 0.0, Sizes(mean, seen, streak, highest, rare, latest), old)
+        is_evidence = (size > recent) & is_plausible & (streak <= 1.0)
+        return Judgement(threshold, recent, is_evidence, scale, new)
 
 
-DEBIASED_THRESHOLD = DebiasedThreshold()
+def _begin_again_if_misled(
+    ops: Arithmetic, old: Sizes, size: Scalar, first_threshold: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    """Return the typical size before this one, the count with it, and the small ones in a row.
 
-
-def threshold_for(group: Mapping[str, Any]) -> AutoThreshold | None:
-    """Return the automatic threshold that a group's ``clip`` and ``debias`` ask for, if any."""
-    if not isinstance(group["clip"], str):
-        return None
-    debias = group.get("debias", False) and group["clip_mode"] != "value"
-    return DEBIASED_THRESHOLD if debias else PLAIN_THRESHOLD
+    The mean begins again if a run of sizes of another scale makes up over half of its history. It
+    never falls so after the first steps, since that would lengthen the steps of SSTM.
+    """
+    small_run = ops.where(size * OTHER_SCALE < old.typical, 1.0 - ops.minimum(old.streak, 0.0), 0.0)
+    began_high = (2.0 * small_run > old.seen) & (small_run <= LONGEST_FIRST_BURST)
+    is_first = (began_high | (old.seen == 0.0)) & (size > 0.0)
+    large_run, first = ops.maximum(old.streak, 0.0) + 1.0, first_threshold / HEADROOM
+    is_most = 2.0 * large_run > ops.minimum(old.seen + 1.0, 2.0 * MEMORY)
+    began_low = (size > OTHER_SCALE * old.typical) & is_most & (first > old.typical)
+    return (
+        ops.where(is_first | began_low, ops.minimum(size, first), old.typical),
+        ops.where(is_first, 1.0, ops.minimum(old.seen + 1.0, MAX_COUNT)),
+        ops.where(is_first, 0.0, small_run),
+    )
 
 
 def _update_test(
-    ops: Arithmetic, old: Any, norms: Norms, threshold: Scalar, is_evidence: Scalar, factor: float
+    ops: Arithmetic, old: History, norms: Norms, threshold: Scalar, is_evidence: Scalar
 ) -> BiasTest:
-    """Add a gradient, which met this threshold, to the test. Bias widens it by ``factor``."""
+    """Add a gradient, which met this threshold, to the test for bias."""
     norm = ops.maximum(bounded_norm(ops, norms), SMALLEST)
     widening = ops.maximum(old.widening * NARROWING, 1.0)
     narrowed = BiasTest(widening, old.cut_0, old.cut_1, old.cut_2, old.cut_3, old.cut_sum_sq)
@@ -220,5 +258,15 @@ def _update_test(
     )
     sum_sq = new.cut_0**2 + new.cut_1**2 + new.cut_2**2 + new.cut_3**2
     is_biased = sum_sq > EVIDENCE * new.cut_sum_sq
-    widened = BiasTest(widening=ops.minimum(factor * old.widening, MAX_WIDENING))
+    widened = BiasTest(widening=ops.minimum(WIDENING * old.widening, MAX_WIDENING))
     return ops.choose(is_evidence, ops.choose(is_biased, widened, new), narrowed)
+
+
+def is_due_early(stage_steps: Scalar) -> Scalar:
+    """Say whether this is one of the early steps that measure the distances."""
+    return (stage_steps < EARLY_STEPS) & (stage_steps % EARLY_DISTANCE_INTERVAL == 0)
+
+
+def is_distance_due(stage_steps: Scalar) -> Scalar:
+    """Say whether this step measures the distances."""
+    return is_due_early(stage_steps) | (stage_steps % DISTANCE_INTERVAL == 0)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.arithmetic import Arithmetic, Scalar
-from .._formulas.auto_threshold import AutoThreshold, History, Thresholds, threshold_for
+from .._formulas.auto_threshold import AutoThreshold, History, StepScale, Thresholds
 from .._formulas.clipping import Clip, Norms, decide_clip
 from .tensors import Bucket, Columns, State, StateSpec
 
@@ -49,7 +49,7 @@ class ClipUnit:
     k: Scalar  # steps since the last restart, or since the tensor joined the run
     norms: Norms
     history: History  # includes this step's gradient
-    typical_norm: Scalar  # the running mean of the gradient's norm before this step
+    scale: StepScale
     distance_due: Scalar  # whether `norms` has the distances, which few steps measure
     clip: Clip
     scalars: Any  # the `Rule.Scalars` that the last update left
@@ -235,6 +235,7 @@ class Rule:
     first_move: float = math.inf
     """How far the first gradient may move the weights, while there is none to compare it with."""
 
+    threshold = AutoThreshold()
     averaging = Averaging()
     controller = Controller()
     voting: Voting | None = None
@@ -257,7 +258,7 @@ class Rule:
 
     def auto_threshold(self, group: Group) -> AutoThreshold | None:
         """Return what keeps the group's history of gradient norms, if it needs one."""
-        return threshold_for(group)
+        return self.threshold if isinstance(group["clip"], str) else None
 
     def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
         """Return a numeric ``clip`` in the units of the gradient."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._controllers.consensus import TARGET_MARGIN
 from .._controllers.travel import DEFAULT_STEP, FIRST_UPDATES, MAX_RATE, TravelController
-from .._formulas.arithmetic import Arithmetic, Scalar, join_records, replaced
+from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar, join_records, replaced
 from .._interfaces.rule import ClipUnit, Observation, Settings
 from .._rules import auto_sstm, second_moments
 from .whitening import Weights
@@ -87,10 +87,11 @@ class WhitenedAutoSSTM(auto_sstm.AutoSSTM):
     def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
         plain, scalars = super().coefficients(ops, settings, unit)
         typical = plain.typical_grad_norm
+        longest = ops.minimum(unit.clip.threshold, unit.scale.limit)
         for_whitening = ForWhitening(
             raw_divisor=plain.divisor,
             raw_factor=plain.factor / typical,
-            threshold=unit.clip.threshold / typical,
+            threshold=longest / ops.maximum(unit.scale.usual, SMALLEST),
             gradient_share=second_moments.one_minus_beta2(ops, unit),
             is_sparse=scalars.is_sparse,
         )

@@ -58,7 +58,8 @@ class GradientClipper(RunOwner, Optimizer):
     Args:
         optimizer: The optimizer whose gradients to clip. It may be wrapped, by accelerate,
             Lightning or Lookahead.
-        clip: The clipping threshold (``max_norm``); ``"auto"`` for three times the typical norm;
+        clip: The clipping threshold (``max_norm``); ``"auto"`` for one that begins at 1 and
+            follows the typical norm, closely for an optimizer with ``betas`` or ``eps``;
             ``None`` only to skip.
 
     The other arguments are those of `ClippedSGD`.
@@ -258,7 +259,8 @@ class GradientClipper(RunOwner, Optimizer):
         """Clip the gradients, and return whether the optimizer should take its step."""
         groups, run = self.param_groups, self._run
         options = list(map(clipper_groups.read_options, groups))
-        settings = [read_settings(RULE, {**group_options, "lr": 1.0}) for group_options in options]
+        shared = {"lr": 1.0, "is_adaptive": "eps" in groups[0] or "betas" in groups[0]}
+        settings = [read_settings(RULE, group_options | shared) for group_options in options]
         if not self._checked:
             for group, setting in zip(groups, settings, strict=True):
                 run.ranks.check(group["params"], setting)

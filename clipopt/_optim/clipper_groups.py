@@ -23,7 +23,7 @@ from .._state.run import Run
 
 NAME = "GradientClipper"
 PUBLIC_OPTIONS = ("clip", "clip_mode", "nonfinite")
-KEPT_ON_LOADING = ("backend", "debias")
+KEPT_ON_LOADING = ("backend",)
 RULE = Scale()
 FIELDS = records.layout_of(RULE).tensor
 

@@ -22,7 +22,7 @@ class ClippedSGD(ClippedOptimizer):
         params: Tensors, or groups of them with their own options.
         lr: The learning rate ``γ``.
         clip: The clipping threshold ``λ`` (``max_norm``);
-            ``"auto"`` for three times the typical norm; ``None`` for no threshold.
+            ``"auto"`` to follow the gradients; ``None`` for no threshold.
         momentum: As in ``torch.optim.SGD``, applied to the clipped gradient.
         nesterov: Use Nesterov's form of momentum.
         average: Make eval mode show the mean of the points at which gradients were taken, as the
@@ -31,8 +31,7 @@ class ClippedSGD(ClippedOptimizer):
         maximize: Climb instead of descending.
         clip_mode: ``"global"`` takes one norm over all groups, ``"tensor"`` one for each tensor,
             and ``"value"`` clamps each element.
-        debias: With ``clip="auto"``, widen the threshold, up to 32 times, while what is cut off
-            keeps pointing one way, as it does for a rare class or a skewed target.
+        debias: Has no effect: ``clip="auto"`` always tests for bias.
         nonfinite: ``"skip"`` drops a step whose gradient holds NaN or infinity; ``"raise"`` raises.
         backend: ``"fused"`` for compiled kernels (C on a CPU, Triton on CUDA and ROCm),
             ``"triton"`` for those alone, ``"torch"`` for any device, or ``"auto"`` for the first

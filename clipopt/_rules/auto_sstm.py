@@ -15,24 +15,13 @@ from .._controllers import consensus
 from .._controllers.travel import TravelController
 from .._formulas import sketch
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar, join_records
-from .._formulas.auto_threshold import (
-    CORRUPT_FROM,
-    EARLY_STEPS,
-    HEADROOM,
-    AutoThreshold,
-    DebiasedThreshold,
-    Thresholds,
-)
+from .._formulas.auto_threshold import CORRUPT_FROM, HEADROOM, AutoThreshold
 from .._formulas.clipping import bounded_norm
 from .._interfaces.rule import ClipUnit, Controller, Group, Observation, Preconditioner, Settings
 from .._interfaces.tensors import StateSpec
 from . import edits, second_moments, sstm
 
-# The threshold over the typical norm rises from FIRST_HEADROOM to HEADROOM. Tight clipping has the
-# least variance and the most bias, so it suits the start of a run.
-FIRST_HEADROOM = 1.5
-HEADROOM_RAMP = 5000.0  # steps
-# After this many clipped steps in a row, each further one keeps this share of the averaging window.
+# After this many outliers in a row, each further one keeps this share of the averaging window.
 NEW_DATA_STREAK = 6.0
 NEW_DATA_KEPT = 0.7
 SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
@@ -95,30 +84,12 @@ class MomentumVoting:
         )
 
 
-class RampedThreshold(DebiasedThreshold):
-    """It is tighter at the start of a run, and slower to find a bias there."""
-
-    def tightening(self, ops: Arithmetic, old: Any) -> Scalar:
-        ramp = ops.minimum(old.strides / HEADROOM_RAMP, 1.0)
-        return (FIRST_HEADROOM + (HEADROOM - FIRST_HEADROOM) * ramp) / HEADROOM
-
-    def is_evidence(self, old: Any, norm: Scalar, found: Thresholds) -> Scalar:
-        # While the step size first grows, so can the gradients, and all of them point downhill.
-        # Such a run of clipped steps would widen the threshold for thousands of steps.
-        is_settled = (old.strides >= EARLY_STEPS) | (old.norm_streak < 1.0)
-        return super().is_evidence(old, norm, found) & is_settled
-
-
-# When clipping is found to be biased, the threshold grows 4 times, and not the usual 2. A higher
-# threshold clips fewer steps, so any bias that is left takes longer to detect.
-THRESHOLD = RampedThreshold(factor=4.0)
-
-
 class AutoSSTM(sstm.SSTM):
     """``z ← z − η·(g/√v + weight_decay·z)``, with ``g`` clipped and ``η`` from the controller."""
 
     state = (sstm.Y, sstm.Z._replace(needs=("y", "second_moment")), second_moments.SECOND_MOMENT)
     Scalars = Scalars
+    threshold = AutoThreshold(first_headroom=1.5)
     controller: Controller = TravelController()
     voting = MomentumVoting()
 
@@ -146,9 +117,6 @@ class AutoSSTM(sstm.SSTM):
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         return self.state
 
-    def auto_threshold(self, group: Group) -> AutoThreshold | None:
-        return THRESHOLD
-
     def moment_share(self, ops: Arithmetic, unit: ClipUnit, is_sparse: Scalar) -> Scalar:
         """Return this gradient's share of the second moments, ``1 − β₂``."""
         return second_moments.one_minus_beta2(ops, unit)
@@ -160,11 +128,9 @@ class AutoSSTM(sstm.SSTM):
     def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
         options, clip, old = settings.options, unit.clip, unit.scalars
         is_sparse = _is_sparse(ops, unit, old.is_sparse > 0.0)
-        norm, typical = bounded_norm(ops, unit.norms), ops.maximum(unit.typical_norm, SMALLEST)
-        has_gradient = norm > 0.0
-        # A corrupt sample that was only clipped would pull its way in every epoch, so fade it out.
-        outlier_scale = ops.minimum(CORRUPT_FROM * typical / ops.maximum(norm, SMALLEST), 1.0)
-        clipped_norm = ops.minimum(norm, clip.threshold) * outlier_scale
+        norm = bounded_norm(ops, unit.norms)
+        has_gradient, clipped_norm = norm > 0.0, ops.minimum(norm, clip.threshold)
+        typical = unit.scale.divisor(ops, clipped_norm)
         one_minus_beta2 = self.moment_share(ops, unit, is_sparse) * has_gradient
         grad_sq = (clipped_norm / typical) ** 2
         moment_sum = old.mean_grad_sq + one_minus_beta2 * (grad_sq - old.mean_grad_sq)
@@ -197,13 +163,13 @@ class AutoSSTM(sstm.SSTM):
         last = (old.direction_0, old.direction_1, old.direction_2, old.direction_3)
         # A limit on each element turns the gradient, so that a sample with one extreme feature
         # could not correct that feature's weight. Only a corrupt gradient gets it.
-        limits_elements = (outlier_scale < 1.0) & (unit.history.norm_count > 1.0)
+        limits_elements = (norm > CORRUPT_FROM * typical) & (unit.history.norm_count > 1.0)
         relative_rms = unit.recent_rms * ops.sqrt(unit.norms.numel) / typical
         sparse_flag = ops.where(is_sparse, 1.0, 0.0)
         coefficients = Coefficients(
             bound=clip.bound,
             divisor=clip.divisor,
-            factor=outlier_scale * ops.where(options.maximize, -clip.factor, clip.factor),
+            factor=ops.where(options.maximize, -clip.factor, clip.factor),
             weight_decay=0.0,
             shrinkage=ops.minimum(lr * options.weight_decay, 1.0),
             step_size=lr / typical,

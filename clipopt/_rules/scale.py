@@ -1,14 +1,17 @@
 """The rule of `GradientClipper`: clip the gradients in place, and leave the step to another."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .. import _checks
 from .._formulas.arithmetic import Arithmetic, Scalar
-from .._interfaces.rule import Check, ClipUnit, Rule, Settings, clipped
+from .._formulas.auto_threshold import AutoThreshold
+from .._interfaces.rule import ClipUnit, Group, Rule, Settings, clipped
 from .._interfaces.tensors import Columns
+
+# An optimizer that divides by the gradients' size loses no speed to tight clipping. It gains from
+# gradients of even size, and would long remember the large ones of the first steps.
+BEFORE_ADAM = AutoThreshold(first_headroom=1.0, last_headroom=1.0, rises_slowly=True)
 
 
 class Coefficients(NamedTuple):
@@ -22,9 +25,12 @@ class Coefficients(NamedTuple):
 class Scale(Rule):
     """``g ← clip(g, λ)``."""
 
-    options: Mapping[str, Check] = {"debias": _checks.flag}
     kernel = "scale"
     first_move = 1.0  # at the clipper's lr of 1, this is the customary max_norm
+
+    def auto_threshold(self, group: Group) -> AutoThreshold | None:
+        threshold = super().auto_threshold(group)
+        return BEFORE_ADAM if threshold and group["is_adaptive"] else threshold
 
     def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
         return Coefficients(unit.clip.bound, unit.clip.divisor, unit.clip.factor), None

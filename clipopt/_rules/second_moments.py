@@ -25,12 +25,12 @@ def one_minus_beta2(ops: Arithmetic, unit: ClipUnit) -> Scalar:
     return 1.0 / ops.maximum(unit.history.norm_count, 1.0)
 
 
-def element_limit(ops: Arithmetic, unit: ClipUnit) -> Scalar:
+def element_limit(ops: Arithmetic, unit: ClipUnit, usual_norm: Scalar) -> Scalar:
     """Return how many times its RMS an element may be.
 
     Clipping the norm is not enough: what is left of an outlier still dwarfs the small elements.
     """
-    is_outlier = bounded_norm(ops, unit.norms) > OUTLIER_RATIO * unit.history.typical_norm
+    is_outlier = bounded_norm(ops, unit.norms) > OUTLIER_RATIO * usual_norm
     limit = ops.where(is_outlier, HEADROOM, ELEMENT_HEADROOM)
     return ops.where(unit.history.norm_count > 1.0, limit, math.inf)
 

@@ -82,7 +82,6 @@ class SGD(Rule):
         "average": _checks.flag,
         "weight_decay": _checks.nonnegative,
         "maximize": _checks.flag,
-        "debias": _checks.flag,
     }
     state = (MOMENTUM_BUFFER, X, MEAN_OFFSET)
     averaging = RunningMean()

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import _checks
 from .._controllers.distance import DistanceController
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
-from .._formulas.auto_threshold import HEADROOM, PLAIN_THRESHOLD, AutoThreshold
+from .._formulas.auto_threshold import HEADROOM, AutoThreshold
 from .._formulas.clipping import bounded_norm
 from .._interfaces.rule import (
     Averaging,
@@ -151,7 +151,7 @@ class SSTM(Rule):
 
     def auto_threshold(self, group: Group) -> AutoThreshold | None:
         # The second moments are kept in units of the typical norm, even at a fixed threshold.
-        return PLAIN_THRESHOLD if group["precondition"] else super().auto_threshold(group)
+        return self.threshold if group["precondition"] else super().auto_threshold(group)
 
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         if group["precondition"]:
@@ -181,9 +181,10 @@ class SSTM(Rule):
         if settings.auto_threshold is not None:  # as it is with second moments
             # Each second moment is about 1/numel, so this keeps the step's typical length.
             root = ops.sqrt(ops.maximum(unit.norms.numel, 1.0))
+            usual = unit.scale.usual if settings.auto else unit.history.typical_norm
             step_size = ops.where(options.precondition, step_size / root, step_size)
             one_minus_beta2 = second_moments.one_minus_beta2(ops, unit)
-            element_limit = second_moments.element_limit(ops, unit)
+            element_limit = second_moments.element_limit(ops, unit, usual)
         sign = ops.where(options.maximize, -1.0, 1.0)
         coefficients = Coefficients(
             bound=clip.bound,
@@ -229,11 +230,13 @@ class SSTM(Rule):
 
 
 def _typical_grad_norm(ops: Arithmetic, settings: Settings, unit: ClipUnit) -> Scalar:
-    """Return the typical norm of a clipped, decayed gradient; this one is at most 3 times it."""
+    """Return the typical norm of a clipped, decayed gradient; this one is not far above it."""
     norm, largest = ops.maximum(bounded_norm(ops, unit.norms), SMALLEST), unit.clip.threshold
     if settings.mode == "value":
         largest = largest * ops.sqrt(unit.norms.numel)
-    typical = ops.maximum(unit.history.typical_norm, norm / HEADROOM)
-    decayed = typical + settings.options.weight_decay * unit.history.result_norm
-    typical = ops.where(settings.options.decays, decayed, typical)
+    decay = settings.options.weight_decay * unit.history.result_norm
+    decay = ops.where(settings.options.decays, decay, 0.0)
+    if settings.auto:
+        return unit.scale.divisor(ops, ops.minimum(norm, largest)) + decay
+    typical = ops.maximum(unit.history.typical_norm, norm / HEADROOM) + decay
     return ops.maximum(ops.where(norm > largest, largest * (typical / norm), typical), SMALLEST)

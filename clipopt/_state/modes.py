@@ -20,7 +20,7 @@ from torch.optim import Optimizer
 
 from .._backends.host import to_number
 from .._formulas.arithmetic import LARGEST, ON_HOST, replaced
-from .._formulas.auto_threshold import HEADROOM, History, Thresholds
+from .._formulas.auto_threshold import HEADROOM, History, StepScale, Thresholds
 from .._formulas.clipping import Norms, recent_element_rms
 from .._interfaces.rule import ClipUnit, Group, Rule, clip_for
 from .._interfaces.tensors import State, state_dtype
@@ -148,10 +148,11 @@ class Switch:
         norm = min(of_run["grad_norm"], LARGEST) * math.sqrt(numel / self._model_numel)
         norms, typical = Norms(max_abs=norm, scaled_sum_sq=1.0, numel=numel), history.typical_norm
         k = to_number(records.count(self._run.record, "stage_steps")) - of_tensor["joined_at"]
-        thresholds = Thresholds(HEADROOM * typical, math.inf, typical, history)
+        scale = StepScale(typical, HEADROOM * typical)
+        thresholds = Thresholds(scale.limit, math.inf, scale, history)
         clipping = clip_for(ON_HOST, rule, settings, k, norms, thresholds)
         rms = recent_element_rms(ON_HOST, norms, typical, clipping, settings.mode)
-        unit = ClipUnit(k, norms, history, typical, False, clipping, host_scalars(rule, state), rms)
+        unit = ClipUnit(k, norms, history, scale, False, clipping, host_scalars(rule, state), rms)
         if (voting := rule.voting) is not None:
             unit.consensus = voting.Consensus._make(map(of_run.get, voting.Consensus._fields))
         source = preconditioner_of(rule, state) or rule

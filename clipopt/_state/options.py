@@ -76,10 +76,6 @@ def check_options(rule: Rule, group: Mapping[str, Any], names: Collection[str]) 
     if checked.get("nesterov") and "momentum" in checked:
         momentum = checked["momentum"]
         _checks.require(momentum > 0, "momentum", momentum, "in (0, 1) when nesterov=True")
-    if checked.get("debias"):
-        is_auto = isinstance(group["clip"], str) and group["clip_mode"] != "value"
-        allowed = 'False, unless clip="auto" and clip_mode is "global" or "tensor"'
-        _checks.require(is_auto, "debias", True, allowed)
     return checked
 
 

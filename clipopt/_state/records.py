@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .._backends.table import COUNTS, SCALARS, Fields, Layout
 from .._backends.tracing.trace import Kind
 from .._formulas.arithmetic import Scalar
-from .._formulas.auto_threshold import PLAIN_THRESHOLD, AutoThreshold, DebiasedHistory, History
+from .._formulas.auto_threshold import AutoThreshold, History
 from .._interfaces.rule import Rule, Settings
 from .._interfaces.tensors import State
 
@@ -35,7 +35,7 @@ class Progress(NamedTuple):
 
 
 class Report(NamedTuple):
-    """More of the last step, for `Stats`. It is kept only if a threshold can widen."""
+    """More of the last step, for `Stats`. It is kept only with an automatic threshold."""
 
     effective_lr: Scalar = 0.0
     clip_widening: Scalar = 1.0
@@ -92,22 +92,20 @@ RUN_COUNTS = Fields(COUNTS, {k: v for k, v in Progress()._asdict().items() if ty
 def run_threshold(settings: Sequence[Settings | Kind]) -> AutoThreshold | None:
     """Return what keeps the history of the whole model's norm, if any group needs one."""
     shared = [group.auto_threshold for group in settings if group.mode != "tensor"]
-    return max(filter(None, shared), key=lambda threshold: threshold.can_widen, default=None)
+    return next(filter(None, shared), None)
 
 
 def tensor_threshold(settings: Settings | Kind, is_late: bool) -> AutoThreshold | None:
     """Return what keeps a tensor's own history. A late one needs it for its own step size."""
-    if settings.mode == "tensor":
-        return settings.auto_threshold
-    return PLAIN_THRESHOLD if is_late and settings.auto_threshold is not None else None
+    return settings.auto_threshold if settings.mode == "tensor" or is_late else None
 
 
 def of_run(rule: Rule, settings: Sequence[Settings | Kind]) -> Kinds:
     """Return the records that a run with these groups uses."""
     kinds: Kinds = {"progress": Progress}
-    if threshold := run_threshold(settings):
-        kinds["history"] = threshold.History
-    if any(group.auto_threshold and group.auto_threshold.can_widen for group in settings):
+    if run_threshold(settings):
+        kinds["history"] = History
+    if any(group.auto_threshold for group in settings):
         kinds["report"] = Report
     return kinds | _of_voting(rule)
 
@@ -115,8 +113,8 @@ def of_run(rule: Rule, settings: Sequence[Settings | Kind]) -> Kinds:
 def of_tensor(rule: Rule, settings: Settings | Kind, has_state: bool, is_late: bool) -> Kinds:
     """Return the records of a tensor. ``has_state`` says whether the rule keeps tensors for it."""
     kinds: Kinds = {"scalars": rule.Scalars} if has_state else {}
-    if threshold := tensor_threshold(settings, is_late):
-        kinds["history"] = threshold.History
+    if tensor_threshold(settings, is_late):
+        kinds["history"] = History
     if settings.mode == "tensor":
         kinds["report"] = TensorReport
     return kinds | ({"clock": Clock} if is_late else {})
@@ -125,9 +123,9 @@ def of_tensor(rule: Rule, settings: Settings | Kind, has_state: bool, is_late: b
 @cache
 def layout_of(rule: Rule) -> Layout:
     """Return the fields of every record that a rule may use. A tensor's report comes last."""
-    of_run = _defaults(Progress, Report, DebiasedHistory, *_of_voting(rule).values())
+    of_run = _defaults(Progress, Report, History, *_of_voting(rule).values())
     of_run = {name: value for name, value in of_run.items() if name not in RUN_COUNTS.rows}
-    of_tensor = _defaults(rule.Scalars, DebiasedHistory, Clock, TensorReport)
+    of_tensor = _defaults(rule.Scalars, History, Clock, TensorReport)
     return Layout(RUN_COUNTS, Fields(SCALARS, of_run), Fields(SCALARS, of_tensor))
 
 
@@ -163,7 +161,7 @@ def start_late(rule: Rule, states: Sequence[State], record: State) -> None:
 def reset_tensors(rule: Rule, states: Sequence[State], *others: Any) -> None:
     """Reset all that a restart does in some parameters' states, and any other records."""
     states = [state for state in states if SCALARS in state]
-    layout_of(rule).tensor.write(states, _defaults(DebiasedHistory, Clock, *others))
+    layout_of(rule).tensor.write(states, _defaults(History, Clock, *others))
     for state in states:
         counters = (preconditioner.counter for preconditioner in rule.preconditioners.values())
         state.update({counter: 0 for counter in counters if counter in state})
@@ -171,7 +169,7 @@ def reset_tensors(rule: Rule, states: Sequence[State], *others: Any) -> None:
 
 def begin_stage(rule: Rule, record: State) -> None:
     """Count a restart by hand, and reset all that it does in the run's record."""
-    layout_of(rule).run.write([record], _defaults(DebiasedHistory, *_of_voting(rule).values()))
+    layout_of(rule).run.write([record], _defaults(History, *_of_voting(rule).values()))
     stage = RUN_COUNTS.read([record])[0]["stage"] + 1
     RUN_COUNTS.write([record], {"stage": stage, "stage_steps": 0})
 

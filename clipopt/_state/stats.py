@@ -36,7 +36,7 @@ class Stats:
             AdamW's learning rate. Each tensor has its own; this is the mean over all elements.
             It is 0 for the other classes.
         clip_widening: The factor by which the threshold is widened to remove the bias of
-            clipping; the most, of any tensor. It is 1 except for `AutoSSTM` and ``debias=True``.
+            clipping; the most, of any tensor. It is 1 unless the threshold is automatic.
         momentum: For `AutoSSTM`, the momentum of the last step, as a mean over the elements of
             the tensors that are not sparse. It is 0 for the other classes.
     """

@@ -165,7 +165,8 @@ class StepPlan:
         self.threshold = records.run_threshold(groups)
         self.value_mode = any(group.mode == "value" for group in groups)
         self.measures_distance = bool(rule.controller.distance_from and thresholds)
-        self.sketches = any(threshold.needs_sketch for threshold in thresholds)
+        self.sketches = bool(thresholds)
+        self.widens = any(group.auto and group.mode != "tensor" for group in groups)
         self.is_wanted: Scalar = True  # false if every lr is 0, or the loss has overflowed
         self.first_threshold: Scalar = math.inf
 
@@ -193,7 +194,7 @@ class StepPlan:
         if old.history is not None:
             new.history = ops.choose(taken, model.thresholds.history, old.history)
         if old.report is not None:
-            widening = 1.0 if self.threshold is None else self.threshold.widening(new.history)
+            widening = new.history.widening if new.history is not None and self.widens else 1.0
             report = report_run(ops, self.rule, outcomes, widening)
             new.report = ops.choose(taken, report, old.report)
         if voting is not None:
@@ -245,10 +246,13 @@ class StepPlan:
             if old.clock is not None and self.measures_distance:
                 # A tensor that joined late needs its distance as often as a new run does.
                 due = due | auto_threshold.is_due_early(k)
-            found = threshold.observe(ops, old.history, norms, settings.first_threshold, False)
+            whole = ops.maximum(bounded_norm(ops, model.norms), SMALLEST)
+            first, share = settings.first_threshold, bounded_norm(ops, norms) / whole
+            found = threshold.observe(ops, old.history, norms, first, False, share)
             self._record_distance(ops, found, norms, due)
             new.history = ops.choose(taken & (bucket.role != ABSENT), found.history, old.history)
-            widening = threshold.widening(new.history)
+            if settings.auto and settings.mode == "tensor":
+                widening = new.history.widening
 
         if settings.mode == "tensor":
             clip = clip_for(ops, rule, settings, k, norms, found)
@@ -264,7 +268,7 @@ class StepPlan:
             k=k,
             norms=norms,
             history=found.history,
-            typical_norm=found.typical_norm,
+            scale=found.scale,
             distance_due=found.distance_due,
             clip=clip,
             scalars=old.scalars,

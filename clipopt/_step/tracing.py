@@ -35,7 +35,7 @@ def trace(
     rule: Rule, kind_set: frozenset[Kind], option_types: Any, stages: Stages | None, nonfinite: str
 ) -> Trace:
     """Return what the formulas do. Call ``trace.cache_clear()`` after changing one of them."""
-    kinds = sorted(kind_set, key=_name_of)
+    kinds = sorted(kind_set, key=repr)  # so that every process makes the same code
     options_type, dtypes = option_types
     declared = {None: records.of_run(rule, kinds)} | {
         index: records.of_tensor(rule, kind, bool(rule.state), kind.has_clock)
@@ -90,11 +90,6 @@ def trace(
         read_by_host=tuple(read_by_host),
         sketches=plan.sketches,
     )
-
-
-def _name_of(kind: Kind) -> str:
-    """Return a key to sort by, so that the same kinds lead to the same code in every process."""
-    return repr(kind._replace(auto_threshold=None)) + type(kind.auto_threshold).__name__
 
 
 def _run_number(name: str) -> Expression:

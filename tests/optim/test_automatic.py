@@ -44,40 +44,6 @@ def test_training_survives(name, disturbance, mode):
     assert optimizer.stats.skipped_steps == 0
 
 
-def levels_for(make, norms):
-    x = make.tensor([0.0])
-    optimizer = make([x])
-    for norm in norms:
-        x.grad = make.tensor([norm])
-        optimizer.step()
-        yield optimizer.stats.clip_level
-
-
-@pytest.mark.parametrize("mode", ["global", "tensor", "value"])
-@pytest.mark.parametrize(("factor", "within"), [(1000.0, 120), (0.001, 25)])
-@pytest.mark.parametrize("cls", [ClippedSGD, ClippedSSTM])
-@pytest.mark.pairwise
-def test_the_level_follows_a_lasting_change_of_scale(maker, cls, factor, within, mode):
-    levels = list(levels_for(maker(cls, clip_mode=mode), [1.0] * 110 + [factor] * within))
-    assert levels[109] == pytest.approx(3)
-    assert 1 <= levels[-1] / factor <= 3.001
-
-
-def test_the_history_starts_again_at_the_20th_small_gradient(maker):
-    *_, before, after = levels_for(maker(ClippedSGD), [1.0] * 110 + [0.001] * 20)
-    assert before > 2
-    assert after == pytest.approx(0.003)
-
-
-def test_a_burst_hardly_raises_the_level(maker):
-    levels = list(levels_for(maker(ClippedSGD), [1.0] * 110 + [1e30] * 20 + [1.0]))
-    assert levels[-1] == pytest.approx(3 * 1.02**20, rel=1e-4)
-
-
-def test_zero_gradients_leave_the_level_alone(maker):
-    assert list(levels_for(maker(ClippedSGD), [1.0] * 5 + [0.0] * 40 + [1.0]))[-1] == 3
-
-
 def test_a_first_outlier_moves_sgd_by_a_tenth(maker):
     make = maker(ClippedSGD, lr=0.5)
     x = make.tensor([0.0])
@@ -131,5 +97,5 @@ def test_the_automatic_state_is_a_few_scalars(make_automatic):
     params[0].grad = torch.ones_like(params[0])
     optimizer.step()
     saved = optimizer.state_dict()
-    assert len(saved_notes(saved)["run"]) < 40
+    assert len(saved_notes(saved)["run"]) < 45
     assert all(type(v) in (bool, int, float) for v in saved_notes(saved)["run"].values())

@@ -12,9 +12,7 @@ def clipper(params, **options):
 
 OPTIMIZERS = CONFIGURATIONS | {
     "clipper": clipper,
-    "clipper-tensor": lambda params, **kwargs: clipper(
-        params, clip_mode="tensor", debias=True, **kwargs
-    ),
+    "clipper-tensor": lambda params, **kwargs: clipper(params, clip_mode="tensor", **kwargs),
     "clipper-value": lambda params, **kwargs: clipper(
         params, clip=0.5, clip_mode="value", **kwargs
     ),

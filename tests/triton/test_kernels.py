@@ -103,7 +103,7 @@ def test_bfloat16_weights_are_rounded_as_torch_rounds_them():
 def test_the_sketch_is_that_of_the_torch_backend():
     def train(backend):
         params = tensors([(CHUNK + 700, 0), (3, 0)])
-        run(optimizer := ClippedSGD(params, debias=True, backend=backend), params, 4)
+        run(optimizer := ClippedSGD(params, backend=backend), params, 4)
         return torch.tensor([scalars(optimizer)[f"cut_{i}"] for i in range(4)])
 
     found, expected = on_both_backends(train)

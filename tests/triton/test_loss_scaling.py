@@ -53,7 +53,7 @@ def test_grad_scaler_hands_over_its_scale_and_its_flag(name, unscale_first, monk
 def test_the_sketch_is_of_the_unscaled_gradient():
     def sketch_at(scale):
         param = torch.zeros(8, device=TRITON_DEVICE, requires_grad=True)
-        optimizer = ClippedSGD([param], debias=True, backend="triton")
+        optimizer = ClippedSGD([param], backend="triton")
         scaler = torch.amp.GradScaler(TRITON_DEVICE, init_scale=scale)
         for size in (1, 1, 20):
             optimizer.zero_grad()

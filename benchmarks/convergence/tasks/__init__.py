@@ -62,6 +62,8 @@ TASKS = {
     "few-samples": Task(pretrained.few_samples, 64, ERROR, 3e-4),
     "visits": Task(partial(tables.poisson, "AER", "NMES1988", "ovisits"), 4000, LOSS, 0.1),
     "masked": Task(sequences.masked, 600, LOSS, 1e-2, matrix_guess=1e-2),
+    "ctc": Task(sequences.transcripts, 600, LOSS, 3e-2),
+    "grpo": Task(partial(policy.grpo, 8, 40, 1), 800, LOSS, 1e-2),
     "forecast": Task(sequences.forecast, 800, LOSS, 1e-2, held_out=True),
     "seq2seq": Task(sequences.seq2seq, 600, LOSS, 1e-2, held_out=True, matrix_guess=1e-2),
     "sorting": Task(sequences.sorting, 500, LOSS, 1e-2, held_out=True, matrix_guess=1e-2),

@@ -132,7 +132,7 @@ def shards_give_the_whole_sketch(backend):
             return tensor if how is None else distribute_tensor(tensor, mesh, [how])
 
         params = [spread(torch.zeros(shape)) for shape in [(37, 41), (1, 5)]]
-        optimizer = clipopt.ClippedSGD(params, debias=True, backend=backend)
+        optimizer = clipopt.ClippedSGD(params, backend=backend)
         for size in (0.01, 0.01, 1.0):
             for param in params:
                 param.grad = spread(size * torch.randn(param.shape))

@@ -1,4 +1,4 @@
-"""What AutoSSTM promises beyond the common suite, and the test for bias that it shares."""
+"""What AutoSSTM promises beyond the common suite."""
 
 import warnings
 from functools import partial
@@ -9,16 +9,11 @@ import torch
 from torch import nn
 from torch.optim import lr_scheduler as schedulers
 
-from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper, reference
-from clipopt._formulas import sketch
+from clipopt import AutoSSTM, ClippedSSTM, reference
 from tests.support import (
-    Maker,
-    assert_close,
-    assert_identical,
     averaged_values,
     run,
     scalars,
-    through_file,
     values,
 )
 
@@ -139,10 +134,10 @@ def test_decay_is_decoupled_from_the_gradient(maker):
     assert param.tolist() == pytest.approx([3 - lr * 1.3, -4 + lr * 0.4])
 
 
-@pytest.mark.parametrize("scale", [1e-20, 1e-4, 1e4, 1e20])
-def test_the_scale_of_the_loss_changes_nothing(maker, scale):
+@pytest.mark.parametrize("factors", [(1e-4, 1e-20), (1e4, 1e20)], ids=str)
+def test_the_scale_of_the_loss_changes_nothing_on_either_side_of_a_norm_of_one(maker, factors):
     make, ends = maker(AutoSSTM, weight_decay=0.01), []
-    for factor in (1.0, scale):
+    for factor in factors:
         torch.manual_seed(0)
         param = make.tensor([2.0] * 5)
         optimizer = make([param])
@@ -201,143 +196,6 @@ def test_the_state_is_twelve_bytes_a_parameter():
 def test_options_that_it_lacks_are_refused(group, message):
     with pytest.raises(ValueError, match=message):
         AutoSSTM([{"params": [torch.ones(1)], **group}])
-
-
-def debiased_clipper(params, **options):
-    return GradientClipper(torch.optim.SGD(params, 0.02), debias=True, **options)
-
-
-DEBIASED = {
-    "AutoSSTM": AutoSSTM,
-    "sgd": lambda params: ClippedSGD(params, 0.02, debias=True),
-    "sgd-tensor": lambda params: ClippedSGD(params, 0.02, debias=True, clip_mode="tensor"),
-    "clipper": debiased_clipper,
-    "clipper-tensor": lambda params: debiased_clipper(params, clip_mode="tensor"),
-}
-
-
-def fitted_over_true(build, means, link, start, scale):
-    score, late = torch.tensor([start]), []
-    optimizer = build([score])
-    for step, mean in enumerate(means):
-        score.grad = scale * (link(score) - mean)
-        optimizer.step()
-        late += [link(score).item()] * (step > len(means) / 2)
-    return np.mean(late) / means.mean().item(), optimizer.stats.clip_widening
-
-
-@pytest.mark.parametrize("name", [*DEBIASED, "biased"])
-@pytest.mark.parametrize("kind", ["rare", "skewed"])
-@pytest.mark.slow
-def test_a_rare_class_and_a_skewed_mean_are_fitted(name, kind):
-    if kind == "rare":
-        case = (torch.rand(10_000, 16) < 0.01).float().mean(1), torch.sigmoid, -3.0, 10.0
-    else:
-        case = (2 * torch.randn(10_000, 16)).exp().mean(1), torch.exp, 0.0, 0.02
-    build = DEBIASED.get(name, lambda params: ClippedSGD(params, 0.02))
-    ratio, widening = fitted_over_true(build, *case)
-    is_fitted = abs(ratio - 1) < (0.1 if kind == "rare" else 0.05)
-    assert is_fitted == (widening > 1) == (name != "biased")
-
-
-@pytest.mark.parametrize("name", DEBIASED)
-@pytest.mark.parametrize("kind", ["symmetric noise", "one corrupt row"])
-@pytest.mark.slow
-def test_noise_and_corruption_do_not_widen_the_threshold(name, kind):
-    param = torch.zeros(20)
-    optimizer = DEBIASED[name]([param])
-    for step in range(1500):
-        outlier = 30 * torch.randn(20) if kind == "symmetric noise" else 1e5
-        param.grad = param + torch.randn(20) + outlier * (step % 20 == 19)
-        optimizer.step()
-    assert optimizer.stats.clipped_steps > 70
-    assert optimizer.stats.clip_widening == 1
-
-
-@pytest.mark.parametrize("name", DEBIASED)
-def test_a_widened_threshold_is_saved_and_narrows_again(name):
-    params, copies = [torch.zeros(1)], [torch.zeros(1)]
-    optimizer, resumed = DEBIASED[name](params), DEBIASED[name](copies)
-
-    def feed(each, tensors, sizes):
-        for size in sizes:
-            tensors[0].grad = torch.tensor([size])
-            each.step()
-
-    feed(optimizer, params, ([0.1, -0.1] * 4 + [2.0]) * 15)
-    resumed.load_state_dict(through_file(optimizer.state_dict()))
-    copies[0].copy_(params[0])
-    widened = resumed.stats.clip_widening
-    for each, tensors in ((optimizer, params), (resumed, copies)):
-        feed(each, tensors, [2.0] + [0.1, -0.1] * 100)
-    assert_identical([copies, resumed.stats], [params, optimizer.stats])
-    assert 1 < resumed.stats.clip_widening < 0.97 * widened
-
-
-def test_the_threshold_widens_at_most_32_times():
-    param = torch.zeros(1)
-    optimizer, widest = ClippedSGD([param], debias=True), 1.0
-    for step in range(6000):
-        # Each large gradient is just past the threshold, and too rare to raise the typical norm.
-        large = 1.5 * optimizer.stats.clip_level if step % 60 == 59 else (-1.0) ** step
-        param.grad = torch.tensor([large])
-        optimizer.step()
-        widest = max(widest, optimizer.stats.clip_widening)
-    assert widest == 32
-
-
-@pytest.mark.parametrize("options", [{"clip": 1.0}, {"clip_mode": "value"}], ids=str)
-@pytest.mark.parametrize(
-    "build", [ClippedSGD, lambda p, **kwargs: GradientClipper(torch.optim.SGD(p), **kwargs)]
-)
-def test_debias_needs_an_automatic_threshold_on_the_norm(build, options):
-    with pytest.raises(ValueError, match="debias must be False, unless"):
-        build([torch.ones(1)], debias=True, **options)
-
-
-@pytest.mark.parametrize("length", [1, 511, 513, 70_001, 200_000])
-def test_both_backends_take_the_same_sketch(length):
-    sketches = []
-    for backend in ("auto", "torch"):
-        torch.manual_seed(0)
-        params = [torch.zeros(length), torch.zeros(5)]
-        optimizer = ClippedSGD(params, debias=True, backend=backend)
-        for size in (0.01, 0.01, 1.0):
-            for param in params:
-                param.grad = size * torch.randn_like(param)
-            optimizer.step()
-        record = scalars(optimizer)
-        sketches.append(torch.tensor([record[f"cut_{i}"] for i in range(4)]))
-    assert sketches[0].all()
-    assert_close(*sketches)
-
-
-def test_the_layout_of_a_tensor_does_not_change_its_sketch(any_place):
-    make, sketches = Maker(ClippedSGD, {"debias": True}).on(*any_place), []
-    for layout in (torch.contiguous_format, torch.channels_last):
-        torch.manual_seed(0)
-        params = [make.tensor(torch.zeros(n, 10, 11, 12)) for n in (9, 1, 2)]
-        params = [param.contiguous(memory_format=layout) for param in params]
-        optimizer = make(params)
-        for size in (0.01, 0.01, 1.0):
-            for param in params:
-                param.grad = make.tensor(size * torch.randn(param.shape))
-            optimizer.step()
-        record = scalars(optimizer)
-        sketches.append(torch.tensor([record[f"cut_{lane}"] for lane in range(4)]))
-    assert sketches[0].all()
-    assert_close(*sketches)
-
-
-@pytest.mark.parametrize("dim", [0, 1])
-def test_shards_hold_between_them_the_samples_of_the_whole_tensor(dim):
-    whole, found = torch.arange(30 * 50).view(30, 50), {}
-    for kept in range(17), range(17, whole.shape[dim]):
-        ranges = (kept, range(50)) if dim == 0 else (range(30), kept)
-        shard = whole.narrow(dim, kept.start, len(kept)).flatten().tolist()
-        offsets = enumerate(sketch.sample_offsets(whole.shape, ranges, (0, 1)))
-        found |= {sample: shard[offset] for sample, offset in offsets if offset != sketch.ABSENT}
-    assert found == dict(enumerate(range(0, 1500, 3)))
 
 
 def fresh_model():

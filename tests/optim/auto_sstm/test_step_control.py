@@ -202,13 +202,12 @@ def test_a_long_pause_at_lr_zero_does_not_count_as_growth(maker, steps_before):
     assert 0 < params[1].abs().max() < params[0].abs().max()
 
 
-def test_gradients_that_grow_at_the_start_are_not_taken_for_a_bias():
-    def widening(calm_steps):
-        sizes = iter([1.0] * calm_steps + [1.25**step for step in range(20)])
-        *_, last = stats_along(lambda x: next(sizes) * torch.ones_like(x), calm_steps + 20)
-        return last.clip_widening
-
-    assert widening(calm_steps=30) == 1 < widening(calm_steps=130)
+@pytest.mark.parametrize("calm_steps", [30, 130])
+def test_gradients_that_keep_growing_are_not_taken_for_a_bias(calm_steps):
+    sizes = iter([1.0] * calm_steps + [1.25**step for step in range(20)])
+    *_, last = stats_along(lambda x: next(sizes) * torch.ones_like(x), calm_steps + 20)
+    assert last.clipped_steps > 15
+    assert last.clip_widening == 1
 
 
 @pytest.mark.parametrize(("size", "is_limited"), [(200.0, False), (1e5, True)])

@@ -50,10 +50,9 @@ def outcome(optimizer, params):
     return iterate.tolist(), flatten(params).double().tolist(), counts
 
 
-def keeps_its_path(name, mode):
-    """AutoSSTM may improve from one release to the next, and debias has no value mode."""
-    make = MAKERS[name]
-    return make.cls is not clipopt.AutoSSTM and not (make.options.get("debias") and mode == "value")
+def keeps_its_path(make):
+    """Whatever is automatic may improve from one release to the next."""
+    return "clip" in make.options
 
 
 def trajectory(name, mode, scenario, backend, dtype=torch.float64):
@@ -126,9 +125,8 @@ def main():
     from tests.optim.releases.record_release import save_distributed
 
     version = clipopt.ClippedSGD([torch.zeros(1)]).param_groups[0]["format_version"]
-    runs = [
-        case for case in itertools.product(MAKERS, MODES, SCENARIOS) if keeps_its_path(*case[:2])
-    ]
+    exact = [name for name, make in MAKERS.items() if keeps_its_path(make)]
+    runs = itertools.product(exact, MODES, SCENARIOS)
     whole = itertools.product(MAKERS, ("fused", "torch"), (True, False))
     files = {
         "trajectories": {case: trajectory(*case, "fused") for case in runs},

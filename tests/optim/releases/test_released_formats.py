@@ -19,7 +19,7 @@ from clipopt._header import FORMAT_VERSION
 from clipopt._rules.sstm import SSTM
 from clipopt._state import idle, records
 from clipopt._state.state_tensors import WIDTH
-from tests.optim.releases.record_release import FOLDER
+from tests.optim.releases.record_release import FOLDER, keeps_its_path
 from tests.support import (
     CONFIGURATIONS,
     Maker,
@@ -61,7 +61,7 @@ def go_on(params, parts):
 
 
 def assert_no_jump(found, recorded, start):
-    """AutoSSTM's path may change between releases, by a small share of the way that it goes."""
+    """An automatic path may change between releases, by a small share of the way that it goes."""
     assert (found - recorded).norm() < 0.25 * (recorded - start).norm()
 
 
@@ -74,14 +74,15 @@ def test_a_released_checkpoint_opens_whole(version):
         torch._foreach_copy_([param.detach() for param in params], weights)
         for part, state in states.items():
             parts[part].load_state_dict(state)
-        if MAKERS[name].cls is clipopt.AutoSSTM and version < 3:
+        if MAKERS[name].cls is clipopt.AutoSSTM:
             averages = [state["y"] for state in states["optimizer"]["state"].values()]
             assert_identical(averaged_values(parts["optimizer"], params), averages)
-            found = go_on(params, parts)
+        found = go_on(params, parts)
+        if keeps_its_path(MAKERS[name]) or version == FORMAT_VERSION:
+            assert_close(found, expected)
+        else:
             assert_no_jump(*map(flatten, (found[0], expected[0], weights)))
             assert found[1:] == expected[1:]
-        else:
-            assert_close(go_on(params, parts), expected)
 
 
 def released(version, name, training=True):

@@ -8,7 +8,7 @@ import torch
 
 from clipopt import AutoSSTM, StepClip
 from clipopt._header import FORMAT_VERSION
-from tests.optim.releases.record_release import FOLDER, go_on, trajectory
+from tests.optim.releases.record_release import FOLDER, MAKERS, go_on, keeps_its_path, trajectory
 from tests.optim.releases.test_released_formats import assert_no_jump
 from tests.support import PLACES, assert_identical, averaged_values, flatten, values
 
@@ -24,7 +24,7 @@ def recorded(name):
 
 
 TRAJECTORIES, SAVED_WHOLE = recorded("trajectories"), recorded("whole")
-RUNS = sorted({case[1:] for case in TRAJECTORIES})
+RUNS = sorted({case[1:] for case in TRAJECTORIES if keeps_its_path(MAKERS[case[1]])})
 BACKENDS = [backend for device, backend in PLACES if device == "cpu"]
 
 
@@ -52,7 +52,7 @@ def test_a_run_follows_its_released_path(name, mode, scenario):
 
 @pytest.mark.parametrize(("name", "mode", "scenario"), RUNS)
 @pytest.mark.pairwise
-def test_so_does_a_run_on_the_torch_backend(name, mode, scenario):
+def test_a_run_on_the_torch_backend_follows_its_released_path(name, mode, scenario):
     assert_follows_every_release((name, mode, scenario), "torch")
 
 
@@ -66,13 +66,14 @@ def test_an_optimizer_saved_whole_goes_on(case):
         assert_identical(
             averaged_values(optimizer, params), [optimizer.state[param]["y"] for param in params]
         )
-        found = go_on(optimizer)
+    found = go_on(optimizer)
+    if keeps_its_path(MAKERS[case[1]]):
+        assert_same_outcome(found, expected)
+    else:
         for point in (0, 1):
             points = (torch.tensor(tensor[point]) for tensor in (found, expected))
             assert_no_jump(*points, flatten(weights))
         assert found[2] == expected[2]
-    else:
-        assert_same_outcome(go_on(optimizer), expected)
     optimizer.load_state_dict(optimizer.state_dict())
     assert optimizer.stats.steps == 9
 
