@@ -9,6 +9,7 @@ import gc
 import inspect
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from itertools import repeat
 from operator import attrgetter
 from types import FrameType
@@ -207,3 +208,10 @@ def callers(*packages: str) -> list[FrameType]:
 def _callers_of(frame: FrameType | None) -> Iterator[FrameType]:
     while frame is not None and (frame := frame.f_back) is not None:
         yield frame
+
+
+def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
+    """Keep the products on a tensor's device in the precision of their inputs."""
+    kind = tensor.device.type
+    has_autocast = torch.amp.is_autocast_available(kind)
+    return torch.autocast(kind, enabled=False) if has_autocast else nullcontext()

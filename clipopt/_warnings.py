@@ -154,23 +154,11 @@ def warn_of_entropy_rate(run: Run) -> None:
 
 DEVICE_CHECK_INTERVAL = 100  # steps; each check is a host sync
 FIRST_GRADIENT_MEMORY = 100  # steps
-ADAM_RATES_UP_TO = 0.02
-LONGEST_PLATEAU = 30  # steps for which a warm-up may stand still
 
 LOWERED_IN_VAIN = (
     "a learning rate was lowered, by a scheduler or for one group, with no effect: with "
     'clip="auto" SSTM finds its own step size, and lr is only an upper limit on it. Use AutoSSTM, '
     "whose lr multiplies the step, or remove the schedule, which this optimizer does not need"
-)
-LEFT_OVER_RATE = (
-    "every learning rate given to AutoSSTM is as small as AdamW's, so the model will hardly move "
-    "at first. Its lr multiplies the step size that it finds: leave lr at 1, and to limit that "
-    "step size, give max_step_size"
-)
-WRITTEN_SMALL_RATE = (
-    "the loop sets lr to a rate that would suit AdamW, but AutoSSTM's lr multiplies the step size "
-    "that it finds, so its steps are far too small. Remove the schedule, which it does not need, "
-    "or make its peak 1"
 )
 RISING_PAST_THE_GUARD = (
     "the first gradient was clipped for a lower learning rate than the schedule has now reached, "
@@ -185,14 +173,11 @@ class RateWatch:
         self._rule, self._run = run.rule, run
         self._highest = 0.0
         self._first_step: tuple[Scalar, list[Settings]] | None = None
-        self._highest_used, self._steps_since_rise = 0.0, 0  # infinite once it is past doubt
 
     def reset(self, groups: list[Group]) -> None:
         """Start from the rates of these groups, which were loaded."""
         self._highest = 0.0
         self._first_step = None
-        if self._run.idle.steps:
-            self._highest_used = math.inf  # this may be the end of a decay
         for group in groups:
             self.add(group)
 
@@ -203,29 +188,11 @@ class RateWatch:
                 self._highest = max(self._highest, float(rate))
 
     def review(self, groups: list[Group], request: Request, decision: Decision) -> None:
-        """Warn, after a step, of a rate that is too small, has no effect, or rises too fast."""
-        if self._rule.controller.reports_effective_lr and self._highest_used <= ADAM_RATES_UP_TO:
-            self._review_small(groups, request.settings)
+        """Warn, after a step, of a rate that has no effect, or rises too fast."""
         if self._rule.controller.lr_is_upper_limit:
             self._review_lowered(groups, request, decision)
         elif self._rule.first_move < math.inf and self._run.idle.steps <= FIRST_GRADIENT_MEMORY:
             self._review_rising(groups, request.settings)
-
-    def _review_small(self, groups: list[Group], settings: list[Settings]) -> None:
-        rates = [setting.lr for setting in settings]
-        rates += [group.get("max_lr", 0.0) for group in groups]
-        highest = max(float(rate) if can_read(rate) else math.inf for rate in rates)
-        if highest > self._highest_used:
-            self._highest_used, self._steps_since_rise = highest, 0
-        elif highest > 0.0:
-            self._steps_since_rise += 1
-        # A scheduler's long warm-up may rise only once in an epoch, towards its initial_lr.
-        peaks = (group.get("initial_lr", 0.0) for group in groups)
-        if self._steps_since_rise >= LONGEST_PLATEAU:
-            self._highest_used = math.inf
-            is_scheduled = any(not can_read(peak) or peak > ADAM_RATES_UP_TO for peak in peaks)
-            if not is_scheduled and not self._run.has_warned(LEFT_OVER_RATE):
-                self._run.warn_once(WRITTEN_SMALL_RATE)
 
     def _review_lowered(self, groups: list[Group], request: Request, decision: Decision) -> None:
         settings = request.settings

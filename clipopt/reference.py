@@ -87,9 +87,10 @@ class Threshold:
             self.limit = self.usual * min(30 * self.usual / norm, 1)
         elif norm > self.limit and is_plausible:
             self.test_for_bias(direction / norm * min(norm / self.limit - 1, 1), widening)
-        self.typical += (min(norm, 3 * typical) - typical) / min(self.count, 100)
+        memory = 10 if typical > max(10 * latest, 10 * norm, min(1e-3 * self.highest, 1)) else 100
+        self.typical += (min(norm, 3 * typical) - typical) / min(self.count, memory)
         self.latest = latest + (min(norm, 3 * typical) - latest) / min(self.count, 4)
-        reached = min(norm, 3 * max(typical, self.rare), customary)
+        reached = min(norm, 3 * (max(self.highest, self.rare) if self.rare else typical), customary)
         self.rare *= 0.999 * min(self.typical / typical, 1) ** 0.5
         if norm > 10 * typical and self.outlier_run <= 1:
             self.rare = max(self.rare, reached)
@@ -115,6 +116,19 @@ class Threshold:
     def divisor(self, clipped_norm: float) -> float:
         """Return the norm by which SSTM divides a clipped gradient, to choose its step's length."""
         return max(self.usual, 1e-30) * max(clipped_norm / self.limit, 1)
+
+
+def init_score(x: Tensor) -> int:
+    """Return 1 if a matrix looks random, −1 if trained, and 0 if that cannot be told."""
+    if x.dim() < 2 or min(len(x), x[0].numel()) < 16 or x.std() == 0:
+        return 0
+    wide = x.flatten(1) if len(x) <= x[0].numel() else x.flatten(1).T
+    (m, n), wide = wide.shape, wide - wide.mean()
+    squares, rows = torch.linalg.svdvals(wide) ** 2, wide.square().sum(1)
+    # This ratio is (m + n + 1)/n for independent entries, and 1 for an orthogonal matrix.
+    ratio, tolerance = squares.square().mean() / squares.mean() ** 2, 5 / math.sqrt(m * n)
+    fits = abs(ratio * n / (m + n + 1) - 1) < tolerance or ratio - 1 < tolerance
+    return 1 if fits and (rows / rows.mean()).var() * n < 8 else -1
 
 
 class Averaging(torch.optim.Optimizer):
@@ -226,6 +240,8 @@ class AutoSSTM(Averaging):
     lookahead_scale = 1.0  # β: multiplies 1 − momentum, and falls while the gradients bounce
     ratio = step_size = 1.0  # geometric means of the tensors' own; see `Track`
     lowest_ratio = target_ratio = 1.0  # a step size falls while its ratio is below the target
+    agreement = long_agreement = 0.0  # the cosine of successive gradients, over 5 and 50 steps
+    highest_lr = 0.0  # below 0.09, each lr is a rate in AdamW's units
 
     def __init__(
         self, params: ParamsT, lr: float = 1.0, *, weight_decay: float = 0.0, momentum: float = 0.6
@@ -236,10 +252,17 @@ class AutoSSTM(Averaging):
     def update(self, triples: list[tuple[Tensor, Tensor, Group]]) -> None:
         """Set the shared momentum, target ratio and share of the window to keep; then step."""
         tracks = self.tracks.values()
-        if cosines := [track.cosine for track in tracks if track.cosine]:
+        cosines = [track.cosine for track in tracks if track.cosine]
+        cosine = sum(cosines) / max(len(cosines), 1)
+        self.agreement += (cosine - self.agreement) / 5
+        self.long_agreement += (cosine - self.long_agreement) / 50
+        self.drift = min(max((self.long_agreement - 0.1) / 0.2, 0), 1)
+        self.init_score = sum(track.init_score * track.y.numel() for track in tracks)
+        self.highest_lr = max(self.highest_lr, *(group["lr"] for group in self.param_groups))
+        if cosines:
             # The higher the momentum is, the harder a bounce it takes to raise it further.
             balance = min(0.14 * math.log(self.lookahead_scale), -0.15)
-            self.lookahead_scale *= math.exp(0.05 * (sum(cosines) / len(cosines) - balance))
+            self.lookahead_scale *= math.exp(0.05 * (cosine - balance))
         self.lookahead_scale = min(max(self.lookahead_scale, 2 / (self.k + 1)), 1)
 
         if votes := [(t.y.numel() ** 0.5, t.ratio, t.step_size) for t in tracks if t.ratio]:
@@ -247,7 +270,7 @@ class AutoSSTM(Averaging):
             self.ratio = math.prod(ratio ** (weight / total) for weight, ratio, _ in votes)
             self.step_size = math.prod(size ** (weight / total) for weight, _, size in votes)
         self.lowest_ratio = min(self.lowest_ratio, self.ratio)
-        # A bounce shortens the travel. As far as the momentum answers it, the step size need not.
+        # Oscillation lowers the ratio. Higher momentum already damps it, so lower the target too.
         self.target_ratio = max(1.05 * self.lowest_ratio, 0.3 * self.lookahead_scale**0.5)
 
         # A model that had settled, and now travels far, has met new data: forget some of the past.
@@ -280,9 +303,12 @@ class Track:
     def __init__(self, x: Tensor) -> None:
         self.y, self.z, self.clipper = x.clone(), x.clone(), Threshold(first_headroom=1.5)
         self.v = torch.ones_like(x)  # the second moments, in units of the usual norm
-        self.direction = x.new_zeros(4)  # the last gradient's sketch, of length 1
+        self.direction = torch.zeros(
+            4, dtype=torch.float64
+        )  # the last gradient's sketch, of length 1
         # Begin at 0.3% of the weights' spread, or at a default if they are nearly all equal.
         spread, rms = x.std(correction=0).item(), x.square().mean().sqrt().item()
+        self.spread, self.rms, self.init_score = spread, rms, init_score(x)
         with_spread = max(3e-3 * spread, min(spread, 5e-5))  # more, since tiny weights may grow
         self.step_size = with_spread if spread > 1e-3 * rms else min(rms or 1e-3, 1e-3)
 
@@ -292,32 +318,44 @@ class Track:
         self.updates += norm > 0
         if is_measured(model.k) and norm > 0:
             self.is_sparse = bool(grad.count_nonzero() < grad.numel() / 8)
+        last_step_size, is_rate = self.step_size, model.highest_lr < 0.09
         self.adapt_step_size(model)
-        self.step_size = min(self.step_size, group.get("max_step_size") or math.inf)
-        direction = torch.nn.functional.normalize(sketch(grad), dim=0, eps=1e-30)
+        direction = sketch(grad).cpu().double()  # the squares of a vanishing gradient underflow
+        direction = torch.nn.functional.normalize(direction, dim=0, eps=1e-300)
         self.cosine, self.direction = float(direction @ self.direction), direction
 
         self.threshold = self.clipper.observe(norm, sketch(grad), share=norm / (model.norm or 1))
+        has_rare_events = self.clipper.rare > 3 * self.clipper.typical
+        self.anchor_step_size(model, has_floor=self.clipper.rare < self.clipper.typical)
+        self.step_size = min(self.step_size, group.get("max_step_size") or math.inf)
+        if is_rate and model.k > 0:
+            self.step_size = min(self.step_size, max(last_step_size, 3 * group["lr"]))
+
         clipped_norm = min(norm, self.threshold)
         move, move_sq, typical = torch.zeros_like(grad), 0.0, self.clipper.divisor(clipped_norm)
         if norm > 0:
             share = 1 / self.clipper.count
             grad = grad * (clipped_norm / norm / typical)
             move = self.precondition(grad, norm > 300 * typical, share)
-            move_sq = (clipped_norm / typical) ** 2 / self.mean_grad_sq
+            move_sq = 1 if has_rare_events else (clipped_norm / typical) ** 2 / self.mean_grad_sq
             self.long_norm = math.sqrt((1 - share) * self.long_norm**2 + share * clipped_norm**2)
+        self.long_norm = min(self.long_norm, max(5 * typical, 1))
+        if norm > 0:
             self.recent = (0.8 * self.recent**2 + 0.2 * (clipped_norm / self.long_norm) ** 2) ** 0.5
         # v follows the typical norm, so vanishing gradients would otherwise keep a full step.
         fading = typical * self.mean_grad_sq**0.5 / self.long_norm if self.long_norm else 1
         fading = 1 if self.is_sparse else min(max(fading, 1 / grad.numel()), 1)
-        lr = group["lr"] * self.step_size * fading ** (1.5 * scale)
+        lr = min(self.step_size, 3 * group["lr"]) if is_rate else group["lr"] * self.step_size
+        lr *= fading ** (1.5 * scale)
         self.z = self.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
         # Long travel, or a run of large gradients, shrinks the window, but not below 2/scale.
-        kept = model.window_kept * (0.7 if self.clipper.outlier_run >= 6 else 1)
+        is_new_data = self.clipper.outlier_run >= 6 and model.agreement > 0.35
+        kept = model.window_kept * (1 - 0.3 * scale * is_new_data)
         self.window = max(self.window * kept, min(self.window, 2 / scale))
         self.average(averaging_weight(self.window if norm > 0 else model.k), lr**2 * move_sq)
         lookahead = 1 if self.is_sparse else scale * (1 - group["momentum"])
+        lookahead += (1 - lookahead) * scale * model.drift
         self.lookahead = max(lookahead, averaging_weight(self.window + 1))
         self.window += norm > 0
 
@@ -342,6 +380,19 @@ class Track:
         weights = self.v / self.mean_grad_sq if self.is_sparse else root / root.sum()
         return float((weights * (self.z - self.y) ** 2).sum())
 
+    def anchor_step_size(self, model: AutoSSTM, has_floor: bool) -> None:
+        """Hold a matrix's step size within shares of the size of its weights."""
+        if is_measured(model.k):
+            self.rms = self.y.square().mean().sqrt().item()
+        score = (self.init_score or model.init_score) * (self.y.dim() > 1 and self.spread > 0)
+        if score > 0:
+            n = max(self.updates, 1)
+            floor = 0.05 * self.spread * min(n / 30, 1, math.sqrt(200 / n)) * has_floor
+            ceiling = max(0.3 * self.rms / (1 + 5 * model.drift), 1e-3 * max(n / 30, 1))
+            self.step_size = min(max(self.step_size, floor), ceiling)
+        elif score < 0:
+            self.step_size = min(self.step_size, max(0.02 * self.rms, 5e-5))
+
     def adapt_step_size(self, model: AutoSSTM) -> None:
         """Measure the travel; one step later, scale the step size by ``(n/changed_at)^rate``."""
         n = self.updates
@@ -354,11 +405,12 @@ class Track:
         excess = math.sqrt(self.ratio * model.ratio) / (1 if self.is_sparse else model.target_ratio)
         margin = 1 if n < 30 else min(self.recent, 1) ** -model.lookahead_scale
         rate = 2 * max(math.sqrt(excess / margin) - 1, 0) - max(1 / math.sqrt(excess) - 1, 0)
-        limit = 1 + math.log(self.y.numel()) / 2
+        limit = 1 + max(math.log(self.y.numel()) / 2, 0.6 * model.drift)
         upper = math.inf if self.step_size < 1e-3 * n / 4 else limit
         rate = min(max(rate - 0.3 * self.is_sparse, -limit), upper)
         # The model's step size draws this one towards it, as far as the travel allows.
         gap = math.log(model.step_size / self.step_size)
         pull = min(excess, 1) * max(gap, 0) - min(1 / excess, 1) * max(-gap - 1, 0)
+        pull /= max(math.log(n / self.changed_at), 1)  # it closes the gap at most
         self.step_size *= (n / self.changed_at) ** (rate + pull)
         self.changed_at = n

@@ -70,6 +70,7 @@ class WhitenedTrack(reference.Track):
         # The target is fixed, and the other tensors' step sizes do not draw this one.
         alone = SimpleNamespace(target_ratio=1.05, step_size=self.step_size)
         alone.k, alone.ratio, alone.lookahead_scale = model.k, model.ratio, model.lookahead_scale
+        alone.drift = model.drift
         super().adapt_step_size(alone)
 
 

@@ -6,6 +6,8 @@ import math
 
 import pytest
 
+from benchmarks.clipping import clippers, comparison
+from benchmarks.clipping import tasks as clipping_tasks
 from benchmarks.convergence import ablation, matrix, report, tuning
 from benchmarks.convergence.contenders import CONTENDERS, MATRIX, MATRIX_PEERS, run, run_once
 from benchmarks.convergence.probes import PROBES
@@ -140,3 +142,35 @@ def test_the_timed_steps_move_the_parameters():
 def test_the_models_have_their_real_sizes():
     sizes = [sum(map(math.prod, MODELS[name][0]())) for name in ("ResNet-50", "GPT-2 small")]
     assert sizes == [25_557_032, 124_439_808]
+
+
+@pytest.mark.parametrize("clipper", clippers.CLIPPERS)
+def test_each_clipper_survives_corrupt_rows_better_than_none(clipper):
+    first, *_, last = clippers.run_clipped("corrupt rows", clipper, 0.03, 0, 200)
+    assert (last < 0.25 * first) == (clipper != "none")
+
+
+@pytest.mark.parametrize("task", clipping_tasks.TASKS)
+def test_every_clipping_task_can_be_learnt(task):
+    steps, rate = clipping_tasks.TASKS[task].steps // 4, min(clipping_tasks.TASKS[task].rate, 0.03)
+    scores = clippers.run_clipped(task, clippers.FIXED, rate, 0, steps)
+    assert min(scores) < 0.9 * scores[0]
+
+
+def test_a_third_of_the_clipping_tasks_are_held_out():
+    assert 3 * sum(task.held_out for task in clipping_tasks.TASKS.values()) >= len(
+        clipping_tasks.TASKS
+    )
+
+
+def test_a_spike_is_counted_once_however_long_it_lasts():
+    assert clippers.count_spikes([5, 2, 2.1, 3, 4, 2, 1, math.inf]) == 2
+
+
+def test_the_clipping_summary_has_ratios_spikes_and_stable_rates():
+    def of_task(ours):
+        fixed = comparison.Result(1.0, 2, {0.1: 1.0, 0.3: 9.0})
+        return {clippers.FIXED: fixed, "ours": comparison.Result(ours, 1, {0.1: ours, 0.3: 1.2})}
+
+    table = comparison.tables({"ctc": of_task(0.25), "bursts": of_task(1.0)})
+    assert "| 2 others | ours | 0.500 | 1.00 | 2 | 3 |" in table

@@ -32,11 +32,11 @@ class Removal(NamedTuple):
 
 
 def _unpooled(rate: Callable[..., Any]) -> Callable[..., Any]:
-    def alone(self: Any, ops: Any, state: Any, seen: Any, num_updates: Any) -> Any:
+    def alone(self: Any, ops: Any, state: Any, seen: Any, *rest: Any) -> Any:
         unit = replace(
             seen.unit, consensus=seen.unit.consensus._replace(mean_log_ratio=state.log_ratio)
         )
-        return rate(self, ops, state, replace(seen, unit=unit), num_updates)
+        return rate(self, ops, state, replace(seen, unit=unit), *rest)
 
     return alone
 
@@ -83,11 +83,12 @@ REMOVALS = {
         consensus, "STALE_RATIO", math.inf, ("small move", "relabelled")
     ),
     "forgetting after clipping": Removal(
-        auto_sstm, "NEW_DATA_KEPT", 1.0, ("large move", "relabelled")
+        auto_sstm, "NEW_DATA_DROPPED", 0.0, ("large move", "relabelled")
     ),
     "its limit at a high momentum": Removal(
         auto_sstm, "_least_window", lambda _: 0.0, ("bad batches", "surrogate")
     ),
+    "the floor": Removal(travel, "FLOOR_UPDATES", 0.0, ("ctc", "spiral")),
     "the widening": Removal(auto_threshold, "WIDENING", 1.0, ("skewed mean",)),
     "the rare norm": Removal(auto_threshold, "RARE_FROM", math.inf, ("grpo", "rare class")),
     "the tighter threshold at the start": Removal(

@@ -35,7 +35,7 @@ TENSOR_SCALARS = dict.fromkeys(
         *("missed", "lookahead", "growth_sum", "joined_at", "mean_grad_sq", "is_sparse", *PACKED),
         *("found_step", "found_at_moves", "noise_sq", "radius", "result_norm", "strides"),
         *("typical_norm", "norm_count", "norm_streak", "typical_peak", "peak_count", "peak_streak"),
-        *("cut_0", "cut_1", "cut_2", "cut_3", "cut_sum_sq"),
+        *("cut_0", "cut_1", "cut_2", "cut_3", "cut_sum_sq", "init_score"),
     ),
     0.0,
 ) | {"weight": 1.0, "recent_level": 1.0, "widening": 1.0}
@@ -43,7 +43,7 @@ UNSAVED = ("last_norm", "last_threshold", "last_lr", "times_clipped", "times_ste
 # A number of format 2. Under it, format 3 saved end to end the whitening's tensors that format 2
 # lacked, or had in another shape.
 CARRIER = "noise_sq_at_unit_lr"
-SAVED_IF_SET: dict[str, Group] = {"AutoSSTM": {"max_step_size": None}}
+SAVED_IF_SET: dict[str, Group] = {"AutoSSTM": {"max_step_size": None, "pretrained": None}}
 CLIPPER, CLIPPER_ENTRIES = "GradientClipper", ("format_version", "kind", "progress", "histories")
 CANNOT_LOAD = (
     "this checkpoint is of an older format, of which torch.distributed.checkpoint passes on only a "
@@ -116,6 +116,7 @@ def _kind_of(group: Group) -> tuple[Any, dict[str, Any]]:
 def _notes_of(group: Group, notes: dict[str, Any]) -> dict[str, Any]:
     check_keys(group.get("progress"), ["training", "typical_norm"], "the progress record")
     run = {key: to_number(value) for key, value in group["progress"].items()}
+    run |= {"highest_lr": 1.0}  # AutoSSTM took any rate for a multiplier
     run |= notes.get("consensus", {})
     return {"training": run.pop("training"), "run": run, "idle": notes.get("idle", [])}
 
@@ -145,7 +146,7 @@ def _pop_scalars(state: State) -> dict[str, float]:
     found = {key: to_number(state.pop(key)) for key in (*TENSOR_SCALARS, *UNSAVED) if key in state}
     if "found_at_radius" in found and "window" not in found:  # only a pickle has both
         found |= _unpack(found)
-    return TENSOR_SCALARS | found
+    return TENSOR_SCALARS | found | {"init_score": found.get("first_measured", 0.0)}
 
 
 def _unpack(saved: dict[str, Any]) -> dict[str, float]:

@@ -27,6 +27,12 @@ LEAST_TARGET = 0.3
 # changed. The averaged weights then forget their past sooner.
 SETTLING_STEPS = 128.0
 STALE_RATIO = 5.0
+AGREEMENT_MEMORY = 5.0  # steps
+
+# The gradients *drift* while their mean cosine over DRIFT_MEMORY steps is above the first of these,
+# and fully from the second. The model is then far from a minimum, or chases one that moves.
+DRIFT_COSINES = (0.1, 0.3)
+DRIFT_MEMORY = 50.0
 
 
 class Votes(NamedTuple):
@@ -39,6 +45,7 @@ class Votes(NamedTuple):
     vote_weight: Scalar = 0.0
     momentum_sum: Scalar = 0.0  # weighted by numel
     numel_sum: Scalar = 0.0
+    init_score_sum: Scalar = 0.0  # weighted by numel
 
 
 class Consensus(NamedTuple):
@@ -49,6 +56,9 @@ class Consensus(NamedTuple):
     mean_log_step: Scalar = 0.0
     lowest_ratio: Scalar = 1.0  # the least exp(mean_log_ratio) so far
     target_ratio: Scalar = TARGET_MARGIN
+    agreement: Scalar = 0.0  # the mean cosine of successive gradients, over a few steps
+    long_agreement: Scalar = 0.0  # and over many
+    init_score: Scalar = 0.0  # above 0 if most weights began random, and below if trained
     window_kept: Scalar = 1.0  # the share of each averaging window that this step keeps
 
 
@@ -70,6 +80,9 @@ def count_votes(ops: Arithmetic, old: Consensus, votes: Votes, k: Scalar) -> Con
     kept = ops.minimum(ops.maximum(excess, 1.0), 2.0) ** (-1.0 / 16.0)
     return Consensus(
         lookahead_scale=scale,
+        agreement=old.agreement + (cosine - old.agreement) / AGREEMENT_MEMORY,
+        long_agreement=old.long_agreement + (cosine - old.long_agreement) / DRIFT_MEMORY,
+        init_score=votes.init_score_sum,
         mean_log_ratio=log_ratio,
         mean_log_step=ops.where(has_ratio, votes.log_step_sum / weight, old.mean_log_step),
         lowest_ratio=lowest,
@@ -78,6 +91,12 @@ def count_votes(ops: Arithmetic, old: Consensus, votes: Votes, k: Scalar) -> Con
     )
 
 
+def drift(ops: Arithmetic, consensus: Consensus) -> Scalar:
+    """Return how far, from 0 to 1, successive gradients have kept pointing the same way."""
+    low, high = DRIFT_COSINES
+    return ops.minimum(ops.maximum((consensus.long_agreement - low) / (high - low), 0.0), 1.0)
+
+
 def _least_target(ops: Arithmetic, lookahead_scale: Scalar) -> Scalar:
-    """A bounce shortens the travel. As far as the momentum answers it, the step size need not."""
+    """Oscillation lowers ρ. Higher momentum already damps it, so lower the target instead."""
     return LEAST_TARGET * ops.sqrt(lookahead_scale)

@@ -13,8 +13,13 @@ import math
 from typing import Any, NamedTuple
 
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
-from .._formulas.auto_threshold import DISTANCE_INTERVAL, EARLY_DISTANCE_INTERVAL
+from .._formulas.auto_threshold import (
+    DISTANCE_INTERVAL,
+    EARLY_DISTANCE_INTERVAL,
+    HEADROOM,
+)
 from .._interfaces.rule import ClipUnit, Controller, Observation
+from .consensus import drift
 
 FIRST_SHARE = 3e-3  # of the weights' standard deviation
 LEAST_FIRST_STEP = 5e-5  # weights far smaller than any layer's usual ones say little of the scale
@@ -23,12 +28,23 @@ LEAST_SPREAD = 1e-3  # a smaller standard deviation, over the RMS, may be roundi
 
 RISE = 2.0
 MAX_RATE = 1.0  # for a single element
+DRIFT_RATE = 0.6  # added to that while the gradients drift, so that a scalar can travel far
 GRADIENT_MEMORY = 5.0  # steps
 FIRST_UPDATES = 30.0  # gradients that shrink within these are not taken to be vanishing
 FADING_POWER = 1.5
+LONG_OVER_TYPICAL = 5.0  # the most, above a norm of 1
 
 # A step size over e^PULL_DOWN_FROM times the model's is pulled down.
 PULL_DOWN_FROM = 1.0
+
+# The gradients cannot tell a plateau from a minimum, or progress from a runaway. So the step size
+# of a matrix has bounds, as shares of the size of its weights.
+RANDOM_FLOOR = 0.05  # of their first standard deviation, until FLOOR_UPDATES; then it falls as 1/√n
+FLOOR_UPDATES = 200.0
+RANDOM_CEILING = 0.3  # of their RMS; while the gradients drift it falls to RANDOM_FLOOR
+TRAINED_CEILING = 0.02
+# The most that a step size may be over an lr in AdamW's units. An average moves more slowly than z.
+OVER_RATE = 3.0
 
 SPARSE_FALL = 0.3  # offsets the first step of a rarely used row, which is √n times the step size
 
@@ -44,7 +60,9 @@ class State(NamedTuple):
     ratio_age: Scalar = 0.0  # updates since that measure, or 0 if there has been none
     long_norm: Scalar = 0.0  # the RMS of the clipped gradient's norm over up to 1,000 steps
     recent_level: Scalar = 1.0  # its RMS over the last few steps, divided by `long_norm`
-    first_measured: Scalar = 0.0  # `Norms.measured` in the tensor's first step
+    first_spread: Scalar = 0.0  # the standard deviation of the weights before their first step
+    is_matrix: Scalar = 0.0  # 1 if the tensor has two dimensions or more
+    init_score: Scalar = 0.0  # 1 if those weights looked random, −1 if trained, 0 if neither
 
 
 class TravelController(Controller):
@@ -63,15 +81,24 @@ class TravelController(Controller):
         unit, is_first = seen.unit, state.found_step == 0.0
         step_size, changed_at, log_ratio, ratio_age = self._adapt(ops, state, seen)
         step_size = ops.maximum(step_size, _least_step_size(ops, state, seen))
-        step_size = ops.minimum(step_size, seen.max_step_size)
+        spread = ops.where(is_first & unit.distance_due, _spread(ops, unit), state.first_spread)
+        step_size = _anchored(ops, state, seen, step_size, spread)
         has_gradient = ops.real(seen.has_gradient)
         share = has_gradient / ops.maximum(unit.history.norm_count, 1.0)
         long_norm = _running_rms(ops, state.long_norm, seen.clipped_norm, share)
+        # As the typical norm does, it follows a deep fall down to a norm of 1.
+        long_norm = ops.minimum(long_norm, ops.maximum(LONG_OVER_TYPICAL * seen.typical_norm, 1.0))
         level = seen.clipped_norm / ops.maximum(long_norm, SMALLEST)
         level = _running_rms(ops, state.recent_level, level, has_gradient / GRADIENT_MEMORY)
-        lr = seen.lr * step_size * ops.where(seen.is_sparse, 1.0, _fading(ops, seen, long_norm))
+        lr = ops.where(
+            seen.is_rate, ops.minimum(step_size, OVER_RATE * seen.lr), seen.lr * step_size
+        )
+        lr = lr * ops.where(seen.is_sparse, 1.0, _fading(ops, seen, long_norm))
         grad_sq = (seen.clipped_norm / seen.typical_norm) ** 2
-        move_sq = lr**2 * grad_sq / ops.maximum(seen.moment_sum, SMALLEST)
+        grad_sq = grad_sq / ops.maximum(seen.moment_sum, SMALLEST)
+        # The tiny steps between rare events all agree. Count each at the mean square, which is 1.
+        has_rare_events = unit.history.rare_norm > HEADROOM * unit.history.typical_norm
+        move_sq = lr**2 * ops.where(has_rare_events, has_gradient, grad_sq)
         return lr, State(
             found_step=step_size,
             found_at_moves=changed_at,
@@ -81,7 +108,9 @@ class TravelController(Controller):
             ratio_age=ratio_age,
             long_norm=long_norm,
             recent_level=level,
-            first_measured=ops.where(is_first, unit.norms.measured, state.first_measured),
+            first_spread=spread,
+            is_matrix=state.is_matrix,
+            init_score=state.init_score,
         )
 
     def head_start(self, ops: Arithmetic, seen: Observation) -> Scalar:
@@ -122,7 +151,7 @@ class TravelController(Controller):
         before = ops.maximum(before, 1.0)
         now = ops.maximum(seen.num_updates, before)
         growth = now / before
-        changed = state.found_step * growth ** self.rate(ops, state, seen, now)
+        changed = state.found_step * growth ** self.rate(ops, state, seen, now, growth)
         changed = ops.minimum(changed, self.ceiling(ops, state, seen, growth))
         step_size = ops.where(is_due, changed, state.found_step)
         changed_at = ops.where(is_due, now, state.found_at_moves)
@@ -137,7 +166,9 @@ class TravelController(Controller):
             ops.where(has_ratio, 1.0, next_age),
         )
 
-    def rate(self, ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar) -> Scalar:
+    def rate(
+        self, ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar, growth: Scalar
+    ) -> Scalar:
         """Return the power of the number of updates with which the step size changes."""
         consensus = seen.unit.consensus
         # The geometric mean of the tensor's ρ and the model's, which is less noisy.
@@ -148,10 +179,41 @@ class TravelController(Controller):
 
         # The travel lags, so an unlimited rate overshoots. A small step size may catch up at once.
         limit = _rate_limit(ops, seen.unit.norms.numel)
+        limit = ops.maximum(limit, MAX_RATE + DRIFT_RATE * drift(ops, consensus))
         is_small = state.found_step < DEFAULT_STEP * num_updates / EARLY_DISTANCE_INTERVAL
         rate = ops.maximum(ops.where(is_small, rate, ops.minimum(rate, limit)), -limit)
         pull = _pull(ops, consensus.mean_log_step, state.found_step, excess)
+        pull = pull / ops.maximum(ops.log(growth), 1.0)  # it closes the gap at most
         return rate + ops.where(self.is_pulled(ops, state, seen), pull, 0.0)
+
+
+def catching_up(ops: Arithmetic, seen: Observation) -> Scalar:
+    """Return a step size that random weights may always take, so that tiny ones can grow."""
+    return DEFAULT_STEP * ops.maximum(seen.num_updates / FIRST_UPDATES, 1.0)
+
+
+def _anchored(
+    ops: Arithmetic, state: Any, seen: Observation, step_size: Scalar, spread: Scalar
+) -> Scalar:
+    """Return a step size within the bounds that the weights and the user's options set."""
+    unit, num_updates = seen.unit, ops.maximum(seen.num_updates, 1.0)
+    # A matrix that is too narrow to tell by is taken to be as most of the model is.
+    of_model = state.is_matrix * unit.consensus.init_score
+    score = ops.where(state.init_score == 0.0, of_model, state.init_score) * (spread > 0.0)
+    ramp = ops.minimum(num_updates / FIRST_UPDATES, ops.sqrt(FLOOR_UPDATES / num_updates))
+    floor = RANDOM_FLOOR * spread * ops.minimum(ramp, 1.0) * (score > 0.0)
+    # A rare event takes a long step already, and a longer one could settle a policy too soon.
+    floor = floor * (unit.history.rare_norm < unit.history.typical_norm)
+    rms = _rms_of_weights(ops, unit)
+    tightening = 1.0 + (RANDOM_CEILING / RANDOM_FLOOR - 1.0) * drift(ops, unit.consensus)
+    of_random = ops.maximum(RANDOM_CEILING * rms / tightening, catching_up(ops, seen))
+    of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
+    ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, math.inf))
+    # Above a rate's limit it has no effect, so it must not rise. A warm-up must not pull it down.
+    unused_from = ops.maximum(state.found_step, OVER_RATE * seen.lr)
+    is_limited = seen.is_rate & (state.found_step > 0.0)
+    ceiling = ops.where(is_limited, ops.minimum(ceiling, unused_from), ceiling)
+    return ops.minimum(ops.maximum(step_size, floor), ops.minimum(ceiling, seen.max_step_size))
 
 
 def _fall(ops: Arithmetic, excess: Scalar) -> Scalar:
@@ -187,9 +249,7 @@ def _fading(ops: Arithmetic, seen: Observation, long_norm: Scalar) -> Scalar:
 
 def _first_step_size(ops: Arithmetic, unit: ClipUnit, head_start: Scalar) -> Scalar:
     """Return a step size that is small beside the standard deviation of the weights."""
-    rms = _rms_of_weights(ops, unit)
-    mean = ops.where(unit.distance_due, unit.norms.y_sum / ops.maximum(unit.norms.numel, 1.0), 0.0)
-    spread = ops.sqrt(ops.maximum(rms * rms - mean * mean, 0.0))
+    rms, spread = _rms_of_weights(ops, unit), _spread(ops, unit)
     usual = head_start * ops.maximum(FIRST_SHARE * spread, LEAST_FIRST_STEP)
     without_spread = ops.where(rms > 0.0, ops.minimum(rms, DEFAULT_STEP), DEFAULT_STEP)
     first = ops.where(spread > LEAST_SPREAD * rms, ops.minimum(usual, spread), without_spread)
@@ -206,6 +266,13 @@ def _least_step_size(ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
     has_not_moved = seen.unit.distance_due & (seen.unit.history.radius <= SMALLEST)
     is_stuck = has_not_moved & (state.noise_sq > 0.0) & (seen.num_updates < FIRST_UPDATES)
     return ops.where(is_stuck, FIRST_SHARE * LEAST_SPREAD * _rms_of_weights(ops, seen.unit), 0.0)
+
+
+def _spread(ops: Arithmetic, unit: ClipUnit) -> Scalar:
+    """Return the weights' standard deviation, or their RMS in a step that does not measure it."""
+    rms = _rms_of_weights(ops, unit)
+    mean = ops.where(unit.distance_due, unit.norms.y_sum / ops.maximum(unit.norms.numel, 1.0), 0.0)
+    return ops.sqrt(ops.maximum(rms * rms - mean * mean, 0.0))
 
 
 def _rms_of_weights(ops: Arithmetic, unit: ClipUnit) -> Scalar:

@@ -24,6 +24,9 @@ MEMORY = 100.0  # steps
 MAX_COUNT = 1000.0  # also the memory of the preconditioner
 OTHER_SCALE = 30.0  # a norm this many times off the typical one is of another scale
 LONGEST_FIRST_BURST = 20.0  # steps
+FAR_BELOW = 10.0
+FALLING_MEMORY = 10.0  # steps, while the latest norms are FAR_BELOW times under the typical one
+DEEPEST_FALL = 1e-3  # of the highest typical norm; below that and 1, a fall is followed slowly
 SHORT_MEMORY = 4.0  # steps
 LONGEST_RUN = 1.25  # SSTM's steps over their usual length, while the typical norm lags a rise
 
@@ -200,6 +203,10 @@ class AutoThreshold:
         scale = StepScale(usual, ops.where(is_burst, usual * nearness, recent))
 
         memory = ops.minimum(seen, MEMORY)
+        # Gradients that go on vanishing are those of a fitted model, whose steps must shrink too.
+        deepest = ops.minimum(DEEPEST_FALL * highest, 1.0)
+        has_fallen = (ops.maximum(latest, size) * FAR_BELOW < typical) & (typical > deepest)
+        memory = ops.minimum(memory, ops.where(has_fallen, FALLING_MEMORY, MEMORY))
         if self.rises_slowly:
             memory = ops.where(size > HEADROOM * typical, MEMORY, memory)
         counted = ops.minimum(size, HEADROOM * typical)
@@ -207,7 +214,9 @@ class AutoThreshold:
         latest = latest + (counted - latest) / ops.minimum(seen, SHORT_MEMORY)
         # It falls with a model's gradients, but more slowly, so that rare events can keep up.
         fall = ops.sqrt(ops.minimum(mean / ops.maximum(typical, SMALLEST), 1.0))
-        reached = ops.minimum(HEADROOM * ops.maximum(typical, old.rare), customary)
+        # One outlier changes no step. A second is believed up to a size that was once typical.
+        known = ops.where(old.rare > 0.0, ops.maximum(highest, old.rare), typical)
+        reached = ops.minimum(HEADROOM * known, customary)
         is_rare = (size > RARE_FROM * typical) & (streak <= 1.0)
         rare = ops.maximum(RARE_DECAY * fall * old.rare, ops.minimum(size, reached) * is_rare)
         # A zero gradient says nothing about scale.

@@ -28,7 +28,6 @@ class Norms(NamedTuple):
     sketch_2: Scalar = 0.0
     sketch_3: Scalar = 0.0
     late_tensors: Scalar = 0.0  # how many join the run in this step
-    measured: Scalar = 0.0  # a number of a `Preconditioner`'s own
 
 
 @dataclass(slots=True)

@@ -19,6 +19,7 @@ from torch import Tensor
 from .._formulas.arithmetic import Arithmetic, Scalar
 from .._formulas.auto_threshold import AutoThreshold, History, StepScale, Thresholds
 from .._formulas.clipping import Clip, Norms, decide_clip
+from .._formulas.sketch import Shape
 from .tensors import Bucket, Columns, State, StateSpec
 
 
@@ -55,6 +56,7 @@ class ClipUnit:
     scalars: Any  # the `Rule.Scalars` that the last update left
     recent_rms: Scalar  # of one element of a recent clipped gradient
     consensus: Any = None  # the `Voting.Consensus` of this step, if the rule has a vote
+    highest_lr: Scalar = 0.0  # of any group, in any step so far
 
 
 @dataclass(slots=True)
@@ -82,6 +84,7 @@ class Observation:
     last_moment_sum: Scalar = 1.0  # and without it
     averaging_weight: Scalar = 1.0  # w in y ← y + w·(z − y)
     max_step_size: Scalar = math.inf  # the user's limit on the step size at lr=1
+    is_rate: Scalar = False  # `lr` is in AdamW's units, and not a factor on the step size
 
 
 class NoState(NamedTuple):
@@ -255,6 +258,13 @@ class Rule:
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         """Return the state that a parameter of this group and dtype keeps."""
         return self.state
+
+    def first_scalars(self, group: Group, weights: Callable[[], Tensor], shape: Shape) -> State:
+        """Return those `Scalars` of a new state that do not begin at their defaults.
+
+        ``weights`` gathers the whole parameter, so on every rank call it for the same shapes.
+        """
+        return {}
 
     def auto_threshold(self, group: Group) -> AutoThreshold | None:
         """Return what keeps the group's history of gradient norms, if it needs one."""

@@ -1,7 +1,6 @@
 """A step's tensors: in rounds that each take one exchange between ranks, and in batches."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -137,13 +136,6 @@ def store_state(batch: Sequence[Item], joined: dict[str, Tensor], names: Iterabl
         column = [item.state[name] for item in batch]
         new = joined[name].view(len(batch), *column[0].shape)
         _torch_compat.foreach_copy_(column, list(new.unbind()))
-
-
-def without_autocast(item: Item) -> AbstractContextManager[Any]:
-    """Keep the products on a tensor's device in the precision of the state."""
-    kind = item.local.device.type
-    has_autocast = torch.amp.is_autocast_available(kind)
-    return torch.autocast(kind, enabled=False) if has_autocast else nullcontext()
 
 
 def _stacked(tensors: list[Tensor]) -> Tensor:

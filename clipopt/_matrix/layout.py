@@ -8,6 +8,8 @@ import math
 from functools import cache
 from typing import NamedTuple
 
+from .._rules.initialisation import stack_shape
+
 LEFT, RIGHT = "left", "right"
 MAX_BLOCK = 1024
 MIN_BLOCK = 32  # a side is left out before it is cut finer
@@ -23,8 +25,6 @@ SMALL_TENSOR = 4096  # its sides are whole up to CHEAP_BLOCK, however narrow it 
 # Many short blocks miss most of a side's correlations, and still amplify its noise. A 3×3
 # convolution with as many inputs as outputs has an aspect of 9, and keeps both sides.
 MAX_NARROW_ASPECT = 9
-
-MIN_STACKED_SIDE = 32  # the kernel of a one-dimensional convolution is shorter
 
 
 class Side(NamedTuple):
@@ -63,10 +63,7 @@ class Layout(NamedTuple):
 @cache
 def layout_of(shape: tuple[int, ...]) -> Layout:
     """Return the layout of a real tensor. A convolution has a row for each output channel."""
-    if len(shape) == 3 and min(shape[1:]) >= MIN_STACKED_SIDE:
-        matrices, rows, columns = shape
-    else:
-        matrices, rows, columns = 1, math.prod(shape[:1]), math.prod(shape[1:])
+    matrices, rows, columns = stack_shape(shape)
     if min(rows, columns) < 2 or not matrices:
         return Layout(matrices, rows, columns, ())
     sides = []

@@ -18,8 +18,7 @@ from .._formulas.arithmetic import Scalar
 from .._formulas.clipping import Norms
 from .._interfaces.rule import BucketUpdate
 from .._interfaces.tensors import Bucket, state_dtype
-from . import divided, spectrum, state, whitening
-from .assignment import as_one_part
+from . import divided, state, whitening
 from .batches import (
     Item,
     as_batch,
@@ -29,7 +28,6 @@ from .batches import (
     joined_state,
     rounds,
     store_state,
-    without_autocast,
 )
 from .layout import Layout, Side
 from .rule import ForWhitening, WhitenedAutoSSTM
@@ -67,16 +65,12 @@ class MatrixPreconditioner:
         if not is_due and all(entries[STEPS] for bucket in buckets for entries in bucket.states):
             return
         items = items_of(buckets)
-        for sharing, new in rounds((item for item in items if not item.state[STEPS]), replicas):
-            for item in new:  # a restart sets the count to 0
-                for name in TENSORS:
-                    if name in item.state and item.state[name].numel():
-                        whitening.start(name, item.state[name])
-            with without_autocast(new[0]):
-                scores = _init_scores(sharing, new)
-            _put([norms[item.bucket].measured[item.place] for item in new], scores)
+        for item in (item for item in items if not item.state[STEPS]):  # a restart sets it to 0
+            for name in TENSORS:
+                if name in item.state and item.state[name].numel():
+                    whitening.start(name, item.state[name])
         for sharing, alike in rounds(items if is_due else (), replicas):
-            with without_autocast(alike[0]):
+            with _torch_compat.without_autocast(alike[0].local):
                 squares = _travel(sharing, alike)
             sums = torch.stack([norms[item.bucket].weight_sum[item.place] for item in alike])
             cells = [norms[item.bucket].distance_sq[item.place] for item in alike]
@@ -101,7 +95,7 @@ class MatrixPreconditioner:
             elif is_applied:
                 dense[item] = row
         for sharing, alike in rounds(dense, replicas):
-            with without_autocast(alike[0]):
+            with _torch_compat.without_autocast(alike[0].local):
                 parts = _whitened(sharing, {item: dense[item] for item in alike})
             for item, part in zip(alike, parts, strict=True):
                 columns[item.bucket][item.place] = _laid_out(part.view(item.local.shape), item)
@@ -172,18 +166,6 @@ def _travel(sharing: Unshared, items: list[Item]) -> Tensor:
         sums.update(zip(batch, found, strict=True))
     totals = _totals(sharing, items, sums, lambda layout: (1 + len(layout.sides), layout.matrices))
     return torch.stack([whitening.mean_square(totals[item], item.layout) for item in items])
-
-
-def _init_scores(sharing: Unshared, items: list[Item]) -> Tensor:
-    """Return each tensor's `spectrum.random_init_score`, which one rank finds from all of it."""
-    targets = [as_one_part(item.layout, item.owners[0][0]) for item in items]
-    held = sharing.to_owners([item.state["y"] for item in items], targets)
-    wholes = {item: parts[0] for item, parts in zip(items, held, strict=True) if parts}
-    scores: dict[Item, Tensor] = {}
-    for batch in batches(wholes):
-        firsts = as_batch([wholes[item] for item in batch], batch[0])[:, 0]  # a stack begins alike
-        scores.update(zip(batch, spectrum.random_init_score(firsts), strict=True))
-    return torch.stack(list(_totals(sharing, items, scores, lambda layout: ()).values()))
 
 
 def _to_owners(

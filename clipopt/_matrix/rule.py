@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._controllers.consensus import TARGET_MARGIN
-from .._controllers.travel import DEFAULT_STEP, FIRST_UPDATES, MAX_RATE, TravelController
+from .._controllers.travel import MAX_RATE, TravelController, catching_up
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar, join_records, replaced
 from .._interfaces.rule import ClipUnit, Observation, Settings
 from .._rules import auto_sstm, second_moments
@@ -27,32 +27,30 @@ TRAINED_MARGIN = 2.7
 
 
 class WhitenedTravel(TravelController):
-    """Its ``state.first_measured`` is `spectrum.random_init_score`.
+    """Its ``state.init_score`` is `initialisation.random_init_score`.
 
     Whitened ρ hardly shows that a step is too long, so little would undo an overshoot. So its
     target stays where it began, and its step size is slower to rise.
     """
 
     def head_start(self, ops: Arithmetic, seen: Observation) -> Scalar:
-        is_random = (seen.unit.norms.measured > 0.0) & ops.not_(seen.is_sparse)
+        is_random = (seen.unit.scalars.init_score > 0.0) & ops.not_(seen.is_sparse)
         return ops.where(is_random, HEAD_START, 1.0)
 
     def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
         return ops.where(seen.is_sparse, super().target(ops, seen), TARGET_MARGIN)
 
     def margin(self, ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
-        is_trained = (state.first_measured < 0.0) & ops.not_(seen.is_sparse)
+        is_trained = (state.init_score < 0.0) & ops.not_(seen.is_sparse)
         return ops.where(is_trained, TRAINED_MARGIN, 1.0) * super().margin(ops, state, seen)
 
     def is_pulled(self, ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
         # A pull can overshoot too, so only random weights, which have a ceiling, get one.
-        return seen.is_sparse | (state.first_measured > 0.0)
+        return seen.is_sparse | (state.init_score > 0.0)
 
     def ceiling(self, ops: Arithmetic, state: Any, seen: Observation, growth: Scalar) -> Scalar:
-        is_random = (state.first_measured > 0.0) & ops.not_(seen.is_sparse)
-        # Tiny weights may catch up with those that reached DEFAULT_STEP in their first updates.
-        usual = DEFAULT_STEP * ops.maximum(seen.num_updates / FIRST_UPDATES, 1.0)
-        highest = ops.maximum(state.found_step * growth**MAX_RATE, usual)
+        is_random = (state.init_score > 0.0) & ops.not_(seen.is_sparse)
+        highest = ops.maximum(state.found_step * growth**MAX_RATE, catching_up(ops, seen))
         return ops.where(is_random, highest, math.inf)
 
 

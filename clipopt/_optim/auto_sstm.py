@@ -6,13 +6,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .. import _checks
-from .._backends.host import can_read
 from .._header import StateDict
 from .._interfaces.rule import Group
 from .._matrix.preconditioner import MatrixPreconditioner
 from .._rules import auto_sstm
 from .._state.options import BackendName, NonFinite
-from .._warnings import ADAM_RATES_UP_TO, LEFT_OVER_RATE
 from .optimizer import ClippedOptimizer
 
 FIXED_OPTIONS = {"clip": "auto", "clip_mode": "tensor"}
@@ -32,14 +30,18 @@ class AutoSSTM(ClippedOptimizer):
 
     Args:
         params: Tensors, or groups of them with their own options.
-        lr: Multiplies the step, and torch's schedulers act on it. It is not AdamW's learning rate.
-            A group at 0 does not move. One at 0.1 begins a tenth as fast, but its ``s`` then grows
-            and takes back much of that.
+        lr: Leave it at 1, or keep the rate of an AdamW script. A rate, which is anything under
+            0.09, holds the step size to 3 times itself. Once any group has had more, or a torch
+            scheduler plans more, each ``lr`` multiplies the step instead. A group at 0 does
+            not move.
         max_step_size: An upper limit on ``s``, in the units of AdamW's learning rate. Give it to a
             group that must move slowly, such as a pretrained backbone.
         weight_decay: Decoupled, as in AdamW, and of the same size: 0.01 to 0.1.
         momentum: The least share of ``y`` in the training weights. The share rises by itself
             while successive gradients point in opposite directions; `Stats.momentum` shows it.
+        pretrained: Whether a group's matrices have been trained; by default their spectra tell.
+            Random ones have nothing to lose, so ``s`` has a floor. For trained ones it has a low
+            ceiling. It is read at a tensor's first step.
         precondition: ``"diagonal"``: a second moment for each element. ``"matrix"`` first whitens
             the gradients of matrices and convolutions, which takes more time and memory for each
             step, and fewer steps; see docs/algorithms.md.
@@ -73,6 +75,7 @@ class AutoSSTM(ClippedOptimizer):
         weight_decay: float = 0.0,
         momentum: float = 0.6,
         max_step_size: float | None = None,
+        pretrained: bool | None = None,
         precondition: Literal["diagonal", "matrix"] = "diagonal",
         maximize: bool = False,
         nonfinite: NonFinite = "skip",
@@ -81,7 +84,6 @@ class AutoSSTM(ClippedOptimizer):
         replicas: Any = None,
     ) -> None:
         super().__init__(params, {**locals(), **FIXED_OPTIONS}, process_group, replicas)
-        self._warn_if_left_over([group["lr"] for group in self.param_groups])
 
     def full_state_dict(self) -> StateDict:
         """Return `state_dict` with the matrices of all ``replicas``, each of which must call it."""
@@ -91,11 +93,3 @@ class AutoSSTM(ClippedOptimizer):
         for name, fixed in FIXED_OPTIONS.items():
             allowed = "left out, since AutoSSTM finds a threshold for each tensor"
             _checks.require(options[name] == fixed, name, options[name], allowed)
-
-    def _before_first_step(self) -> None:
-        if all("max_lr" in group for group in self.param_groups):
-            self._warn_if_left_over([group["max_lr"] for group in self.param_groups])
-
-    def _warn_if_left_over(self, rates: list[Any]) -> None:
-        if all(map(can_read, rates)) and 0 < max(map(float, rates)) <= ADAM_RATES_UP_TO:
-            self._run.warn_once(LEFT_OVER_RATE)

@@ -4,11 +4,12 @@ _controllers/travel.py finds each tensor's step size, and _controllers/consensus
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from .. import _checks
 from .._controllers import consensus
@@ -17,13 +18,17 @@ from .._formulas import sketch
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar, join_records
 from .._formulas.auto_threshold import CORRUPT_FROM, HEADROOM, AutoThreshold
 from .._formulas.clipping import bounded_norm
+from .._formulas.sketch import Shape
 from .._interfaces.rule import ClipUnit, Controller, Group, Observation, Preconditioner, Settings
-from .._interfaces.tensors import StateSpec
-from . import edits, second_moments, sstm
+from .._interfaces.tensors import State, StateSpec
+from . import edits, initialisation, second_moments, sstm
 
-# After this many outliers in a row, each further one keeps this share of the averaging window.
+# After this many outliers in a row, each further one drops a share of the averaging window.
 NEW_DATA_STREAK = 6.0
-NEW_DATA_KEPT = 0.7
+NEW_DATA_DROPPED = 0.3  # less at a high momentum, where z is far from y
+NEW_DATA_COSINE = 0.35
+# Until the lr of some group has reached this, each is taken for a rate that was meant for AdamW.
+LEAST_MULTIPLIER = 0.09
 SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
 
 
@@ -35,6 +40,7 @@ class Options(NamedTuple):
     shrinks: bool
     maximize: bool
     max_step_size: Scalar
+    planned_lr: Scalar  # the peak of a torch scheduler, or 0
     decays: bool = False  # the decay is not added to the gradient
 
 
@@ -81,6 +87,7 @@ class MomentumVoting:
             vote_weight=weight,
             momentum_sum=dense_numel * (1.0 - scalars.lookahead),
             numel_sum=dense_numel,
+            init_score_sum=numel * scalars.init_score,
         )
 
 
@@ -101,6 +108,7 @@ class AutoSSTM(sstm.SSTM):
             "precondition": partial(_checks.one_of, choices=("diagonal", *preconditioners)),
             "maximize": _checks.flag,
             "max_step_size": _positive_or_none,
+            "pretrained": _flag_or_none,
         }
 
     def read_options(self, group: Group) -> Options:
@@ -112,10 +120,20 @@ class AutoSSTM(sstm.SSTM):
             shrinks=weight_decay != 0.0,
             maximize=bool(group["maximize"]),
             max_step_size=max_step_size or math.inf,
+            planned_lr=_planned_lr(group),
         )
 
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         return self.state
+
+    def first_scalars(self, group: Group, weights: Callable[[], Tensor], shape: Shape) -> State:
+        if len(shape) < 2:
+            return {}
+        if group["pretrained"] is not None:
+            return {"is_matrix": 1.0, "init_score": -1.0 if group["pretrained"] else 1.0}
+        can_be_told = initialisation.can_be_told(shape)
+        score = initialisation.random_init_score(weights()) if can_be_told else 0.0
+        return {"is_matrix": 1.0, "init_score": score}
 
     def moment_share(self, ops: Arithmetic, unit: ClipUnit, is_sparse: Scalar) -> Scalar:
         """Return this gradient's share of the second moments, ``1 − β₂``."""
@@ -140,6 +158,9 @@ class AutoSSTM(sstm.SSTM):
         # The weight of two steps, 1 − (1 − w)², halves the averaging window.
         weight = ops.where(self.averages_briefly(is_sparse), weight * (2.0 - weight), weight)
         lookahead = unit.consensus.lookahead_scale * (1.0 - options.momentum)
+        # Training weights that lag behind z make two players circle each other ever wider.
+        release = unit.consensus.lookahead_scale * consensus.drift(ops, unit.consensus)
+        lookahead = lookahead + (1.0 - lookahead) * release
         lookahead = ops.maximum(lookahead, sstm.paper_weight(window + 1.0))
         # For sparse gradients set x = z. Otherwise z overshoots in rows that are seldom used.
         lookahead = ops.where(is_sparse, 1.0, lookahead)
@@ -156,6 +177,7 @@ class AutoSSTM(sstm.SSTM):
             last_moment_sum=old.mean_grad_sq,
             averaging_weight=weight,
             max_step_size=options.max_step_size,
+            is_rate=ops.maximum(unit.highest_lr, options.planned_lr) < LEAST_MULTIPLIER,
         )
         lr, controller_state = self.controller.step_size(ops, old, seen)
 
@@ -194,10 +216,22 @@ def _positive_or_none(name: str, value: Any) -> float | None:
     return None if value is None else _checks.positive(name, value)
 
 
+def _flag_or_none(name: str, value: Any) -> bool | None:
+    return None if value is None else _checks.flag(name, value)
+
+
+def _planned_lr(group: Group) -> float:
+    """Return the highest rate that a scheduler has noted in a group, if that is no host sync."""
+    rates = (group.get(key, 0.0) for key in ("initial_lr", "max_lr"))
+    return max(float(rate) if getattr(rate, "is_cpu", True) else 0.0 for rate in rates)
+
+
 def _window(ops: Arithmetic, unit: ClipUnit) -> Scalar:
     """Return the number of steps that ``y`` averages, which shrinks when the data changes."""
     window, consensus = unit.scalars.window, unit.consensus
-    kept = ops.where(unit.history.norm_streak >= NEW_DATA_STREAK, NEW_DATA_KEPT, 1.0)
+    # Large gradients that do not agree are noise, or a change of the loss's scale.
+    is_new = (unit.history.norm_streak >= NEW_DATA_STREAK) & (consensus.agreement > NEW_DATA_COSINE)
+    kept = 1.0 - ops.where(is_new, NEW_DATA_DROPPED * consensus.lookahead_scale, 0.0)
     shrunk = window * consensus.window_kept * kept
     return ops.maximum(shrunk, ops.minimum(window, _least_window(consensus.lookahead_scale)))
 

@@ -153,6 +153,7 @@ class Switch:
         clipping = clip_for(ON_HOST, rule, settings, k, norms, thresholds)
         rms = recent_element_rms(ON_HOST, norms, typical, clipping, settings.mode)
         unit = ClipUnit(k, norms, history, scale, False, clipping, host_scalars(rule, state), rms)
+        unit.highest_lr = of_run["highest_lr"]
         if (voting := rule.voting) is not None:
             unit.consensus = voting.Consensus._make(map(of_run.get, voting.Consensus._fields))
         source = preconditioner_of(rule, state) or rule

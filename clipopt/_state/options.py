@@ -61,7 +61,7 @@ COMMON_CHECKS: dict[str, Check] = {
     "stages": lambda name, value: None if value is None else _checks.integer(name, value),
     "clip_decay": _checks.fraction,
 }
-_EVERY_OPTION = {*COMMON_CHECKS, *SGD.options, *SSTM.options, "max_step_size"}
+_EVERY_OPTION = {*COMMON_CHECKS, *SGD.options, *SSTM.options, "max_step_size", "pretrained"}
 
 
 def constructor_options(rule: Rule, given: Mapping[str, Any]) -> Group:

@@ -1,6 +1,7 @@
 """Keeping each parameter's state ready for a step, and putting the two into buckets."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import repeat
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from .._sharding_compat import is_fsdp1_flattened
 from .._torch_compat import is_dtensor, local_tensor_of
 from . import records, state_tensors
 from .atomic import replace_entries
-from .buckets import BucketPlan, Traits, aligned_grad, are_dense, plan_buckets
+from .buckets import BucketPlan, Traits, aligned_grad, are_dense, local_view, plan_buckets
 from .idle import drop_leftover_zeros, is_autograd_used, without_gradients
 from .run import Run
 from .shared_memory import SharedMemory, find_shared_memory
@@ -227,7 +228,7 @@ class ParamStates:
         self.find_shared(optimizer)
         stale = sorted({*stale, *range(len(groups)) - self._plans.keys()})
         model_numel = sum(param.numel() for param in everything if not is_lazy(param))
-        new: list[State] = []  # with averaged weights
+        new: list[tuple[Group, Tensor, State]] = []  # with averaged weights
         with torch.no_grad():
             for index in stale:
                 for param in self.distinct(groups[index]):
@@ -236,12 +237,16 @@ class ParamStates:
                     if not is_lazy(param) and (has_grad or param in optimizer.state):
                         state = optimizer.state[param]
                         if settings[index].averages and not records.has_rule_state(state):
-                            new.append(state)
+                            new.append((groups[index], self.whole(param), state))
                         self._complete(groups[index], param, state, model_numel)
                     for other in users[1:]:
                         optimizer.state.pop(other, None)
             if new and self.run.idle.is_late(self.run.record):
-                records.start_late(self._rule, new, self.run.record)
+                records.start_late(self._rule, [state for _, _, state in new], self.run.record)
+            for group, param, state in new:
+                weights, shape = partial(_gathered, param), state_tensors.real_shape(param)
+                first = self._rule.first_scalars(group, weights, shape)
+                records.set_first_scalars(self._rule, state, first)
             self.prepare_preconditioners(groups, optimizer.state)
         self._plans |= {i: self._plan(optimizer, groups[i], settings[i]) for i in stale}
 
@@ -288,6 +293,12 @@ class ParamStates:
         for name in IN_TRAIN_MODE:
             state.pop(name, None)
         state |= IN_TRAIN_MODE if rule.averaging.is_on(group) else {}
+
+
+def _gathered(param: Any) -> Tensor:
+    if is_dtensor(param):
+        param = param.detach().to(param.device_mesh.device_type).full_tensor()
+    return local_view(param)
 
 
 def _addresses(params: list[Tensor]) -> list[Any]:

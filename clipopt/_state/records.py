@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
+import torch
+
+from .._backends.host import can_read
 from .._backends.table import COUNTS, SCALARS, Fields, Layout
 from .._backends.tracing.trace import Kind
 from .._formulas.arithmetic import Scalar
@@ -30,6 +33,7 @@ class Progress(NamedTuple):
     stage_steps: Scalar = 0
     grad_norm: Scalar = 0.0
     clip_level: Scalar = math.inf
+    highest_lr: Scalar = 0.0  # of any group, in any step
     clipped: Scalar = False
     skipped: Scalar = False
 
@@ -156,6 +160,18 @@ def start_late(rule: Rule, states: Sequence[State], record: State) -> None:
     layout_of(rule).tensor.write(states, _defaults(rule.Scalars) | {"joined_at": joined_at})
     for state in states:
         state[LATE] = True
+
+
+def set_first_scalars(rule: Rule, state: State, values: State) -> None:
+    """Put numbers in a new state. One that is on a device stays there, with no host sync."""
+    fields, column = layout_of(rule).tensor, list(state[SCALARS])
+    on_device = {name: value for name, value in values.items() if not can_read(value)}
+    for name in values.keys() - on_device.keys():
+        column[fields.rows[name]] = float(values[name])
+    state[SCALARS] = tuple(column)
+    for name, value in on_device.items():
+        state[SCALARS] = torch.as_tensor(state[SCALARS], dtype=value.dtype, device=value.device)
+        state[SCALARS][fields.rows[name]] = value
 
 
 def reset_tensors(rule: Rule, states: Sequence[State], *others: Any) -> None:

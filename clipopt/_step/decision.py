@@ -50,6 +50,7 @@ def count_step(
     outcomes: list[Outcome],
     taken: Scalar,
     skipped: Scalar,
+    highest_lr: Scalar,
 ) -> Progress:
     """Return the counters after a step."""
     threshold, clipped, has_threshold = math.inf, taken & False, False
@@ -67,6 +68,7 @@ def count_step(
         stage_steps=old.stage_steps + taken,
         grad_norm=ops.where(taken, total.max_abs * ops.sqrt(total.scaled_sum_sq), old.grad_norm),
         clip_level=ops.where(taken & has_threshold, threshold, old.clip_level),
+        highest_lr=ops.where(taken, highest_lr, old.highest_lr),
         clipped=ops.where(taken, clipped, old.clipped),
         skipped=skipped | (old.skipped & ops.not_(taken)),
     )
@@ -147,6 +149,7 @@ class _Model:
     thresholds: Thresholds
     distance_due: Scalar
     consensus: Any
+    highest_lr: Scalar
 
 
 class StepPlan:
@@ -169,6 +172,7 @@ class StepPlan:
         self.widens = any(group.auto and group.mode != "tensor" for group in groups)
         self.is_wanted: Scalar = True  # false if every lr is 0, or the loss has overflowed
         self.first_threshold: Scalar = math.inf
+        self.highest_lr: Scalar = 0.0  # of this step
 
     def is_distance_due(self, ops: Arithmetic) -> Scalar:
         if not self.measures_distance:
@@ -190,7 +194,9 @@ class StepPlan:
             for bucket, norms in zip(self.buckets, measurement.norms, strict=True)
         ]
 
-        new = RunRecords(count_step(ops, old.progress, total, outcomes, taken, skipped))
+        new = RunRecords(
+            count_step(ops, old.progress, total, outcomes, taken, skipped, model.highest_lr)
+        )
         if old.history is not None:
             new.history = ops.choose(taken, model.thresholds.history, old.history)
         if old.report is not None:
@@ -218,7 +224,8 @@ class StepPlan:
             self._record_distance(ops, thresholds, total, due)
         consensus = None if voting is None else voting.count(ops, old.consensus, old.votes, k)
         last_norm = ops.minimum(progress.grad_norm, LARGEST)
-        return _Model(step_taken, k, last_norm, total, thresholds, due, consensus)
+        highest_lr = ops.maximum(progress.highest_lr, self.highest_lr)
+        return _Model(step_taken, k, last_norm, total, thresholds, due, consensus, highest_lr)
 
     def _record_distance(
         self, ops: Arithmetic, found: Thresholds, norms: Norms, due: Scalar
@@ -274,6 +281,7 @@ class StepPlan:
             scalars=old.scalars,
             recent_rms=recent_rms,
             consensus=model.consensus,
+            highest_lr=model.highest_lr,
         )
         source = rule.preconditioners[settings.precondition] if settings.precondition else rule
         coefficients, scalars = source.coefficients(ops, settings, unit)

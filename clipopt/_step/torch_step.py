@@ -45,6 +45,7 @@ class TorchStep(TorchBackend):
         run.progress = replaced(run.progress, **flags)
         plan = StepPlan(rule, groups, request.stages, run, inputs)
         plan.is_wanted = (request.highest_lr > 0.0) & (self.overflow() == 0.0)
+        plan.highest_lr = self.place(request.highest_lr)
         plan.first_threshold = self.place(request.first_threshold)
         plan.measures_distance &= request.work.distance
         self.plan = plan

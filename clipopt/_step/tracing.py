@@ -52,7 +52,8 @@ def trace(
         for index, kind in enumerate(kinds)
     ]
     plan = StepPlan(rule, kinds, stages, RunRecords(**old[None]), inputs)
-    plan.is_wanted = (_run_number("highest_lr") > 0.0) & (_run_number("overflow") == 0.0)
+    plan.highest_lr = _run_number("highest_lr")
+    plan.is_wanted = (plan.highest_lr > 0.0) & (_run_number("overflow") == 0.0)
     plan.first_threshold = _run_number("first_threshold")
 
     *norms, total = (_load_norms(owner) for owner in (*range(len(kinds)), None))

@@ -11,14 +11,16 @@ import torch
 
 from .. import AutoSSTM, ClippedOptimizer, _checks, find_clipping
 from .._interfaces.backend import Cache
+from .._rules.initialisation import can_be_told, random_init_score
 from .._sharding_compat import register_first_state_dict_hook
 from .._state.ranks import fsdp1_modules, gather
 from ..schedules import Schedule
 from ._shared import figures_to_log, warn_if_stacked, with_modes
 
 if TYPE_CHECKING:
-    from transformers import TrainerCallback
+    from transformers import TrainerCallback, TrainingArguments
 else:
+    TrainingArguments = _checks.import_extra("transformers", "transformers").TrainingArguments
     TrainerCallback = _checks.import_extra("transformers", "transformers").TrainerCallback
 
 __all__ = ["ClipoptCallback", "prepare_trainer", "use_auto_sstm"]
@@ -29,7 +31,11 @@ _logger = logging.getLogger(__name__)
 def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **options: Any) -> Any:
     """Make a trainer train with `AutoSSTM`, and return it.
 
-    The optimizer gets the trainer's own groups and ``weight_decay``. The trainer's clipping and its
+    The optimizer gets the trainer's own groups, ``weight_decay`` and ``learning_rate``, which says
+    how far the model may move. Only a model that trains from scratch at the default rate, which is
+    one for fine-tuning, is left free. To free any model, pass ``lr=1``.
+
+    The trainer's clipping and its
     default linear decay are turned off; a warm-up, or any other schedule, is kept. All that
     `prepare_trainer` does is done too. The caller's ``TrainingArguments`` stay as they are.
 
@@ -50,9 +56,17 @@ def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **option
     AutoSSTM([torch.zeros(1)], **options)  # a bad option must fail before anything is changed
     prepare_trainer(trainer, batch_sizes=batch_sizes)
     is_new = (trainer.optimizer_cls_and_kwargs or [None])[0] is not AutoSSTM
-    trainer.optimizer_cls_and_kwargs = AutoSSTM, options
     trainer.args = args = copy.copy(trainer.args)
-    changes = [f"AutoSSTM replaces {args.optim.value} and learning_rate={args.learning_rate:g}"]
+    changes = [f"AutoSSTM replaces {args.optim.value}"]
+    # A schedule's arguments, such as min_lr, may be rates too.
+    is_default = args.learning_rate == TrainingArguments.learning_rate
+    is_default = is_default and not args.lr_scheduler_kwargs
+    if "lr" in options or (is_default and not _may_be_pretrained(trainer.model, options)):
+        changes.append(f"learning_rate={args.learning_rate:g} is not used")
+    else:
+        changes.append(f"learning_rate={args.learning_rate:g} limits its step size")
+        options["lr"] = args.learning_rate
+    trainer.optimizer_cls_and_kwargs = AutoSSTM, options
     if args.max_grad_norm:
         changes.append(f"max_grad_norm={args.max_grad_norm:g} is off, since AutoSSTM clips")
         args.max_grad_norm = 0.0
@@ -62,6 +76,17 @@ def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **option
     if is_new and args.should_log:
         _logger.warning("clipopt: %s. The step size is logged as effective_lr.", "; ".join(changes))
     return trainer
+
+
+def _may_be_pretrained(model: torch.nn.Module, options: dict[str, Any]) -> bool:
+    """Say whether most of the weights, frozen ones too, look trained or cannot be read here."""
+    if options.get("pretrained") is not None:
+        return options["pretrained"]
+    params = list(model.parameters())
+    if any(type(p) is not torch.nn.Parameter or p.is_meta or not p.numel() for p in params):
+        return True  # they are sharded or quantised
+    matrices = [p for p in params if p.is_floating_point() and can_be_told(p.shape)]
+    return sum(p.numel() * random_init_score(p).item() for p in matrices) < 0
 
 
 def prepare_trainer(trainer: Any, *, batch_sizes: Schedule | None = None) -> Any:

@@ -200,6 +200,39 @@ def test_one_call_sets_up_the_trainer_and_says_so_once(tmp_path, caplog):
     assert all(word in said for word in ("learning_rate=5e-05", "max_grad_norm=1", "linear"))
 
 
+def trained_model():
+    model = new_model()
+    for weights in (param.detach() for param in model.parameters() if param.dim() == 2):
+        weights += 0.1 * torch.randn(len(weights), 1) * torch.randn(weights.shape[1])
+    return model
+
+
+@pytest.mark.parametrize(
+    ("build", "arguments", "options", "lr"),
+    [
+        (new_model, {"learning_rate": 1e-6}, {}, 1e-6),
+        (trained_model, {}, {}, 5e-5),
+        (new_model, {}, {"pretrained": True}, 5e-5),
+        (trained_model, {}, {"lr": 1.0}, 1.0),
+    ],
+    ids=["its own rate", "trained", "said to be trained", "set free"],
+)
+def test_the_trainer_s_rate_limits_the_step_size(tmp_path, build, arguments, options, lr):
+    trainer = use_auto_sstm(stock_trainer(tmp_path, build(), **arguments), **options)
+    trainer.train()
+    optimizer = clipopt.find_clipping(trainer.optimizer)
+    assert [group["lr"] for group in optimizer.param_groups] == [lr, lr]
+    assert (optimizer.stats.effective_lr <= 3.001 * min(lr, 5e-5)) == (lr < 1)
+
+
+def test_a_schedule_s_lowest_rate_keeps_its_meaning(tmp_path):
+    schedule = {"lr_scheduler_type": "cosine_with_min_lr", "lr_scheduler_kwargs": {"min_lr": 1e-5}}
+    trainer = use_auto_sstm(stock_trainer(tmp_path, **schedule))
+    trainer.train()
+    group = trainer.optimizer.param_groups[0]
+    assert group["lr"] / group["initial_lr"] == pytest.approx(0.2)
+
+
 def one_call_resumes(folder, with_lora):
     def train(checkpoint=None):
         model, witness = new_model(), Witness()

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.optim import lr_scheduler as schedulers
 
-from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
+from clipopt import ClippedSGD, ClippedSSTM, RestartedClippedSSTM
 from clipopt._backends.host import can_read
 from clipopt._warnings import DEVICE_CHECK_INTERVAL
 from tests.support import run, through_file
@@ -136,37 +136,3 @@ def test_whatever_a_schedule_ends_on_can_be_shown_saved_and_loaded(make, name, v
     optimizer.eval()
     other.load_state_dict(through_file(optimizer.state_dict()))
     assert other.param_groups[0][name] == value
-
-
-@pytest.mark.parametrize(
-    ("rate_at", "count"),
-    [
-        (lambda step: 3e-4, 1),
-        (lambda step: 2.5e-4 * (1 - step / 100), 1),
-        (lambda step: 1e-3 * min(step / 40, 1), 1),
-        (lambda step: step / 10_000, 0),
-        (lambda step: 0.5**step, 0),
-        (lambda step: float(step > 60), 0),
-    ],
-    ids=["AdamW's", "its decay", "its warm-up", "a long warm-up", "a decay", "a pause"],
-)
-def test_a_small_rate_that_a_loop_writes_gets_one_warning(rate_at, count):
-    params = [torch.zeros(2)]
-    optimizer = AutoSSTM(params)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for step in range(100):
-            optimizer.param_groups[0]["lr"] = rate_at(step)
-            run(optimizer, params, [step])
-    assert ["far too small" in str(warning.message) for warning in caught] == [True] * count
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_run_that_resumes_late_in_a_decay_gets_no_warning():
-    params = [torch.zeros(2)]
-    optimizer, resumed = AutoSSTM(params), AutoSSTM(params)
-    run(optimizer, params, 1)
-    optimizer.param_groups[0]["lr"] = 1e-3
-    resumed.load_state_dict(optimizer.state_dict())
-    run(resumed, params, 50)
-    assert resumed.stats.steps == 51

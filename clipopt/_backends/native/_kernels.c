@@ -336,7 +336,7 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
 #define NORM_FIELDS(X)                                                                             \
     X(max_abs) X(scaled_sum_sq) X(numel) X(distance_sq) X(weight_sum) X(busy_distance_sq)          \
     X(y_sum) X(y_norm_sq) X(nonzeros)                                                              \
-    X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors) X(measured)
+    X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors)
 #define measure_COLUMNS(X, k)                                                                      \
     X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment) X(k, sample_offsets)
 

@@ -65,8 +65,8 @@ def test_a_run_of_large_gradients_shortens_the_average_as_in_the_reference(maker
     param, copy = make.tensor(slope, torch.float64), slope.clone()
     optimizer, plain = make([param]), reference.AutoSSTM([copy])
     for k in range(90):
-        # The gradients bounce from step 30, which raises the momentum, and grow from step 70.
-        grad = slope * (-1 if k >= 30 and k % 2 else 1) * (20 if k >= 70 else 1)
+        # The gradients bounce from step 30, which raises the momentum, and are large from step 70.
+        grad = slope * (-1 if 30 <= k < 70 and k % 2 else 1) * (20 if k >= 70 else 1)
         for each, tensor in ((optimizer, param), (plain, copy)):
             tensor.grad = grad.to(tensor.device)
             each.step()
@@ -110,19 +110,6 @@ def test_every_scheduler_acts_and_gets_no_warning(maker, schedule):
         scheduler.step()
     run(make(plain), plain, 20)
     assert (params[0] - plain[0]).abs().max() > 1e-3
-
-
-@pytest.mark.parametrize("way", ["lr", "groups", "one cycle"])
-def test_a_rate_left_over_from_adamw_gets_one_warning(way):
-    params = [torch.ones(2), torch.ones(2)]
-    groups = [{"params": [param], "lr": lr} for param, lr in zip(params, (2e-5, 1e-3), strict=True)]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        optimizer = AutoSSTM(groups if way == "groups" else params, 1e-3 if way == "lr" else 1.0)
-        if way != "groups":
-            schedulers.OneCycleLR(optimizer, 1e-3, 10)
-        run(optimizer, params, 3)
-    assert ["as small as AdamW's" in str(warning.message) for warning in caught] == [True]
 
 
 def test_decay_is_decoupled_from_the_gradient(maker):

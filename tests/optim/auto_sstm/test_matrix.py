@@ -217,11 +217,11 @@ def test_random_weights_begin_at_a_larger_share_of_their_size(fill, first_step):
 def test_a_steady_slope_raises_the_step_size_of_random_weights_as_the_number_of_steps(make):
     params = [make.tensor(0.1 * torch.randn(16, 16))]
     optimizer, slope, sizes = make(params), torch.randn(16, 16), []
-    for _ in range(42):
+    for _ in range(14):  # later the ceiling holds it
         params[0].grad = make.tensor(slope)
         optimizer.step()
         sizes.append(float(scalars(optimizer, params[0])["found_step"]))
-    assert sizes[41] / sizes[9] == pytest.approx(42 / 10, rel=1e-3)
+    assert sizes[13] / sizes[5] == pytest.approx(14 / 6, rel=1e-3)
 
 
 def test_small_random_weights_catch_up_without_overshooting(make):
@@ -244,27 +244,6 @@ def test_random_weights_a_million_times_too_small_catch_up():
 def uneven_rows(weights):
     """Orthogonal rows, whose norms spread the singular values just as independent entries do."""
     return nn.init.orthogonal_(weights).mul_(torch.arange(len(weights))[:, None] % 2)
-
-
-@pytest.mark.parametrize(
-    ("shape", "fill", "score"),
-    [
-        ((16, 16), nn.init.normal_, 1),
-        ((200, 40), nn.init.xavier_uniform_, 1),
-        ((32, 8, 3, 3), lambda weights: weights.normal_(std=1e-25), 1),
-        ((96, 24), nn.init.orthogonal_, 1),
-        ((40, 200), lambda weights: weights.normal_().add_(torch.randn(200).sign()), -1),
-        ((64, 64), uneven_rows, -1),
-        ((15, 200), nn.init.normal_, 0),
-        ((32, 32), nn.init.zeros_, 0),
-    ],
-    ids=["normal", "uniform", "tiny", "orthogonal", "a pattern", "uneven rows", "narrow", "zeros"],
-)
-def test_random_weights_are_told_from_trained_ones(make, shape, fill, score):
-    params = [make.tensor(fill(torch.empty(shape)))]
-    optimizer = make(params)
-    run(optimizer, params, 3)
-    assert scalars(optimizer, params[0])["first_measured"] == score
 
 
 def test_noise_does_not_raise_the_step_size_of_a_trained_matrix():

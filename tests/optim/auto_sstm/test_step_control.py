@@ -42,12 +42,18 @@ def test_the_step_size_rises_on_a_slope_and_backs_off_in_a_valley():
 
 @pytest.mark.parametrize("least", [0.0, 0.6, 0.9])
 def test_the_momentum_rises_in_a_bounce_from_the_group_s_to_the_paper_s(least):
-    signs = iter([1.0] * 50 + [-1.0, 1.0] * 275)
+    signs = iter([1.0, 1.0, -1.0, -1.0] * 13 + [1.0, -1.0] * 274)
     along = stats_along(lambda x: next(signs) * torch.ones_like(x), 600, momentum=least)
     momenta = [stats.momentum for stats in along]
     assert min(momenta[20:]) == pytest.approx(least, abs=0.02)
     assert all(momentum <= 1 - 2 / (k + 4) for k, momentum in enumerate(momenta))
     assert momenta[-1] == pytest.approx(1 - 2 / 600, abs=1e-4)
+
+
+def test_the_momentum_falls_to_zero_while_the_gradients_keep_agreeing():
+    momenta = [stats.momentum for stats in stats_along(torch.ones_like, 40)]
+    assert momenta[4] > 0.5
+    assert momenta[-1] == pytest.approx(0)
 
 
 def test_a_slight_bounce_that_momentum_cannot_cure_does_not_drive_it_to_its_limit():
