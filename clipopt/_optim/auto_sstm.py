@@ -37,8 +37,9 @@ class AutoSSTM(ClippedOptimizer):
         max_step_size: An upper limit on ``s``, in the units of AdamW's learning rate. Give it to a
             group that must move slowly, such as a pretrained backbone.
         weight_decay: Decoupled, as in AdamW, and of the same size: 0.01 to 0.1.
-        momentum: The least share of ``y`` in the training weights. The share rises by itself
-            while successive gradients point in opposite directions; `Stats.momentum` shows it.
+        momentum: The usual share of ``y`` in the training weights. It rises while successive
+            gradients point in opposite directions, and falls while they keep agreeing;
+            `Stats.momentum` shows it.
         pretrained: Whether a group's matrices have been trained; by default their spectra tell.
             Random ones have nothing to lose, so ``s`` has a floor. For trained ones it has a low
             ceiling. It is read at a tensor's first step.
