@@ -5,6 +5,7 @@ import io
 import re
 import subprocess
 import sys
+import tracemalloc
 import warnings
 from pathlib import Path
 from unittest.mock import Mock
@@ -19,7 +20,7 @@ from sklearn.linear_model import LogisticRegression
 from clipopt.command import main
 from clipopt.datasets import load_libsvm_files
 from clipopt.linear import Fit, LogisticModel, read_rows
-from clipopt.problems import choose_batches
+from clipopt.problems import _logistic, choose_batches
 from tests.support import ROOT, SHARED, needs_shared
 from tests.test_monitor import read_events
 
@@ -344,3 +345,72 @@ def test_predict_explains_swapped_arguments_and_a_missing_accuracy(command, caps
         with pytest.raises(SystemExit):
             main(["predict", "more", model])
         assert "the model comes first" in capsys.readouterr().err
+
+
+def test_the_earlier_model_stays_until_the_new_one_is_whole(command, monkeypatch):
+    command("train", "data", "--out=run", "--epochs=2", data=OVERLAPPING)
+    earlier, save, found = Path("run/model.npz").read_bytes(), LogisticModel.save, []
+
+    def look_and_save(model, path):
+        found.append(path.read_bytes())
+        save(model, path)
+
+    monkeypatch.setattr(LogisticModel, "save", look_and_save)
+    command("train", "data", "--out=run", "--epochs=4")
+    assert found == [earlier] != [Path("run/model.npz").read_bytes()]
+
+
+def rows_of_many_classes(folder, count, classes):
+    lines = (f"{i % classes} {i % classes + 1}:1 {classes + 1}:{i % 7}\n" for i in range(count))
+    (path := folder / "many").write_text("".join(lines))
+    return read_rows(path)
+
+
+def all_figures(rows):
+    fit = Fit(rows, epochs=1)
+    model = fit.finish()
+    scores = [model.loss(rows), model.accuracy(rows), *model.noise_norms(rows)]
+    return scores, model.predict(rows), fit.has_converged(), fit.is_separable()
+
+
+def test_blocks_of_rows_change_no_figure(tmp_path, monkeypatch):
+    whole = all_figures(rows := rows_of_many_classes(tmp_path, 2000, 5))
+    monkeypatch.setattr(_logistic, "BLOCK_LOGITS", 5 * 300)
+    in_blocks = all_figures(rows)
+    assert in_blocks[0] == pytest.approx(whole[0])
+    assert in_blocks[1:] == whole[1:]
+
+
+def test_memory_does_not_grow_as_rows_times_classes(tmp_path, monkeypatch):
+    monkeypatch.setattr(_logistic, "BLOCK_LOGITS", 10_000)
+    all_figures(rows_of_many_classes(tmp_path, 200, 100))  # makes the imports
+    rows = rows_of_many_classes(tmp_path, 20_000, 100)
+    tracemalloc.start()
+    try:
+        all_figures(rows)
+        assert tracemalloc.get_traced_memory()[1] < 20_000 * 100 * 4  # one float32 array of logits
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("allocate", [lambda: bytes(2**60), lambda: torch.empty(2**55)])
+def test_running_out_of_memory_gives_one_line(command, monkeypatch, allocate):
+    monkeypatch.setattr(Fit, "run", lambda _: allocate())
+    with pytest.raises(SystemExit, match="error: out of memory"):
+        command("train", "data", data=OVERLAPPING)
+
+
+def test_any_damaged_byte_of_a_model_is_refused_or_harmless(tmp_path):
+    path, model = (
+        tmp_path / "model.npz",
+        LogisticModel(["0", "1"], np.arange(2), np.ones((2, 1)), np.ones(1)),
+    )
+    model.save(path)
+    whole, refused = path.read_bytes(), 0
+    for place in range(len(whole)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x41]) + whole[place + 1 :])
+        try:
+            assert LogisticModel.load(path).weights.tolist() == [[1], [1]]
+        except ValueError as error:
+            refused += "damaged" in str(error)
+    assert refused > len(whole) / 2

@@ -1,5 +1,7 @@
 import copy
+import gc
 import math
+import weakref
 from unittest.mock import Mock, patch
 
 import pytest
@@ -329,3 +331,25 @@ def test_layers_are_refused_where_a_clipper_has_clamped_their_gradients():
     clipper = clipopt.GradientClipper(torch.optim.Adam(model.parameters()), clip_mode="value")
     with pytest.raises(ValueError, match='model= cannot be used with clip_mode="value"'):
         TensorBoardMonitor(clipper, Mock(), model=model)
+
+
+def test_a_closed_writer_keeps_no_optimizer_alive(new_optimizer, tmp_path):
+    new_optimizer()  # torch's first optimizer makes imports, which keep some frames
+    with SummaryWriter(tmp_path) as writer:
+        optimizer = new_optimizer()
+        for prefix in ("one", "two"):
+            TensorBoardMonitor(optimizer, writer, prefix=prefix)
+        feed(optimizer, [1.0])
+    alive = weakref.ref(optimizer)
+    del optimizer
+    gc.collect()
+    assert alive() is None
+
+
+def test_steps_after_a_close_are_written_at_the_next(new_optimizer, tmp_path):
+    optimizer, writer = new_optimizer(), SummaryWriter(tmp_path)
+    TensorBoardMonitor(optimizer, writer)
+    writer.close()
+    feed(optimizer, [1.0, 7.0])
+    writer.close()
+    assert scalars(tmp_path, "grad_norm_max") == {2: 7.0}

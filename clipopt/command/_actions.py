@@ -5,6 +5,7 @@ import sys
 import tempfile
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -16,10 +17,12 @@ from ..datasets._agreement import NumberingWarning, numbering_mismatch
 from ..diagnostics import summarize_noise
 from ..linear import Fit, LogisticModel, Rows, read_rows
 from ..linear._files import replacing
+from ..linear._model import logits_in_blocks
 from ._folders import earlier_run_set_aside, make_writable
 from ._options import STANDARD_INPUT
 
 np = _checks.import_extra("numpy", "examples")
+special = _checks.import_extra("scipy.special", "examples")
 tqdm = _checks.import_extra("tqdm", "examples").tqdm
 
 MODEL_NAME, LOSS_PLOT, NOISE_PLOT = "model.npz", "loss.png", "noise.png"
@@ -73,20 +76,12 @@ def predict(options: Namespace) -> None:
         raise ValueError(f"--out {options.out} would overwrite an input")
     model, rows = LogisticModel.load(path), _read(options.file, needs_labels=False)
     _note_numbering(model.indices, rows, sys.stderr)
-    if options.probabilities:
-        table = model.probabilities(rows).tolist()
-        lines = [
-            " ".join(model.labels),
-            *(" ".join(f"{score:.6g}" for score in row) for row in table),
-        ]
-    else:
-        lines = model.predict(rows)
-    text = "\n".join(lines) + "\n"
+    lines = _probability_lines(model, rows) if options.probabilities else model.predict(rows)
     if options.out:
         with replacing(options.out) as file:
-            file.write(text.encode())
+            file.writelines(f"{line}\n".encode() for line in lines)
     else:
-        sys.stdout.write(text)
+        sys.stdout.writelines(f"{line}\n" for line in lines)
     if not (unknown := model.unknown_labels(rows)):
         print(f"accuracy: {model.accuracy(rows):.1%}", file=sys.stderr)
     elif not np.isnan(rows.labels).any():
@@ -108,6 +103,13 @@ def diagnose(options: Namespace) -> None:
     # The report's own text ends with advice on Python arguments, so it is not printed.
     advice = "Give more rows." if report.verdict.startswith("too few") else None
     print(report.summary(advice), f"Plot: {out / NOISE_PLOT}", sep="\n")
+
+
+def _probability_lines(model: LogisticModel, rows: Rows) -> Iterator[str]:
+    yield " ".join(model.labels)
+    for _, logits in logits_in_blocks(model, rows):
+        for row in special.softmax(logits, axis=1).tolist():
+            yield " ".join(f"{score:.6g}" for score in row)
 
 
 def _read(path: Path, **options: Any) -> Rows:

@@ -50,5 +50,10 @@ def run_command(action: Callable[[], None]) -> None:
     except (ImportError, OSError, ValueError) as error:
         # The rest of a LibsvmError is advice for Python code.
         sys.exit(f"error: {getattr(error, 'cause', error)}")
+    except (MemoryError, RuntimeError) as error:
+        # On a CPU, torch reports it as a plain RuntimeError.
+        if isinstance(error, RuntimeError) and "DefaultCPUAllocator" not in str(error):
+            raise
+        sys.exit("error: out of memory; use fewer rows or features, or a larger machine")
     except KeyboardInterrupt:
         sys.exit("interrupted")

@@ -1,5 +1,6 @@
 """The folder that a run writes to."""
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,24 +28,25 @@ def make_writable(folder: Path, *names: str) -> Path:
 
 @contextmanager
 def earlier_run_set_aside(folder: Path, *names: str) -> Iterator[Path | None]:
-    """Move these files and any logs to a new folder, and yield it. A failure moves them back."""
+    """Move any logs to a new folder, copy these files there, and yield it. A failure undoes that.
 
-    def present() -> list[Path]:
-        return [*folder.glob(LOGS), *filter(Path.exists, map(folder.joinpath, names))]
-
-    aside = next(path for i in count(1) if not (path := folder / f"earlier-{i}").exists())
-    if not (earlier := present()):
+    The files stay until the new run replaces them, since a process that is killed undoes nothing.
+    """
+    logs, files = [*folder.glob(LOGS)], [*filter(Path.exists, map(folder.joinpath, names))]
+    if not logs and not files:
         yield None
         return
+    aside = next(path for i in count(1) if not (path := folder / f"earlier-{i}").exists())
     aside.mkdir()
-    moved: list[Path] = []
+    kept: list[Path] = []
     try:
-        moved.extend(path.rename(aside / path.name) for path in earlier)
+        kept.extend(Path(shutil.copy2(path, aside)) for path in files)
+        kept.extend(path.rename(aside / path.name) for path in logs)
         yield aside
     except BaseException:
-        for path in present() if len(moved) == len(earlier) else ():
-            path.unlink()
-        for path in moved:
-            path.rename(folder / path.name)
-        aside.rmdir()
+        for path in {*folder.glob(LOGS), *map(folder.joinpath, names)} - {*logs, *files}:
+            path.unlink(missing_ok=True)
+        for path in kept:
+            path.replace(folder / path.name)
+        shutil.rmtree(aside)
         raise

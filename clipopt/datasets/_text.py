@@ -8,9 +8,11 @@ import lzma
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+MAX_LINE = 100_000_000  # characters: some millions of values
 # By their first bytes, since downloads are often renamed.
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
 _MARKS = {
@@ -44,7 +46,14 @@ def read_lines(path: Path) -> Iterator[str]:
         try:
             # Comments may be in any code page; a stray byte among the numbers is refused later.
             encoding = _encoding(stream.peek(4)[:4])
-            yield from stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
+            text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
+            for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), start=1):
+                if len(line) > MAX_LINE and not line.endswith("\n"):
+                    raise LibsvmError(
+                        f"{path}, line {number}: it is longer than the limit of {MAX_LINE:,} "
+                        "characters; is this LIBSVM data?"
+                    )
+                yield line
         except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
             raise LibsvmError(f"{path}: the file is damaged or cut short ({error})") from error
 

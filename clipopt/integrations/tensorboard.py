@@ -69,10 +69,14 @@ class TensorBoardMonitor:
         self._recorder, self._charts = Recorder(clipping, model), Charts(writer, prefix)
         self._has_failed = False
         self._undo: list[Callable[[], Any]] = []
+        self._on_writer: list[Callable[[], Any]] = []  # these undo `_attach_to_writer`
         self._writes = not (dist.is_available() and dist.is_initialized() and dist.get_rank() > 0)
         if self._writes:
             _checks.require(hasattr(writer, "add_scalar"), "writer", writer, "a SummaryWriter")
             self._attach_to_writer()
+            names = "grad_norm", "grad_norm_max", "clip_level"
+            chart = ["Multiline", [f"{re.escape(prefix)}/{name}" for name in names]]
+            writer.add_custom_scalars({prefix: {"norm and clip level": chart}})
         if self._writes or process_group is not None:
             self._attach_to_optimizer()
 
@@ -96,7 +100,7 @@ class TensorBoardMonitor:
 
     def remove(self) -> None:
         """Write what is left, and detach from the optimizer and the writer."""
-        self._finish()
+        self._leave_writer()
         while self._undo:
             self._undo.pop()()
 
@@ -120,14 +124,17 @@ class TensorBoardMonitor:
         self._undo += [handle.remove for handle in handles]
 
     def _attach_to_writer(self) -> None:
-        for name, before in ("flush", self.flush), ("close", self._finish):
+        for name, before in ("flush", self.flush), ("close", self._leave_writer):
             setattr(self._writer, name, partial(_call_after, getattr(self._writer, name), before))
-            self._undo.append(partial(self._unwrap_writer, name, getattr(self._writer, name)))
+            self._on_writer.append(partial(self._unwrap_writer, name, getattr(self._writer, name)))
         atexit.register(self._at_exit)
-        self._undo.append(partial(atexit.unregister, self._at_exit))
-        names = "grad_norm", "grad_norm_max", "clip_level"
-        chart = ["Multiline", [f"{re.escape(self._prefix)}/{name}" for name in names]]
-        self._writer.add_custom_scalars({self._prefix: {"norm and clip level": chart}})
+        self._on_writer.append(partial(atexit.unregister, self._at_exit))
+
+    def _leave_writer(self) -> None:
+        """Write what is left. Neither the writer nor ``atexit`` then keeps the optimizer alive."""
+        self._finish()
+        while self._on_writer:
+            self._on_writer.pop()()
 
     def _unwrap_writer(self, name: str, wrapper: Any) -> None:
         # If another monitor has wrapped ours since, ours stays in the chain, and does nothing.
@@ -140,6 +147,8 @@ class TensorBoardMonitor:
             self._writer.flush()
 
     def _after_step(self, *_: Any) -> None:
+        if self._writes and not self._on_writer:  # a SummaryWriter goes on after it is closed
+            self._attach_to_writer()
         with self._warning_of_errors():
             self._recorder.record()
         self._steps_seen += 1

@@ -9,7 +9,7 @@ import torch
 from .. import AutoSSTM, _checks
 from ..datasets._agreement import classes_of
 from ..problems import choose_batches, is_separable, train
-from ..problems._logistic import DENSE_FROM
+from ..problems._logistic import DENSE_FROM, row_blocks
 from ._model import LogisticModel, with_first_class
 from ._rows import Rows, standardize
 
@@ -93,7 +93,9 @@ class Fit:
         """Take the steps, and yield their number now and then, when `model` may be called."""
         for step in train(self.optimizer, self._backward, self.steps, REPORTS):
             if self._late_objective is None and 4 * step >= 3 * self.steps:
-                self._late_objective = self._objective(self._logits(), self._weights.numpy())
+                self._late_objective = self._objective(
+                    self._weights.numpy(), self._intercepts.numpy()
+                )
             yield step
 
     def finish(self) -> LogisticModel:
@@ -110,12 +112,16 @@ class Fit:
 
     def has_converged(self) -> bool:
         """Say whether neither the run's last quarter nor one more full gradient gains much."""
-        features, weights, logits = self._scaled.features, self._weights.numpy(), self._logits()
-        of_weights, of_intercepts = self._gradients(features, self._targets)
-        of_logits = features @ (of_weights * self._units) + of_intercepts
-        now = self._objective(logits, weights)
+        features, targets = self._scaled.features, self._targets
+        weights, intercepts = self._weights.numpy(), self._intercepts.numpy()
+        of_weights, of_intercepts = np.zeros_like(weights), np.zeros_like(intercepts)
+        for block in row_blocks(len(targets), len(intercepts)):
+            parts = self._gradients(features[block], targets[block])
+            for total, part in zip((of_weights, of_intercepts), parts, strict=True):
+                total += part * (len(targets[block]) / len(targets))
+        now = self._objective(weights, intercepts)
         along_gradient = (
-            self._objective(logits - length * of_logits, weights - length * of_weights)
+            self._objective(weights - length * of_weights, intercepts - length * of_intercepts)
             for length in 4.0 ** np.arange(-3, 4, dtype=np.float32)
         )
         gain = max(now - min(along_gradient), (self._late_objective or now) - now)
@@ -144,18 +150,20 @@ class Fit:
 
     def _gradients(self, batch: Any, targets: Any) -> tuple[Any, Any]:
         weights = self._weights.numpy()
-        slopes = special.softmax(with_first_class(self._logits(batch)), axis=1)
+        logits = batch @ (weights * self._units) + self._intercepts.numpy()
+        slopes = special.softmax(with_first_class(logits), axis=1)
         slopes[np.arange(len(targets)), targets] -= 1
         slopes = slopes[:, -weights.shape[1] :] / len(targets)
         return batch.T @ slopes * self._units + self._penalties * weights, slopes.sum(0)
 
-    def _logits(self, batch: Any = None) -> Any:
-        batch = self._scaled.features if batch is None else batch
-        return batch @ (self._weights.numpy() * self._units) + self._intercepts.numpy()
-
-    def _objective(self, logits: Any, weights: Any) -> float:
-        logs = special.log_softmax(with_first_class(logits), axis=1)
-        loss = -logs[np.arange(len(logs)), self._targets].mean()
+    def _objective(self, weights: Any, intercepts: Any) -> float:
+        features, targets, scaled = self._scaled.features, self._targets, weights * self._units
+        loss = 0.0
+        for block in row_blocks(len(targets), len(intercepts)):
+            logs = special.log_softmax(
+                with_first_class(features[block] @ scaled + intercepts), axis=1
+            )
+            loss -= logs[np.arange(len(logs)), targets[block]].sum() / len(targets)
         return float(loss + (self._penalties * weights**2).sum() / 2)
 
 

@@ -2,13 +2,14 @@
 
 import os
 import warnings
-import zipfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .. import _checks
 from ..datasets._agreement import NumberingWarning, numbering_mismatch
+from ..problems._logistic import row_blocks
 from ._files import replacing
 from ._rows import Rows
 
@@ -38,20 +39,25 @@ class LogisticModel:
 
     def probabilities(self, rows: Rows) -> Any:
         """Return an array with a line for each row, and a column for each label."""
-        return special.softmax(self._logits(rows), axis=1)
+        return np.vstack(
+            [special.softmax(part, axis=1) for _, part in logits_in_blocks(self, rows)]
+        )
 
     def predict(self, rows: Rows) -> list[str]:
         """Return each row's likeliest label."""
-        return [self.labels[i] for i in self._logits(rows).argmax(1)]
+        return [self.labels[i] for i in self._likeliest(rows)]
 
     def accuracy(self, rows: Rows) -> float:
         """Return the share of rows whose label is predicted."""
-        return float(np.mean(self._classes[self._logits(rows).argmax(1)] == rows.labels))
+        return float(np.mean(self._classes[self._likeliest(rows)] == rows.labels))
 
     def loss(self, rows: Rows) -> float:
         """Return the mean cross-entropy, with no penalty, of the rows whose labels it knows."""
-        of_true_class = special.log_softmax(self._logits(rows), axis=1)[self._is_class(rows)]
-        return float(-of_true_class.mean()) + 0.0
+        of_true_class = [
+            special.log_softmax(logits, axis=1)[self._is_class(rows, block)]
+            for block, logits in logits_in_blocks(self, rows)
+        ]
+        return float(-np.concatenate(of_true_class).mean()) + 0.0
 
     def unknown_labels(self, rows: Rows) -> list[str]:
         """Return the rows' labels that are none of the model's."""
@@ -60,12 +66,20 @@ class LogisticModel:
 
     def noise_norms(self, rows: Rows) -> Any:
         """Return how far each row's gradient of the loss lies from the mean of all."""
-        slopes = (self.probabilities(rows) - self._is_class(rows))[:, -self.weights.shape[1] :]
-        of_weights, of_intercepts = rows.features.T @ slopes / len(rows), slopes.mean(0)
-        own_sq = (slopes**2).sum(1) * (rows.features.power(2).sum(1) + 1)
-        products = (slopes * (rows.features @ of_weights + of_intercepts)).sum(1)
-        mean_sq = (of_weights**2).sum() + (of_intercepts**2).sum()
-        return np.sqrt(np.maximum(own_sq - 2 * products + mean_sq, 0))
+
+        def blocks() -> Iterator[tuple[Any, Any]]:
+            for block, logits in logits_in_blocks(self, rows):
+                slopes = special.softmax(logits, axis=1) - self._is_class(rows, block)
+                yield rows.features[block], slopes[:, -self.weights.shape[1] :]
+
+        of_weights = sum(features.T @ slopes for features, slopes in blocks()) / len(rows)
+        of_intercepts = sum(slopes.sum(0) for _, slopes in blocks()) / len(rows)
+        mean_sq, squares = np.sum(of_weights**2) + np.sum(of_intercepts**2), []
+        for features, slopes in blocks():
+            own_sq = (slopes**2).sum(1) * (features.power(2).sum(1) + 1)
+            products = (slopes * (features @ of_weights + of_intercepts)).sum(1)
+            squares.append(own_sq - 2 * products + mean_sq)
+        return np.sqrt(np.maximum(np.concatenate(squares), 0))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, or leave the file as it was."""
@@ -80,7 +94,10 @@ class LogisticModel:
             try:
                 saved = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
                 is_ours, version = str(saved["kind"]) == KIND, int(saved["format_version"])
-            except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+                list(map(float, saved["labels"] if version == MODEL_VERSION else ()))
+            except MemoryError:
+                raise ValueError(f"{path} does not fit in memory, or it is damaged") from None
+            except Exception as error:  # damage makes zipfile and NumPy raise nearly any kind
                 raise ValueError(refusal) from error
         if is_ours and version > MODEL_VERSION:
             raise ValueError(
@@ -96,17 +113,23 @@ class LogisticModel:
     def _classes(self) -> Any:
         return np.array(list(map(float, self.labels)))
 
-    def _is_class(self, rows: Rows) -> Any:
-        return rows.labels[:, None] == self._classes
+    def _is_class(self, rows: Rows, block: slice) -> Any:
+        return rows.labels[block, None] == self._classes
 
-    def _logits(self, rows: Rows) -> Any:
-        weights = self.weights
-        if rows.indices is not self.indices:
-            places = np.searchsorted(self.indices, rows.indices).clip(max=len(self.indices) - 1)
-            weights = weights[places] * (self.indices[places] == rows.indices)[:, None]
-            if message := numbering_mismatch(self.indices, rows.indices, rows.path):
-                warnings.warn(message, NumberingWarning, stacklevel=3)
-        return with_first_class(rows.features @ weights + self.intercepts)
+    def _likeliest(self, rows: Rows) -> Any:
+        return np.concatenate([logits.argmax(1) for _, logits in logits_in_blocks(self, rows)])
+
+
+def logits_in_blocks(model: LogisticModel, rows: Rows) -> Iterator[tuple[slice, Any]]:
+    """Yield runs of rows, each with its logits of all classes."""
+    weights, indices = model.weights, model.indices
+    if rows.indices is not indices:
+        places = np.searchsorted(indices, rows.indices).clip(max=len(indices) - 1)
+        weights = weights[places] * (indices[places] == rows.indices)[:, None]
+        if message := numbering_mismatch(indices, rows.indices, rows.path):
+            warnings.warn(message, NumberingWarning, stacklevel=4)
+    for block in row_blocks(len(rows), weights.shape[1]):
+        yield block, with_first_class(rows.features[block] @ weights + model.intercepts)
 
 
 def with_first_class(logits: Any) -> Any:

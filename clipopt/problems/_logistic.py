@@ -17,6 +17,13 @@ special = _checks.import_extra("scipy.special", "examples")
 
 WORK = 3e8  # entries and weights that the search may touch
 FEWEST_PASSES, MOST_PASSES = 15, 1000
+BLOCK_LOGITS = 2**21
+
+
+def row_blocks(rows: int, outputs: int) -> list[slice]:
+    """Return runs of rows, each with few enough logits to hold in memory."""
+    length = max(BLOCK_LOGITS // outputs, 1)
+    return [slice(start, start + length) for start in range(0, rows, length)]
 
 
 class _Found(Exception):
@@ -34,19 +41,26 @@ def is_separable(features: Any, targets: Any, has_intercept: bool) -> bool:
     (rows, width), outputs = features.shape, max(int(targets.max()), 1)
     scales = np.sqrt(features.astype(float).power(2).sum(0))[:, None]
     scales[scales == 0] = 1
-    intercept_scale, of_true_class = has_intercept / rows**0.5, (np.arange(rows), targets)
+    intercept_scale = has_intercept / rows**0.5
+    blocks = [(features[block], targets[block]) for block in row_blocks(rows, outputs)]
 
     def squared_hinge(point: Any) -> tuple[float, Any]:
         weights, intercepts = np.split(point.reshape(-1, outputs), [width])
-        logits = np.zeros((rows, outputs + 1))
-        logits[:, 1:] = features @ (weights / scales) + intercept_scale * intercepts
-        shortfalls = np.maximum(1 + logits - logits[of_true_class][:, None], 0)
-        shortfalls[of_true_class] = 0
-        if shortfalls.max() < 1 - 1e-6:
+        loss, worst, gradient = 0.0, 0.0, np.zeros((width + 1, outputs))
+        for part, classes in blocks:
+            logits, of_true_class = (
+                np.zeros((len(classes), outputs + 1)),
+                (np.arange(len(classes)), classes),
+            )
+            logits[:, 1:] = part @ (weights / scales) + intercept_scale * intercepts
+            shortfalls = np.maximum(1 + logits - logits[of_true_class][:, None], 0)
+            shortfalls[of_true_class] = 0
+            loss, worst = loss + (shortfalls**2).sum() / 2, max(worst, shortfalls.max())
+            shortfalls[of_true_class] = -shortfalls.sum(1)
+            slopes = shortfalls[:, 1:]
+            gradient += np.vstack([part.T @ slopes / scales, intercept_scale * slopes.sum(0)])
+        if worst < 1 - 1e-6:
             raise _Found
-        loss, shortfalls[of_true_class] = (shortfalls**2).sum() / 2, -shortfalls.sum(1)
-        slopes = shortfalls[:, 1:]
-        gradient = np.vstack([features.T @ slopes / scales, intercept_scale * slopes.sum(0)])
         return loss, gradient.ravel()
 
     passes = int(np.clip(WORK / outputs / (features.nnz + 20 * width), FEWEST_PASSES, MOST_PASSES))
