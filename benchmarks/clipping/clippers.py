@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from itertools import accumulate, pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -37,6 +38,7 @@ class AdaGC:
         if self.steps <= 100:
             nn.utils.clip_grad_norm_(self.params, 1.0)
         for i, param in enumerate(self.params):
+            assert param.grad is not None
             norm, mean = param.grad.norm().item(), self.means[i]
             if norm == 0:  # a mean of 0 could never rise again
                 continue
@@ -53,7 +55,7 @@ def _zclip(params: list[Tensor], optimizer: Optimizer) -> Clip:
     return partial(ZClip().step, nn.ParameterList(params))
 
 
-def _ours(params: list[Tensor], optimizer: Optimizer, **options: str) -> Clip:
+def _ours(params: list[Tensor], optimizer: Optimizer, **options: Any) -> Clip:
     GradientClipper(optimizer, **options)
     return lambda: None
 

@@ -36,7 +36,9 @@ def tune(
     finalists = {
         (clipper, rate): [(task, clipper, rate, seed, steps) for seed in range(seeds)]
         for clipper, ladder in ladders.items()
-        for rate in ([GRID[middle]] if TASKS[task].is_hot else sorted(rates, key=ladder.get)[:2])
+        for rate in (
+            [GRID[middle]] if TASKS[task].is_hot else sorted(rates, key=ladder.__getitem__)[:2]
+        )
     }
     found = runner.map(task, run_clipped, [job for jobs in finalists.values() for job in jobs])
     results: dict[str, list[Result]] = {clipper: [] for clipper in clippers}

@@ -58,9 +58,8 @@ class _Recurrent(nn.Module):
 
 
 def _short_text() -> Split:
-    text = python_source()
-    training, test = ([part[:, :CONTEXT] for part in pair] for pair in (text[:2], text[2:]))
-    return Split(*training, test[0][:256], test[1][:256])
+    inputs, targets, test_inputs, test_targets = (part[:, :CONTEXT] for part in python_source())
+    return Split(inputs, targets, test_inputs[:256], test_targets[:256])
 
 
 def _in_bursts(length: int, period: int) -> Callable[[], bool]:

@@ -168,7 +168,7 @@ class AutoThreshold:
             value_threshold, peaks = of_value.threshold, of_value.sizes
         test = _update_test(ops, old, norms, found.recent_threshold, found.is_evidence)
         strides = old.strides + (norms.max_abs > 0.0)
-        history = History(*found.sizes, *peaks, *test, old.radius, old.result_norm, strides)
+        history = History._make((*found.sizes, *peaks, *test, old.radius, old.result_norm, strides))
         return Thresholds(found.threshold, value_threshold, found.scale, history)
 
     def _judge(

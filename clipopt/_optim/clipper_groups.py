@@ -30,7 +30,7 @@ FIELDS = records.layout_of(RULE).tensor
 
 def holder_of(group: Group, option: str) -> State:
     """Return the dict that holds a clipping option, in the group of a clipper or an optimizer."""
-    hidden = group[RECORD].get("options", ()) if isinstance(group.get(RECORD), dict) else ()
+    hidden = group[RECORD].get("options", {}) if isinstance(group.get(RECORD), dict) else {}
     return hidden if option in hidden else group
 
 

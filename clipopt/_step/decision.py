@@ -217,7 +217,7 @@ class StepPlan:
         old, progress, voting = self.old, self.old.progress, self.rule.voting
         due = self.measures_distance and auto_threshold.is_distance_due(progress.stage_steps)
         k, thresholds = ops.real(progress.stage_steps), NO_THRESHOLDS
-        if self.threshold is not None:
+        if self.threshold is not None and old.history is not None:
             thresholds = self.threshold.observe(
                 ops, old.history, total, self.first_threshold, self.value_mode
             )
@@ -248,7 +248,8 @@ class StepPlan:
         settings, new = self._for_stage(ops, bucket.settings), BucketRecords(clock=old.clock)
         k = model.k if old.clock is None else model.k - old.clock.joined_at
         found, widening = model.thresholds, 1.0
-        if threshold := records.tensor_threshold(settings, old.clock is not None):
+        threshold = records.tensor_threshold(settings, old.clock is not None)
+        if threshold is not None and old.history is not None:
             due = model.distance_due
             if old.clock is not None and self.measures_distance:
                 # A tensor that joined late needs its distance as often as a new run does.

@@ -55,7 +55,8 @@ class TorchStep(TorchBackend):
         (of_run, of_buckets), views = decision.records, self._views
         for owner, new in [(None, of_run), *enumerate(of_buckets)]:
             for record in filter(None, map(partial(getattr, new), new.__slots__)):
-                for names, rows in views.rows_of(owner, type(record)):
+                kind: type = type(record)
+                for names, rows in views.rows_of(owner, kind):
                     values = [self.place(getattr(record, name)) for name in names]
                     rows.copy_(torch.stack(torch.broadcast_tensors(*values)).view(len(names), -1))
         for index, new in enumerate(of_buckets):

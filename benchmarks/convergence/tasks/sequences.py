@@ -104,7 +104,7 @@ class _Transcriber(nn.Module):
 
 def _ctc_loss(log_chances: Tensor, symbols: Tensor) -> Tensor:
     (rows, frames, classes), length = log_chances.shape, symbols.shape[1]
-    lengths = [frames] * rows, [length] * rows
+    lengths = torch.full((rows,), frames), torch.full((rows,), length)
     return functional.ctc_loss(log_chances.transpose(0, 1), symbols, *lengths, blank=classes - 1)
 
 
