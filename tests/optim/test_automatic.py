@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
+from clipopt._state.state_tensors import WIDTH
 from tests.support import Maker, averaged_values, saved_notes
 
 MAKERS = {
@@ -97,5 +98,5 @@ def test_the_automatic_state_is_a_few_scalars(make_automatic):
     params[0].grad = torch.ones_like(params[0])
     optimizer.step()
     saved = optimizer.state_dict()
-    assert len(saved_notes(saved)["run"]) < 45
+    assert len(saved_notes(saved)["run"]) <= WIDTH
     assert all(type(v) in (bool, int, float) for v in saved_notes(saved)["run"].values())
