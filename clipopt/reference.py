@@ -216,7 +216,11 @@ class ClippedSSTM(Averaging):
                 self.auto.observe(norm, global_sketch(grads)),
                 max(lookahead, 0.2),
             )
-            max_alpha = self.usual_move() / self.auto.divisor(min(norm, threshold))
+            clipped_norm = min(norm, threshold)  # a run of outliers takes steps of the usual length
+            divisor = max(
+                self.auto.divisor(clipped_norm), clipped_norm * (self.auto.outlier_run > 2)
+            )
+            max_alpha = self.usual_move() / divisor
         for x, grad, group in triples:
             state, alpha = self.state[x], min(group["lr"] * (self.k + 2) / 2, max_alpha)
             threshold = threshold if isinstance(self.clip, str) else self.clip / alpha

@@ -172,7 +172,8 @@ class PlainOptimizer:
         lookahead = 2 * (k + 3) / ((k + 2) * (k + 5))
         if self.clip == "auto":
             usual = unit.threshold.usual
-            typical = unit.threshold.divisor(min(unit.norm, level)) + decay * unit.y_norm
+            norm, is_run = min(unit.norm, level), unit.threshold.outlier_run > 2
+            typical = max(unit.threshold.divisor(norm), norm * is_run) + decay * unit.y_norm
             num_updates = k + 1 if decay else max(unit.num_updates, 1)
             alpha, lookahead = (
                 min(alpha, 3 * unit.radius / num_updates**0.6 / typical),

@@ -61,7 +61,10 @@ def costs_of(contender: str, shape: tuple[int, ...], device: str) -> tuple[float
         began = clock()
         for _ in range(steps):
             optimizer.step()
-    held = tree_leaves(list(optimizer.state.values()))
+    states = optimizer.state.values()
+    held = tree_leaves(
+        [value for state in states for key, value in state.items() if key != "scalars"]
+    )
     return (clock() - began) / steps, sum(value.nbytes for value in held if torch.is_tensor(value))
 
 

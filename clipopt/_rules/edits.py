@@ -17,7 +17,8 @@ TOLERANCE_IN_STEPS = 4.0
 
 def is_edited(param: Tensor, iterate: Tensor, averaged: Tensor, dtype: torch.dtype) -> Tensor:
     """Return where a parameter of this dtype is off the iterate by more than rounding."""
-    slack = iterate.abs().mul_(3.0).add_(averaged.abs()).mul_(torch.finfo(iterate.dtype).eps / 2)
+    # Backends round y + lookahead·(z − y) differently, most of all where it is far from y.
+    slack = (iterate.abs() + averaged.abs()).mul_(1.5 * torch.finfo(iterate.dtype).eps)
     return (param < (iterate - slack).to(dtype)) | (param > (iterate + slack).to(dtype))
 
 

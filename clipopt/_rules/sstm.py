@@ -237,6 +237,9 @@ def _typical_grad_norm(ops: Arithmetic, settings: Settings, unit: ClipUnit) -> S
     decay = settings.options.weight_decay * unit.history.result_norm
     decay = ops.where(settings.options.decays, decay, 0.0)
     if settings.auto:
-        return unit.scale.divisor(ops, ops.minimum(norm, largest)) + decay
+        norm = ops.minimum(norm, largest)
+        # Rare events take long steps, but a run of them is a change of scale.
+        of_run = ops.where(unit.history.norm_streak > 2.0, norm, 0.0)
+        return ops.maximum(unit.scale.divisor(ops, norm), of_run) + decay
     typical = ops.maximum(unit.history.typical_norm, norm / HEADROOM) + decay
     return ops.maximum(ops.where(norm > largest, largest * (typical / norm), typical), SMALLEST)

@@ -44,9 +44,9 @@ class Witness(TrainerCallback):
         control.should_save |= state.global_step == 3
 
 
-def new_model():
+def new_model(width=8):
     torch.manual_seed(0)
-    sizes = {"vocab_size": 16, "n_positions": 6, "n_embd": 8, "n_layer": 1, "n_head": 2}
+    sizes = {"vocab_size": 16, "n_positions": 6, "n_embd": width, "n_layer": 1, "n_head": 2}
     sizes |= dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), 0.0)
     return GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=0, eos_token_id=0))
 
@@ -201,7 +201,7 @@ def test_one_call_sets_up_the_trainer_and_says_so_once(tmp_path, caplog):
 
 
 def trained_model():
-    model = new_model()
+    model = new_model(width=32)
     for weights in (param.detach() for param in model.parameters() if param.dim() == 2):
         weights += 0.1 * torch.randn(len(weights), 1) * torch.randn(weights.shape[1])
     return model

@@ -73,5 +73,6 @@ TASKS = {
     "dqn": Task(pendulum.dqn, 1500, LOSS, 1e-2, held_out=True),
     "wages": Task(tables.wages, 3000, LOSS, 3e-2, held_out=True),
     "prices": Task(tables.prices, 2000, LOSS, 1e-2, held_out=True),
+    "lock": Task(partial(policy.grpo, 4, 5, 3), 800, LOSS, 3e-3, held_out=True),
     "sentiment": Task(pretrained.sentiment, 100, LOSS, 3e-4, held_out=True),
 }

@@ -237,7 +237,7 @@ INLINE void KERNEL(sstm_adopt_edits)(const struct chunk *chunk, const struct sst
     REAL tolerance = (REAL)c->edit_tolerance, z_share = weight + lookahead - weight * lookahead;
     SIMD for (int64_t i = 0; i < n; i++) {
         REAL value = LOAD(param[i]), x = y[i] + lookahead * (z[i] - y[i]);
-        REAL slack = (3 * ABS(x) + ABS(y[i])) * (EPSILON / 2);
+        REAL slack = (ABS(x) + ABS(y[i])) * (3 * EPSILON / 2);
         bool edited = (value < KERNEL(rounded)(x - slack)) | (value > KERNEL(rounded)(x + slack));
         REAL change = edited ? value - x : 0;
         REAL z_change = change / z_share, new_y = y[i] + weight * z_change;

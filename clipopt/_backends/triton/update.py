@@ -233,7 +233,7 @@ def _clamped(values: tensor, bound: tensor) -> tensor:
 @triton.jit
 def _is_edited(param: tensor, x: tensor, averaged: tensor, DTYPE: tl.constexpr) -> tensor:
     """`edits.is_edited`."""
-    slack = (3 * tl.abs(x) + tl.abs(averaged)) * (EPSILON / 2)
+    slack = (tl.abs(x) + tl.abs(averaged)) * (1.5 * EPSILON)
     return (param < rounded(x - slack, DTYPE)) | (param > rounded(x + slack, DTYPE))
 
 

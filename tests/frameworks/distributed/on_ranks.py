@@ -17,6 +17,7 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distrib
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import clipopt
+from clipopt._matrix.sharing import gathered
 from tests.frameworks.distributed.on_fsdp1 import fsdp1_model
 from tests.frameworks.support import (
     RECIPES,
@@ -118,7 +119,9 @@ def different_meshes(name, mode):
         optimizers[0].step()
         with Collectives() as collectives:
             optimizers[1].step()
-        assert collectives.seen[True] == 2 or name.endswith("matrix")  # which also gathers
+        # AutoSSTM gathers each matrix once to look at it, and the whitening does in each step.
+        gathers = name.endswith("matrix") or (name, step) == ("auto-sstm", 0)
+        assert collectives.seen[True] == 2 or gathers
     assert_same_weights(dict(enumerate(params)), dict(enumerate(plain)))
 
 
@@ -357,8 +360,15 @@ def resume(name, folder, flat, mode, key="run"):
     getattr(optimizer, "train", lambda: None)()
     fit(model, optimizer, range(4, STEPS), **share)
     show_result(optimizer)
-    assert_same_weights(model.state_dict(), plain_result(name, clip_mode=mode))
     assert clipopt.find_clipping(optimizer).stats.steps == STEPS
+    found = {key: gathered(tensor) for key, tensor in model.state_dict().items()}
+    if key == "run" or name.endswith("fixed"):
+        assert_same_weights(found, plain_result(name, clip_mode=mode))
+    return found
+
+
+def resumes_to(expected, *arguments):
+    assert_same_weights(resume(*arguments), expected)
 
 
 def only_rank_zero_writes(folder):

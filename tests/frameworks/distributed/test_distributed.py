@@ -213,10 +213,13 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(
 @needs_cpu_fsdp2
 @pytest.mark.pairwise
 def test_a_released_checkpoint_resumes_on_one_rank_and_on_three(pools, released, name, form):
+    """An automatic run began by its release's rules, so the formats are held to each other."""
+    expected = None
     for version in ("format1", "format2", "format3"):
         arguments = name, released / version, *form[1:], distributed_key(name, form)
-        on_ranks.resume(*arguments)
-        pools[3].run(on_ranks.resume, *arguments)
+        expected = expected or on_ranks.resume(*arguments)
+        on_ranks.resumes_to(expected, *arguments)
+        pools[3].run(on_ranks.resumes_to, expected, *arguments)
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

@@ -86,7 +86,7 @@ def test_format_3_resumes(pools, format_3, run):
         for how in ("full", "broadcast") if layout == "fsdp2" else ("full",):
             pools[2].run(checks.resumes_from_file, name, layout, how, [format_3 / "full.pt"], key)
     else:
-        pools[3].run(checks.assert_resumes, name, layout, way, (format_3 / "new", key), ROUNDING)
+        pools[3].run(checks.assert_released_run_goes_on, name, layout, way, (format_3 / "new", key))
 
 
 @pytest.mark.parametrize("name", ["sstm", "clipper"])
