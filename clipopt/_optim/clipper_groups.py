@@ -121,9 +121,6 @@ def read_state_dict(optimizer: Optimizer, saved: StateDict) -> StateDict:
         options = read_options(live)
         if has_clipping(group) or "format_version" in group.keys() - live.keys():
             group, options = _read_saved(group, live), {k: options[k] for k in KEPT_ON_LOADING}
-        elif all(name in group for name in PUBLIC_OPTIONS):
-            # A broadcast gives the other ranks only those keys of an older format that we have too.
-            raise ValueError(migrations.CANNOT_LOAD)
         else:
             group = {**group, RECORD: _new_entries()}
         set_options(optimizer, group, options)

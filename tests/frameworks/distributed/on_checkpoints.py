@@ -1,5 +1,6 @@
 """Each way of saving a run and of loading it into a new optimizer, as each rank does it."""
 
+import contextlib
 import copy
 import math
 import warnings
@@ -162,6 +163,15 @@ def resumes_from_file(name, layout, way, files, key):
     if way == "broadcast" and rank:
         saved |= {"model": {}, "optimizer": {}}
     assert_released_run_goes_on(name, layout, way, saved)
+
+
+def load_by_broadcast(name, file, key):
+    """Only rank 0 may raise: torch passes the others no key that a new optimizer lacks."""
+    (model, optimizer), rank = build(name, "fsdp2"), dist.get_rank()
+    saved = {} if rank else torch.load(file, weights_only=True)[key]["optimizer"]
+    options = StateDictOptions(**OPTIONS["broadcast"])
+    with contextlib.suppress(Exception) if rank else contextlib.nullcontext():
+        set_optimizer_state_dict(model, optimizer, saved, options=options)
 
 
 def the_matrices_are_shared_and_divided(layout):

@@ -91,6 +91,6 @@ def test_format_3_resumes(pools, format_3, run):
 
 @pytest.mark.parametrize("name", ["sstm", "clipper"])
 def test_an_old_full_state_dict_that_is_broadcast_asks_to_be_upgraded(pools, format_3, name):
-    files, key = [format_3 / "old" / "rank0.pt"], f"{name}-fsdp2-full-True"
+    file, key = format_3 / "old" / "rank0.pt", f"{name}-fsdp2-full-True"
     with pytest.raises(AssertionError, match="upgrade_checkpoint"):
-        pools[2].run(checks.resumes_from_file, name, "fsdp2", "broadcast", files, key)
+        pools[2].run(checks.load_by_broadcast, name, file, key)
