@@ -117,8 +117,8 @@ def test_the_summary_counts_wins_and_near_misses():
         return {tuning.Setting(name): [score] for name, score in means.items()}
 
     table = report.summary({"dqn": scores(9), "wages": scores(10.4), "ode": scores(10.6)})
-    assert "| 3 held out | AutoSSTM | 0.997 | 1.040 | 2 | 1 |  |" in table
-    assert "| 3 held out | Prodigy | 1.000 | 1.000 | 3 | 0 | 1 |" in table
+    assert "| 3 held out | AutoSSTM | 0.997 | 1.040 | 1.060 | 2 | 1 |  |" in table
+    assert "| 3 held out | Prodigy | 1.000 | 1.000 | 1.000 | 3 | 0 | 1 |" in table
 
 
 def test_a_finished_job_is_not_run_again(tmp_path, monkeypatch):

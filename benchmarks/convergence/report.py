@@ -51,7 +51,7 @@ def summary(results: Results) -> str:
                 sum(score_of(scores, OURS) < score_of(scores, name) for scores in part.values()),
             )
             ratios = [min(_ratio(scores, name), 10) for scores in part.values()]
-            averages = [f"{average(ratios):.3f}" for average in (geometric_mean, median)]
+            averages = [f"{average(ratios):.3f}" for average in (geometric_mean, median, max)]
             tasks = f"{len(part)} {'held out' if held_out else 'others'}"
             rows.append([tasks, name, *averages, *counts[:2], "" if name == OURS else counts[2]])
     header = [
@@ -59,6 +59,7 @@ def summary(results: Results) -> str:
         "untuned",
         "geometric mean",
         "median",
+        "worst",
         "close to AdamW",
         "ahead of AdamW",
         "behind AutoSSTM",

@@ -1,6 +1,5 @@
 """Each way of saving a run and of loading it into a new optimizer, as each rank does it."""
 
-import contextlib
 import copy
 import math
 import warnings
@@ -166,12 +165,11 @@ def resumes_from_file(name, layout, way, files, key):
 
 
 def load_by_broadcast(name, file, key):
-    """Only rank 0 may raise: torch passes the others no key that a new optimizer lacks."""
+    """torch gives rank 0 and the others different keys, so not every rank can see a fault."""
     (model, optimizer), rank = build(name, "fsdp2"), dist.get_rank()
     saved = {} if rank else torch.load(file, weights_only=True)[key]["optimizer"]
     options = StateDictOptions(**OPTIONS["broadcast"])
-    with contextlib.suppress(Exception) if rank else contextlib.nullcontext():
-        set_optimizer_state_dict(model, optimizer, saved, options=options)
+    set_optimizer_state_dict(model, optimizer, saved, options=options)
 
 
 def the_matrices_are_shared_and_divided(layout):
