@@ -215,3 +215,8 @@ def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
     kind = tensor.device.type
     has_autocast = torch.amp.is_autocast_available(kind)
     return torch.autocast(kind, enabled=False) if has_autocast else nullcontext()
+
+
+def gathered(tensor: Any) -> Tensor:
+    """Return all of a tensor that may be a DTensor."""
+    return tensor.to(tensor.device_mesh.device_type).full_tensor() if is_dtensor(tensor) else tensor

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.convergence.tasks import images, policy, sequences, tables
-from benchmarks.convergence.tasks.language import CHARACTERS, python_source, text_loss
+from benchmarks.convergence.tasks import images, language, policy, sequences, tables
+from benchmarks.convergence.tasks.language import python_source, text_loss
 from benchmarks.convergence.tasks.task import Instance, Split, perceptron, split_rows, supervised
 
 CONTEXT = 16
@@ -27,34 +27,8 @@ class Task(NamedTuple):
     is_hot: bool = False  # it is scored at `rate`, which is too high, and has no warm-up
 
 
-class _Decoder(nn.Module):
-    def __init__(self, norm_first: bool, width: int = 32) -> None:
-        super().__init__()
-        self.characters, self.places = nn.Embedding(CHARACTERS, width), nn.Embedding(CONTEXT, width)
-        self.layers = nn.ModuleList(
-            nn.TransformerEncoderLayer(
-                width, 2, 2 * width, 0.0, batch_first=True, norm_first=norm_first
-            )
-            for _ in range(2)
-        )
-        self.head = nn.Linear(width, CHARACTERS)
-        self.mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT)
-
-    def forward(self, text: Tensor) -> Tensor:
-        hidden = self.characters(text) + self.places.weight
-        for layer in self.layers:
-            hidden = layer(hidden, self.mask, is_causal=True)
-        return self.head(hidden)
-
-
-class _Recurrent(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.characters, self.head = nn.Embedding(CHARACTERS, 24), nn.Linear(64, CHARACTERS)
-        self.rnn = nn.RNN(24, 64, batch_first=True)
-
-    def forward(self, text: Tensor) -> Tensor:
-        return self.head(self.rnn(self.characters(text))[0])
+def _decoder(norm_first: bool) -> nn.Module:
+    return language.Transformer(32, CONTEXT, norm_first, last_norm=False)
 
 
 def _short_text() -> Split:
@@ -79,17 +53,17 @@ def transformer(seed: int, bad: str | None = None) -> Instance:
     def loss(logits: Tensor, following: Tensor) -> Tensor:
         return text_loss(logits, torch.full_like(following, 7) if is_bad() else following)
 
-    return supervised(_Decoder(norm_first=True), _short_text(), 12, loss, text_loss)
+    return supervised(_decoder(norm_first=True), _short_text(), 12, loss, text_loss)
 
 
 def post_norm(seed: int) -> Instance:
     """Return a transformer with LayerNorm after each residual sum, which needs a warm-up."""
-    return supervised(_Decoder(norm_first=False), _short_text(), 12, text_loss)
+    return supervised(_decoder(norm_first=False), _short_text(), 12, text_loss)
 
 
 def recurrent(seed: int) -> Instance:
     """Return a plain recurrent network, whose gradients can explode."""
-    return supervised(_Recurrent(), _short_text(), 16, text_loss)
+    return supervised(language.Recurrent(nn.RNN, 24, 64), _short_text(), 16, text_loss)
 
 
 def _small_digits() -> Split:

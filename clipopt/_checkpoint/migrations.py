@@ -20,10 +20,10 @@ from .._interfaces.rule import Group
 from .._interfaces.tensors import State
 from .._matrix import whitening
 from .._matrix.layout import LEFT, RIGHT, layout_of
-from .._matrix.sharing import gathered
 from .._matrix.state import STEPS, TENSORS, as_saved, whole_shapes
 from .._rules.sstm import paper_weight
 from .._state.state_tensors import real_shape
+from .._torch_compat import gathered
 
 # Format 3 saved these as the bytes of one integer, under the first name.
 PACKED = (

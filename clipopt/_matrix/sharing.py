@@ -58,7 +58,7 @@ class Unshared:
 
         Here each keeps its own shape, so that a batch of them is reshaped in one copy.
         """
-        return [[local_view(gathered(tensor))] for tensor in tensors]
+        return [[local_view(_torch_compat.gathered(tensor))] for tensor in tensors]
 
     def from_owners(
         self, held: Sequence[Held], sources: Sequence[Parts], params: Sequence[Any]
@@ -169,11 +169,6 @@ def sharing_of(param: Any, replicas: Any) -> Unshared:
     # A slice of a convolution's kernel is no run of the matrix's columns.
     is_box = how.dim < 2 or _is_stack(real_shape(param))
     return Shards(param.device_mesh.get_group(axis)) if is_box else Unshared()
-
-
-def gathered(tensor: Any) -> Tensor:
-    """Return all of a tensor that may be a DTensor."""
-    return tensor.to(tensor.device_mesh.device_type).full_tensor() if is_dtensor(tensor) else tensor
 
 
 def sharded(whole: Tensor, mesh: Any, placements: Any) -> Tensor:

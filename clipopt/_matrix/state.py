@@ -14,10 +14,11 @@ from .._interfaces.tensors import State, state_dtype
 from .._sharding_compat import can_checkpoint_spans
 from .._state.buckets import local_view
 from .._state.state_tensors import real_shape
+from .._torch_compat import gathered
 from . import whitening
 from .assignment import Assignment, Claim, Owners, assign, blocks_of, sole_owner
 from .layout import LEFT, RIGHT, Layout, layout_of
-from .sharing import Replicas, Shards, gathered, sharded, sharing_of
+from .sharing import Replicas, Shards, sharded, sharing_of
 from .whitening import AMPLIFICATION, PARTS, key
 
 STEPS = "whitened_steps"

@@ -16,7 +16,7 @@ from .._backends.table import SCALARS
 from .._interfaces.rule import Group, Member, Settings
 from .._interfaces.tensors import ABSENT, FROZEN, IDLE, Bucket, State
 from .._sharding_compat import is_fsdp1_flattened
-from .._torch_compat import is_dtensor, local_tensor_of
+from .._torch_compat import gathered, is_dtensor, local_tensor_of
 from . import records, state_tensors
 from .atomic import replace_entries
 from .buckets import BucketPlan, Traits, aligned_grad, are_dense, local_view, plan_buckets
@@ -244,7 +244,7 @@ class ParamStates:
             if new and self.run.idle.is_late(self.run.record):
                 records.start_late(self._rule, [state for _, _, state in new], self.run.record)
             for group, param, state in new:
-                weights, shape = partial(_gathered, param), state_tensors.real_shape(param)
+                weights, shape = partial(_real_weights, param), state_tensors.real_shape(param)
                 first = self._rule.first_scalars(group, weights, shape)
                 records.set_first_scalars(self._rule, state, first)
             self.prepare_preconditioners(groups, optimizer.state)
@@ -295,10 +295,8 @@ class ParamStates:
         state |= IN_TRAIN_MODE if rule.averaging.is_on(group) else {}
 
 
-def _gathered(param: Any) -> Tensor:
-    if is_dtensor(param):
-        param = param.detach().to(param.device_mesh.device_type).full_tensor()
-    return local_view(param)
+def _real_weights(param: Tensor) -> Tensor:
+    return local_view(gathered(param.detach()))
 
 
 def _addresses(params: list[Tensor]) -> list[Any]:

@@ -72,8 +72,10 @@ class LogisticModel:
                 slopes = special.softmax(logits, axis=1) - self._is_class(rows, block)
                 yield rows.features[block], slopes[:, -self.weights.shape[1] :]
 
-        of_weights = sum(features.T @ slopes for features, slopes in blocks()) / len(rows)
-        of_intercepts = sum(slopes.sum(0) for _, slopes in blocks()) / len(rows)
+        of_weights, of_intercepts = 0.0, 0.0
+        for features, slopes in blocks():
+            of_weights += features.T @ slopes / len(rows)
+            of_intercepts += slopes.sum(0) / len(rows)
         mean_sq, squares = np.sum(of_weights**2) + np.sum(of_intercepts**2), []
         for features, slopes in blocks():
             own_sq = (slopes**2).sum(1) * (features.power(2).sum(1) + 1)

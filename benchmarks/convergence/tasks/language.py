@@ -53,19 +53,23 @@ def gpt2(seed: int) -> Instance:
     return _from_transformers("gpt2", 8, **sizes, **no_dropout)
 
 
-class _Recurrent(nn.Module):
-    def __init__(self) -> None:
+class Recurrent(nn.Module):
+    """One recurrent layer between an embedding of the characters and their logits."""
+
+    def __init__(self, kind: type[nn.LSTM | nn.RNN], embedding: int, width: int) -> None:
         super().__init__()
-        self.characters, self.head = nn.Embedding(CHARACTERS, 32), nn.Linear(96, CHARACTERS)
-        self.lstm = nn.LSTM(32, 96, batch_first=True)
+        self.characters = nn.Embedding(CHARACTERS, embedding)
+        self.head = nn.Linear(width, CHARACTERS)
+        self.body = kind(embedding, width, batch_first=True)
 
     def forward(self, text: Tensor) -> Tensor:
-        return self.head(self.lstm(self.characters(text))[0])
+        """Return the logits of each next character."""
+        return self.head(self.body(self.characters(text))[0])
 
 
 def lstm(seed: int) -> Instance:
     """Return an LSTM of width 96."""
-    return supervised(_Recurrent(), python_source(), 16, text_loss)
+    return supervised(Recurrent(nn.LSTM, 32, 96), python_source(), 16, text_loss)
 
 
 class _Convolutional(nn.Module):
@@ -99,18 +103,30 @@ def convnet(seed: int) -> Instance:
     return supervised(_Convolutional(), python_source(), 16, text_loss)
 
 
-class _Transformer(nn.Module):
-    def __init__(self, width: int = 48) -> None:
+class Transformer(nn.Module):
+    """A decoder of two layers."""
+
+    def __init__(
+        self,
+        width: int = 48,
+        context: int = CONTEXT,
+        norm_first: bool = True,
+        last_norm: bool = True,
+    ) -> None:
         super().__init__()
-        self.characters, self.places = nn.Embedding(CHARACTERS, width), nn.Embedding(CONTEXT, width)
+        self.characters, self.places = nn.Embedding(CHARACTERS, width), nn.Embedding(context, width)
         self.layers = nn.ModuleList(
-            nn.TransformerEncoderLayer(width, 2, 2 * width, 0.0, batch_first=True, norm_first=True)
+            nn.TransformerEncoderLayer(
+                width, 2, 2 * width, 0.0, batch_first=True, norm_first=norm_first
+            )
             for _ in range(2)
         )
-        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, CHARACTERS))
-        self.mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT)
+        norm = nn.LayerNorm(width) if last_norm else nn.Identity()
+        self.head = nn.Sequential(norm, nn.Linear(width, CHARACTERS))
+        self.mask = nn.Transformer.generate_square_subsequent_mask(context)
 
     def forward(self, text: Tensor) -> Tensor:
+        """Return the logits of each next character."""
         hidden = self.characters(text) + self.places.weight
         for layer in self.layers:
             hidden = layer(hidden, self.mask, is_causal=True)
@@ -119,7 +135,7 @@ class _Transformer(nn.Module):
 
 def large_batch(seed: int) -> Instance:
     """Return a transformer that is trained on 2,048 characters at a time."""
-    return supervised(_Transformer(), python_source(), 64, text_loss)
+    return supervised(Transformer(), python_source(), 64, text_loss)
 
 
 def next_character(seed: int) -> Instance:
@@ -151,4 +167,4 @@ def spikes(seed: int) -> Instance:
             return 100 * text_loss(logits, torch.randint_like(following, CHARACTERS))
         return text_loss(logits, following)
 
-    return supervised(_Transformer(), python_source(), 16, spiking_loss, text_loss)
+    return supervised(Transformer(), python_source(), 16, spiking_loss, text_loss)

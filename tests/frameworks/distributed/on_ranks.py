@@ -17,7 +17,7 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distrib
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import clipopt
-from clipopt._matrix.sharing import gathered
+from clipopt._torch_compat import gathered
 from tests.frameworks.distributed.on_fsdp1 import fsdp1_model
 from tests.frameworks.support import (
     RECIPES,
