@@ -56,6 +56,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def flag_or_none(name: str, value: Any) -> bool | None:
+    """Return a bool, or ``None``."""
+    return None if value is None else flag(name, value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """Return one of the given strings."""
     allowed = "one of " + ", ".join(map(repr, choices))

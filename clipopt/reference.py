@@ -231,11 +231,15 @@ class ClippedSSTM(Averaging):
     def usual_move(self) -> float:
         """Return how far a usual gradient moves ``z``."""
         states = self.state.values()
+        if self.k == 0:
+            self.is_trained = sum(init_score(x) * x.numel() for x in self.state) < 0
         if is_measured(self.k):
-            self.radius = self.radius or 0.002 * (1 + global_norm(state["y"] for state in states))
+            self.norm = global_norm(state["y"] for state in states)
+            self.radius = self.radius or 0.002 * (1 + self.norm)
             distance = global_norm(state["y"] - state["origin"] for state in states)
             self.radius = max(self.radius, distance)
-        return 3 * self.radius / max(self.auto.updates, 1) ** 0.6
+        move = 3 * self.radius / max(self.auto.updates, 1) ** 0.6
+        return min(move, 1e-3 * (1 + self.norm)) if self.is_trained else move
 
 
 class AutoSSTM(Averaging):
@@ -263,16 +267,19 @@ class AutoSSTM(Averaging):
         self.drift = min(max((self.long_agreement - 0.1) / 0.2, 0), 1)
         self.init_score = sum(track.init_score * track.y.numel() for track in tracks)
         self.highest_lr = max(self.highest_lr, *(group["lr"] for group in self.param_groups))
+        level = 1.0  # the geometric mean of the tensors' `recent`
+        if voters := [(track.y.numel() ** 0.5, track) for track in tracks if track.ratio]:
+            total = sum(weight for weight, _ in voters)
+            self.ratio = math.prod(t.ratio ** (weight / total) for weight, t in voters)
+            self.step_size = math.prod(t.step_size ** (weight / total) for weight, t in voters)
+            level = math.prod(t.recent ** (weight / total) for weight, t in voters)
+        least = min(0.2 * min(level, 1) ** 2, 1.01 * self.lookahead_scale)
         if cosines:
             # The higher the momentum is, the harder a bounce it takes to raise it further.
             balance = min(0.14 * math.log(self.lookahead_scale), -0.15)
             self.lookahead_scale *= math.exp(0.05 * (cosine - balance))
-        self.lookahead_scale = min(max(self.lookahead_scale, 2 / (self.k + 1)), 1)
+        self.lookahead_scale = min(max(self.lookahead_scale, least, 2 / (self.k + 1)), 1)
 
-        if votes := [(t.y.numel() ** 0.5, t.ratio, t.step_size) for t in tracks if t.ratio]:
-            total = sum(weight for weight, _, _ in votes)
-            self.ratio = math.prod(ratio ** (weight / total) for weight, ratio, _ in votes)
-            self.step_size = math.prod(size ** (weight / total) for weight, _, size in votes)
         self.lowest_ratio = min(self.lowest_ratio, self.ratio)
         # Oscillation lowers the ratio. Higher momentum already damps it, so lower the target too.
         self.target_ratio = max(1.05 * self.lowest_ratio, 0.3 * self.lookahead_scale**0.5)
@@ -330,7 +337,7 @@ class Track:
 
         self.threshold = self.clipper.observe(norm, sketch(grad), share=norm / (model.norm or 1))
         has_rare_events = self.clipper.rare > 3 * self.clipper.typical
-        self.anchor_step_size(model, has_floor=self.clipper.rare < self.clipper.typical)
+        self.anchor_step_size(model, has_rare_events)
         self.step_size = min(self.step_size, group.get("max_step_size") or math.inf)
         if is_rate and model.k > 0:
             self.step_size = min(self.step_size, max(last_step_size, 3 * group["lr"]))
@@ -384,18 +391,22 @@ class Track:
         weights = self.v / self.mean_grad_sq if self.is_sparse else root / root.sum()
         return float((weights * (self.z - self.y) ** 2).sum())
 
-    def anchor_step_size(self, model: AutoSSTM, has_floor: bool) -> None:
-        """Hold a matrix's step size within shares of the size of its weights."""
+    def anchor_step_size(self, model: AutoSSTM, has_rare_events: bool) -> None:
+        """Hold the step size within shares of the size of the weights, or near the model's."""
         if is_measured(model.k):
             self.rms = self.y.square().mean().sqrt().item()
         score = (self.init_score or model.init_score) * (self.y.dim() > 1 and self.spread > 0)
         if score > 0:
             n = max(self.updates, 1)
-            floor = 0.05 * self.spread * min(n / 30, 1, math.sqrt(200 / n)) * has_floor
+            floor = 0.05 * self.spread * min(n / 30, 1, math.sqrt(200 / n))
             ceiling = max(0.3 * self.rms / (1 + 5 * model.drift), 1e-3 * max(n / 30, 1))
+            if has_rare_events:
+                ceiling = min(ceiling, max(0.03 * self.spread, 1e-3))
             self.step_size = min(max(self.step_size, floor), ceiling)
         elif score < 0:
             self.step_size = min(self.step_size, max(0.02 * self.rms, 5e-5))
+        elif model.init_score and self.y.numel() >= 16:  # a network's biases and gains
+            self.step_size = min(self.step_size, max(2 * model.step_size, 1e-3))
 
     def adapt_step_size(self, model: AutoSSTM) -> None:
         """Measure the travel; one step later, scale the step size by ``(n/changed_at)^rate``."""
@@ -406,15 +417,14 @@ class Track:
                 self.step_size = max(self.step_size, 3e-6 * self.y.square().mean().item() ** 0.5)
         if not (is_measured(model.k - 1) and self.ratio and n > self.changed_at):
             return
-        excess = math.sqrt(self.ratio * model.ratio) / (1 if self.is_sparse else model.target_ratio)
+        excess = self.ratio / (1 if self.is_sparse else model.target_ratio)
         margin = 1 if n < 30 else min(self.recent, 1) ** -model.lookahead_scale
         rate = 2 * max(math.sqrt(excess / margin) - 1, 0) - max(1 / math.sqrt(excess) - 1, 0)
-        limit = 1 + max(math.log(self.y.numel()) / 2, 0.6 * model.drift)
+        limit = max(1 + math.log(self.y.numel()) / 2, 1.6)
         upper = math.inf if self.step_size < 1e-3 * n / 4 else limit
         rate = min(max(rate - 0.3 * self.is_sparse, -limit), upper)
-        # The model's step size draws this one towards it, as far as the travel allows.
-        gap = math.log(model.step_size / self.step_size)
-        pull = min(excess, 1) * max(gap, 0) - min(1 / excess, 1) * max(-gap - 1, 0)
+        # The model's step size draws this one up, as far as the travel allows.
+        pull = min(excess, 1) * max(math.log(model.step_size / self.step_size), 0)
         pull /= max(math.log(n / self.changed_at), 1)  # it closes the gap at most
         self.step_size *= (n / self.changed_at) ** (rate + pull)
         self.changed_at = n

@@ -67,11 +67,9 @@ class WhitenedTrack(reference.Track):
         return self.whitening.mean_square((self.z - self.y).numpy())
 
     def adapt_step_size(self, model):
-        # The target is fixed, and the other tensors' step sizes do not draw this one.
-        alone = SimpleNamespace(target_ratio=1.05, step_size=self.step_size)
-        alone.k, alone.ratio, alone.lookahead_scale = model.k, model.ratio, model.lookahead_scale
-        alone.drift = model.drift
-        super().adapt_step_size(alone)
+        with_fixed_target = SimpleNamespace(target_ratio=1.05, k=model.k, step_size=model.step_size)
+        with_fixed_target.lookahead_scale = model.lookahead_scale
+        super().adapt_step_size(with_fixed_target)
 
 
 def whitened_reference(params):

@@ -1,9 +1,7 @@
 """What removing each of AutoSSTM's mechanisms costs, for docs/benchmarks.md."""
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
 from statistics import mean
 from typing import Any, NamedTuple
 from unittest import mock
@@ -31,68 +29,36 @@ class Removal(NamedTuple):
     contender: str = OURS
 
 
-def _unpooled(rate: Callable[..., Any]) -> Callable[..., Any]:
-    def alone(self: Any, ops: Any, state: Any, seen: Any, *rest: Any) -> Any:
-        unit = replace(
-            seen.unit, consensus=seen.unit.consensus._replace(mean_log_ratio=state.log_ratio)
-        )
-        return rate(self, ops, state, replace(seen, unit=unit), *rest)
-
-    return alone
-
-
 Travel = travel.TravelController
 REMOVALS = {
-    "the rising momentum": Removal(consensus, "MOMENTUM_RATE", 0.0, ("pde", "field")),
-    "the harder bounce that a high momentum needs": Removal(
-        consensus, "COSINE_PER_LOG_SCALE", 0.0, ("sac", "field")
+    "the rising momentum": Removal(consensus, "MOMENTUM_RATE", 0.0, ("surrogate", "field")),
+    "its limit by the hardness of the bounce": Removal(
+        consensus, "COSINE_PER_LOG_SCALE", 0.0, ("field",)
     ),
-    "the rise": Removal(travel, "RISE", 0.0, ("field", "regression")),
-    "the fall": Removal(travel, "_fall", lambda *_: 0.0, ("huge start", "toy-weibull")),
-    "the limit on the rate": Removal(travel, "MAX_RATE", 1e3, ("multiplier", "regression")),
-    "its growth with the size": Removal(
-        travel, "_rate_limit", lambda *_: travel.MAX_RATE, ("huge start", "regression")
+    "its limit by the fall of the gradients": Removal(consensus, "STEADY_SCALE", 0.0, ("dqn",)),
+    "the drift": Removal(consensus, "DRIFT_COSINES", (2.0, 3.0), ("gan-at-once",)),
+    "the rise": Removal(travel, "RISE", 0.0, ("regression",)),
+    "the fall": Removal(travel, "_fall", lambda *_: 0.0, ("huge start",)),
+    "the limit on the rate": Removal(travel, "MAX_RATE", 1e3, ("multiplier",)),
+    "the falling target": Removal(consensus, "LEAST_TARGET", 1.05, ("spiral",)),
+    "the pull": Removal(travel, "_pull", lambda *_: 0.0, ("spiral",)),
+    "the margin": Removal(travel, "_margin", lambda *_: 1.0, ("few samples",)),
+    "the fading": Removal(travel, "FADING_POWER", 0.0, ("few samples",)),
+    "the floor": Removal(travel, "FLOOR_UPDATES", 0.0, ("depthwise",)),
+    "the ceiling of biases": Removal(travel, "MIN_LAYER", math.inf, ("gan-at-once",), MATRIX),
+    "the ceiling under rare events": Removal(travel, "RARE_CEILING", 1e3, ("grpo",)),
+    "sparse tensors' own rule": Removal(auto_sstm, "SPARSE_BELOW", 0.0, ("rare rows",)),
+    "forgetting after travel": Removal(consensus, "STALE_RATIO", math.inf, ("small move",)),
+    "forgetting after large gradients": Removal(
+        auto_sstm, "NEW_DATA_DROPPED", 0.0, ("relabelled",)
     ),
-    "the limit on ρ": Removal(travel, "_ratio_of_straight_line", lambda _: 1e30, ("pause",)),
-    "the model's ρ": Removal(Travel, "rate", _unpooled(Travel.rate), ("lstm", "spiral")),
-    "the falling target": Removal(consensus, "LEAST_TARGET", 1.05, ("spiral", "field")),
-    "its further fall as the momentum rises": Removal(
-        consensus, "_least_target", lambda *_: consensus.LEAST_TARGET, ("surrogate", "spiral")
-    ),
-    "the pull": Removal(travel, "_pull", lambda *_: 0.0, ("spiral", "vit")),
-    "the pull downwards": Removal(travel, "PULL_DOWN_FROM", math.inf, ("lstm",)),
-    "the gradients' level": Removal(Travel, "margin", lambda *_: 1.0, ("few samples", "policy")),
-    "its exemption in the first 30 updates": Removal(travel, "FIRST_UPDATES", 0.0, ("gpt2",)),
-    "the fading": Removal(travel, "FADING_POWER", 0.0, ("few samples", "policy")),
-    "the least first step": Removal(travel, "LEAST_FIRST_STEP", 0.0, ("tiny start",)),
-    "sparse tensors' own rule": Removal(auto_sstm, "SPARSE_BELOW", 0.0, ("rare rows", "zipf")),
-    "their extra fall": Removal(travel, "SPARSE_FALL", 0.0, ("ratings",)),
     "whitened tensors' fixed target": Removal(
         whitened.WhitenedTravel, "target", Travel.target, ("regression",), MATRIX
     ),
-    "trained matrices' margin": Removal(
-        whitened, "TRAINED_MARGIN", 1.0, ("fine-tuning", "pretrained-resnet"), MATRIX
-    ),
-    "random matrices' higher start": Removal(
-        whitened, "HEAD_START", 1.0, ("resnet", "large-batch"), MATRIX
-    ),
-    "their slower rise": Removal(
-        whitened.WhitenedTravel, "ceiling", Travel.ceiling, ("lstm", "large-batch"), MATRIX
-    ),
-    "forgetting after travel": Removal(
-        consensus, "STALE_RATIO", math.inf, ("small move", "relabelled")
-    ),
-    "forgetting after clipping": Removal(
-        auto_sstm, "NEW_DATA_DROPPED", 0.0, ("large move", "relabelled")
-    ),
-    "its limit at a high momentum": Removal(
-        auto_sstm, "_least_window", lambda _: 0.0, ("bad batches", "surrogate")
-    ),
-    "the floor": Removal(travel, "FLOOR_UPDATES", 0.0, ("ctc", "spiral")),
-    "the widening": Removal(auto_threshold, "WIDENING", 1.0, ("skewed mean",)),
-    "the rare norm": Removal(auto_threshold, "RARE_FROM", math.inf, ("grpo", "rare class")),
-    "the tighter threshold at the start": Removal(
-        auto_sstm.AutoSSTM, "threshold", auto_threshold.AutoThreshold(), ("regression", "pde")
+    "the threshold's widening": Removal(auto_threshold, "WIDENING", 1.0, ("skewed mean",)),
+    "its rare norm": Removal(auto_threshold, "RARE_FROM", math.inf, ("grpo",)),
+    "its tighter start": Removal(
+        auto_sstm.AutoSSTM, "threshold", auto_threshold.AutoThreshold(), ("regression",)
     ),
 }
 

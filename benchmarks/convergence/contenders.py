@@ -74,6 +74,30 @@ class MuonWithAdamW(Optimizer):
                 part.step()
 
 
+class Players(Optimizer):
+    """An optimizer for each player of a game, stepped and switched together."""
+
+    def __init__(self, parts: Sequence[Optimizer]) -> None:
+        self.parts = parts
+        self.param_groups = [group for part in parts for group in part.param_groups]
+
+    def step(self, closure: Any = None) -> Any:
+        """Step those whose turn it is."""
+        for part in self.parts:
+            if part.param_groups[0]["params"][0].grad is not None:
+                part.step()
+
+    def train(self) -> None:
+        """Show the training weights."""
+        for part in self.parts:
+            getattr(part, "train", bool)()
+
+    def eval(self) -> None:
+        """Show the averaged weights."""
+        for part in self.parts:
+            getattr(part, "eval", bool)()
+
+
 def muon_in_float32(device: str) -> AbstractContextManager[Any]:
     """On a CPU, keep torch's Muon out of bfloat16, which on many is tens of times slower."""
     return mock.patch.object(Tensor, "bfloat16", Tensor.clone) if device == "cpu" else nullcontext()
@@ -125,20 +149,26 @@ def run(
     """Train, and now and then yield the steps so far and a function that scores the model."""
     torch.manual_seed(seed)
     instance, recipe = TASKS[task].build(seed), CONTENDERS[contender]
+    if lr is None and contender in (OURS, MATRIX):
+        lr = TASKS[task].script_lr
     options: dict[str, Any] = {} if lr is None else {"lr": lr}
+    if contender == TUNED:
+        options["betas"] = (TASKS[task].adam_momentum, 0.999)
     if decay := TASKS[task].weight_decay:
         options["weight_decay"] = decay * recipe.decay_unit
     options |= {"outer": instance.outer} if recipe.takes_outer else {}
-    optimizer = recipe.build(instance.params, **options)
-    (group,) = optimizer.param_groups
-    peak_lr, counter = group["lr"], iter(range(steps))
+    players = instance.players or [instance.params]
+    parts = [recipe.build(params, **options) for params in players]
+    optimizer = Players(parts) if instance.players else parts[0]
+    peak_lr, counter = optimizer.param_groups[0]["lr"], iter(range(steps))
 
     def backward() -> None:
         instance.backward()
-        if max_norm is not None:
-            nn.utils.clip_grad_norm_(instance.params, max_norm)
-        if recipe.scheduled:
-            group["lr"] = peak_lr * rate_share(next(counter), steps)
+        for params in players if max_norm is not None else ():
+            nn.utils.clip_grad_norm_(params, max_norm or math.inf)
+        share = rate_share(next(counter), steps)
+        for group in optimizer.param_groups if recipe.scheduled else ():
+            group["lr"] = peak_lr * share
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # rates that are too high overflow

@@ -43,7 +43,11 @@ UNSAVED = ("last_norm", "last_threshold", "last_lr", "times_clipped", "times_ste
 # A number of format 2. Under it, format 3 saved end to end the whitening's tensors that format 2
 # lacked, or had in another shape.
 CARRIER = "noise_sq_at_unit_lr"
-SAVED_IF_SET: dict[str, Group] = {"AutoSSTM": {"max_step_size": None, "pretrained": None}}
+SAVED_IF_SET: dict[str, Group] = {
+    "AutoSSTM": {"max_step_size": None, "pretrained": None},
+    "ClippedSSTM": {"pretrained": None},
+    "RestartedClippedSSTM": {"pretrained": None},
+}
 CLIPPER, CLIPPER_ENTRIES = "GradientClipper", ("format_version", "kind", "progress", "histories")
 CANNOT_LOAD = (
     "this checkpoint is of an older format, of which torch.distributed.checkpoint passes on only a "

@@ -17,6 +17,10 @@ from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
 BOUNCE_COSINE = -0.15
 COSINE_PER_LOG_SCALE = 0.14
 MOMENTUM_RATE = 0.05  # at twice this, the momentum itself oscillates on a noiseless fit
+# lookahead_scale is at least this, times the square of the recent gradient norm over its long-run
+# RMS. So only a fit whose gradients keep falling gets the highest momentum.
+STEADY_SCALE = 0.2
+STEADY_RISE = 1.01  # at each step; a sudden rise would throw the training weights towards z
 
 # Step sizes change until the travel ratio ρ of travel.py meets a target. That is TARGET_MARGIN
 # times the model's lowest ρ so far, and at least LEAST_TARGET·√lookahead_scale.
@@ -40,7 +44,8 @@ class Votes(NamedTuple):
 
     cosine_sum: Scalar = 0.0  # of each gradient with the one before
     cosine_count: Scalar = 0.0
-    log_ratio_sum: Scalar = 0.0  # this and the next are weighted by √numel
+    log_ratio_sum: Scalar = 0.0  # this and the next two are weighted by √numel
+    log_level_sum: Scalar = 0.0
     log_step_sum: Scalar = 0.0
     vote_weight: Scalar = 0.0
     momentum_sum: Scalar = 0.0  # weighted by numel
@@ -68,9 +73,11 @@ def count_votes(ops: Arithmetic, old: Consensus, votes: Votes, k: Scalar) -> Con
     cosine = votes.cosine_sum / ops.maximum(votes.cosine_count, SMALLEST)
     balance = ops.minimum(COSINE_PER_LOG_SCALE * ops.log(old.lookahead_scale), BOUNCE_COSINE)
     scale = old.lookahead_scale * ops.exp(MOMENTUM_RATE * (cosine - balance) * has_cosine)
-    scale = ops.minimum(ops.maximum(scale, 2.0 / (k + 1.0)), 1.0)
-
     has_ratio, weight = votes.vote_weight > 0.0, ops.maximum(votes.vote_weight, SMALLEST)
+    least = STEADY_SCALE * ops.exp(2.0 * ops.minimum(votes.log_level_sum / weight, 0.0))
+    least = ops.minimum(least, STEADY_RISE * old.lookahead_scale)
+    scale = ops.minimum(ops.maximum(scale, ops.maximum(least, 2.0 / (k + 1.0))), 1.0)
+
     log_ratio = ops.where(has_ratio, votes.log_ratio_sum / weight, old.mean_log_ratio)
     ratio = ops.exp(log_ratio)
     lowest = ops.minimum(old.lowest_ratio, ratio)

@@ -12,6 +12,7 @@ from .._interfaces.rule import Controller, NoState, Observation
 FIRST_RADIUS = 2e-3  # times 1 + the norm of the weights
 STEP_OVER_RADIUS = 3.0
 STEP_DECAY = 0.6  # above 1/2, or noise alone would make the radius and the step feed each other
+TRAINED_CEILING = 1e-3  # on a trained model's move, times 1 + the norm of the weights
 
 
 class DistanceController(Controller):
@@ -27,4 +28,6 @@ class DistanceController(Controller):
 
     def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Any]:
         move = STEP_OVER_RADIUS * seen.unit.history.radius / seen.num_updates**STEP_DECAY
+        ceiling = TRAINED_CEILING * (1.0 + seen.unit.history.result_norm)
+        move = ops.where(state.init_score < 0.0, ops.minimum(move, ceiling), move)
         return ops.minimum(seen.lr, move / seen.typical_norm), NoState()

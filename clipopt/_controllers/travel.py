@@ -3,8 +3,8 @@
 The average ``y`` lags behind ``z``, so ``z − y`` is the tensor's recent *travel*. The *travel
 ratio* ``ρ`` is its mean square, divided by that of a random walk with the same step sizes. It is
 high when successive steps agree, and low when they cancel. From update ``m`` to update ``n``,
-``s ← s·(n/m)^rate``. The rate is positive while ρ is above `target` times `margin`, and negative
-while ρ is below `target`. A further term pulls ``s`` towards the mean step size of the model.
+``s ← s·(n/m)^rate``. The rate is positive while ρ is above `target` times a margin, and negative
+while ρ is below `target`. A further term pulls ``s`` up towards the mean step size of the model.
 
 docs/algorithms.md has the whole method, and the reasons for the constants.
 """
@@ -27,22 +27,22 @@ DEFAULT_STEP = 1e-3  # for weights that are all equal, and so show no scale
 LEAST_SPREAD = 1e-3  # a smaller standard deviation, over the RMS, may be rounding error
 
 RISE = 2.0
-MAX_RATE = 1.0  # for a single element
-DRIFT_RATE = 0.6  # added to that while the gradients drift, so that a scalar can travel far
+MAX_RATE = 1.6  # for a few elements; for more it is 1 + ln √numel
 GRADIENT_MEMORY = 5.0  # steps
 FIRST_UPDATES = 30.0  # gradients that shrink within these are not taken to be vanishing
 FADING_POWER = 1.5
 LONG_OVER_TYPICAL = 5.0  # the most, above a norm of 1
-
-# A step size over e^PULL_DOWN_FROM times the model's is pulled down.
-PULL_DOWN_FROM = 1.0
 
 # The gradients cannot tell a plateau from a minimum, or progress from a runaway. So the step size
 # of a matrix has bounds, as shares of the size of its weights.
 RANDOM_FLOOR = 0.05  # of their first standard deviation, until FLOOR_UPDATES; then it falls as 1/√n
 FLOOR_UPDATES = 200.0
 RANDOM_CEILING = 0.3  # of their RMS; while the gradients drift it falls to RANDOM_FLOOR
+RARE_CEILING = 0.03  # of their first standard deviation
 TRAINED_CEILING = 0.02
+# A network's biases and gains show no size of their own, so they are held near its mean step size.
+OVER_MODEL = 2.0
+MIN_LAYER = 16.0  # elements; a smaller tensor may be a temperature, which has its own units
 # The most that a step size may be over an lr in AdamW's units. An average moves more slowly than z.
 OVER_RATE = 3.0
 
@@ -97,8 +97,7 @@ class TravelController(Controller):
         grad_sq = (seen.clipped_norm / seen.typical_norm) ** 2
         grad_sq = grad_sq / ops.maximum(seen.moment_sum, SMALLEST)
         # The tiny steps between rare events all agree. Count each at the mean square, which is 1.
-        has_rare_events = unit.history.rare_norm > HEADROOM * unit.history.typical_norm
-        move_sq = lr**2 * ops.where(has_rare_events, has_gradient, grad_sq)
+        move_sq = lr**2 * ops.where(_has_rare_events(unit), has_gradient, grad_sq)
         return lr, State(
             found_step=step_size,
             found_at_moves=changed_at,
@@ -113,28 +112,13 @@ class TravelController(Controller):
             init_score=state.init_score,
         )
 
-    def head_start(self, ops: Arithmetic, seen: Observation) -> Scalar:
-        """Return a factor on the first step size."""
-        return 1.0
-
     def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
         """Return the ρ below which the step size falls."""
         return ops.where(seen.is_sparse, 1.0, seen.unit.consensus.target_ratio)
 
-    def margin(self, ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
-        """Return how many times its target ρ must be for the step size to rise."""
-        # Gradients that vanish agree for ever, as a classifier's do once it fits its samples.
-        level = ops.maximum(ops.minimum(state.recent_level, 1.0), SMALLEST)
-        shrinkage = level ** (-seen.unit.consensus.lookahead_scale)
-        return ops.where(seen.num_updates < FIRST_UPDATES, 1.0, shrinkage)
-
-    def is_pulled(self, ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
-        """Say whether the step size is drawn to the model's."""
+    def is_pulled(self, state: Any, seen: Observation) -> Scalar:
+        """Say whether the step size is drawn up to the model's."""
         return True
-
-    def ceiling(self, ops: Arithmetic, state: Any, seen: Observation, growth: Scalar) -> Scalar:
-        """Return the highest new step size, once the number of updates has grown by a factor."""
-        return math.inf
 
     def _adapt(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, ...]:
         """Return ``found_step``, ``found_at_moves``, ``log_ratio`` and ``ratio_age``.
@@ -152,13 +136,12 @@ class TravelController(Controller):
         now = ops.maximum(seen.num_updates, before)
         growth = now / before
         changed = state.found_step * growth ** self.rate(ops, state, seen, now, growth)
-        changed = ops.minimum(changed, self.ceiling(ops, state, seen, growth))
         step_size = ops.where(is_due, changed, state.found_step)
         changed_at = ops.where(is_due, now, state.found_at_moves)
 
         is_first = is_measured & (state.found_step == 0.0)
         has_ratio = is_measured & (state.found_step > 0.0) & (state.noise_sq > 0.0)
-        first_step_size = _first_step_size(ops, seen.unit, self.head_start(ops, seen))
+        first_step_size = _first_step_size(ops, seen.unit)
         return (
             ops.where(is_first, first_step_size, step_size),
             ops.where(is_first, 2.0, changed_at),
@@ -171,25 +154,18 @@ class TravelController(Controller):
     ) -> Scalar:
         """Return the power of the number of updates with which the step size changes."""
         consensus = seen.unit.consensus
-        # The geometric mean of the tensor's ρ and the model's, which is less noisy.
-        ratio = ops.exp((state.log_ratio + consensus.mean_log_ratio) / 2.0)
-        excess = ratio / self.target(ops, seen)
-        rise = RISE * ops.maximum(ops.sqrt(excess / self.margin(ops, state, seen)) - 1.0, 0.0)
+        excess = ops.exp(state.log_ratio) / self.target(ops, seen)
+        margin = _margin(ops, state.recent_level, seen)
+        rise = RISE * ops.maximum(ops.sqrt(excess / margin) - 1.0, 0.0)
         rate = rise - _fall(ops, excess) - ops.where(seen.is_sparse, SPARSE_FALL, 0.0)
 
         # The travel lags, so an unlimited rate overshoots. A small step size may catch up at once.
         limit = _rate_limit(ops, seen.unit.norms.numel)
-        limit = ops.maximum(limit, MAX_RATE + DRIFT_RATE * drift(ops, consensus))
         is_small = state.found_step < DEFAULT_STEP * num_updates / EARLY_DISTANCE_INTERVAL
         rate = ops.maximum(ops.where(is_small, rate, ops.minimum(rate, limit)), -limit)
         pull = _pull(ops, consensus.mean_log_step, state.found_step, excess)
         pull = pull / ops.maximum(ops.log(growth), 1.0)  # it closes the gap at most
-        return rate + ops.where(self.is_pulled(ops, state, seen), pull, 0.0)
-
-
-def catching_up(ops: Arithmetic, seen: Observation) -> Scalar:
-    """Return a step size that random weights may always take, so that tiny ones can grow."""
-    return DEFAULT_STEP * ops.maximum(seen.num_updates / FIRST_UPDATES, 1.0)
+        return rate + ops.where(self.is_pulled(state, seen), pull, 0.0)
 
 
 def _anchored(
@@ -202,13 +178,18 @@ def _anchored(
     score = ops.where(state.init_score == 0.0, of_model, state.init_score) * (spread > 0.0)
     ramp = ops.minimum(num_updates / FIRST_UPDATES, ops.sqrt(FLOOR_UPDATES / num_updates))
     floor = RANDOM_FLOOR * spread * ops.minimum(ramp, 1.0) * (score > 0.0)
-    # A rare event takes a long step already, and a longer one could settle a policy too soon.
-    floor = floor * (unit.history.rare_norm < unit.history.typical_norm)
     rms = _rms_of_weights(ops, unit)
     tightening = 1.0 + (RANDOM_CEILING / RANDOM_FLOOR - 1.0) * drift(ops, unit.consensus)
-    of_random = ops.maximum(RANDOM_CEILING * rms / tightening, catching_up(ops, seen))
+    catching_up = DEFAULT_STEP * ops.maximum(num_updates / FIRST_UPDATES, 1.0)  # for tiny weights
+    of_random = ops.maximum(RANDOM_CEILING * rms / tightening, catching_up)
+    # A rare event takes many steps' length, which could settle a policy before it has explored.
+    of_rare = ops.minimum(ops.maximum(RARE_CEILING * spread, DEFAULT_STEP), of_random)
+    of_random = ops.where(_has_rare_events(unit), of_rare, of_random)
     of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
-    ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, math.inf))
+    is_layer = (unit.consensus.init_score != 0.0) & (unit.norms.numel >= MIN_LAYER)
+    near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
+    ceiling = ops.where(is_layer, near_model, math.inf)
+    ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, ceiling))
     # Above a rate's limit it has no effect, so it must not rise. A warm-up must not pull it down.
     unused_from = ops.maximum(state.found_step, OVER_RATE * seen.lr)
     is_limited = seen.is_rate & (state.found_step > 0.0)
@@ -216,21 +197,33 @@ def _anchored(
     return ops.minimum(ops.maximum(step_size, floor), ops.minimum(ceiling, seen.max_step_size))
 
 
+def _has_rare_events(unit: ClipUnit) -> Scalar:
+    return unit.history.rare_norm > HEADROOM * unit.history.typical_norm
+
+
+def _margin(ops: Arithmetic, recent_level: Scalar, seen: Observation) -> Scalar:
+    """Return how many times its target ρ must be for the step size to rise.
+
+    Gradients that vanish agree for ever, as a classifier's do once it fits its samples.
+    """
+    level = ops.maximum(ops.minimum(recent_level, 1.0), SMALLEST)
+    shrinkage = level ** (-seen.unit.consensus.lookahead_scale)
+    return ops.where(seen.num_updates < FIRST_UPDATES, 1.0, shrinkage)
+
+
 def _fall(ops: Arithmetic, excess: Scalar) -> Scalar:
     return ops.maximum(1.0 / ops.sqrt(excess) - 1.0, 0.0)
 
 
 def _rate_limit(ops: Arithmetic, numel: Scalar) -> Scalar:
-    """Return ``MAX_RATE + ln √numel``. The noise in ρ falls as ``1/√numel``."""
-    return MAX_RATE + ops.log(ops.sqrt(ops.maximum(numel, 1.0)))
+    """Return the highest rate. The noise in ρ falls as ``1/√numel``."""
+    return ops.maximum(1.0 + ops.log(ops.sqrt(ops.maximum(numel, 1.0))), MAX_RATE)
 
 
 def _pull(ops: Arithmetic, mean_log_step: Scalar, step_size: Scalar, excess: Scalar) -> Scalar:
-    """Return the rate that draws a step size to the model's, as far as ρ allows."""
+    """Return the rate that draws a step size up to the model's, as far as ρ allows."""
     gap = mean_log_step - ops.log(ops.maximum(step_size, SMALLEST))
-    up = ops.minimum(excess, 1.0) * ops.maximum(gap, 0.0)
-    down = ops.minimum(1.0 / excess, 1.0) * ops.maximum(-gap - PULL_DOWN_FROM, 0.0)
-    return up - down
+    return ops.minimum(excess, 1.0) * ops.maximum(gap, 0.0)
 
 
 def _fading(ops: Arithmetic, seen: Observation, long_norm: Scalar) -> Scalar:
@@ -247,10 +240,10 @@ def _fading(ops: Arithmetic, seen: Observation, long_norm: Scalar) -> Scalar:
     return share ** (FADING_POWER * seen.unit.consensus.lookahead_scale)
 
 
-def _first_step_size(ops: Arithmetic, unit: ClipUnit, head_start: Scalar) -> Scalar:
+def _first_step_size(ops: Arithmetic, unit: ClipUnit) -> Scalar:
     """Return a step size that is small beside the standard deviation of the weights."""
     rms, spread = _rms_of_weights(ops, unit), _spread(ops, unit)
-    usual = head_start * ops.maximum(FIRST_SHARE * spread, LEAST_FIRST_STEP)
+    usual = ops.maximum(FIRST_SHARE * spread, LEAST_FIRST_STEP)
     without_spread = ops.where(rms > 0.0, ops.minimum(rms, DEFAULT_STEP), DEFAULT_STEP)
     first = ops.where(spread > LEAST_SPREAD * rms, ops.minimum(usual, spread), without_spread)
     # If lr first rises above 0 in a step that measures no distance, the weights' mean is unknown,

@@ -167,6 +167,14 @@ Group = dict[str, Any]
 Check = Callable[[str, Any], Any]
 
 
+class NewTensor(NamedTuple):
+    """A parameter that is about to take its first step."""
+
+    group: Group
+    shape: Shape
+    weights: Callable[[], Tensor]  # gathers it whole, so every rank must call it for the same ones
+
+
 class NoOptions(NamedTuple):
     """The options of a rule that has none."""
 
@@ -259,12 +267,9 @@ class Rule:
         """Return the state that a parameter of this group and dtype keeps."""
         return self.state
 
-    def first_scalars(self, group: Group, weights: Callable[[], Tensor], shape: Shape) -> State:
-        """Return those `Scalars` of a new state that do not begin at their defaults.
-
-        ``weights`` gathers the whole parameter, so on every rank call it for the same shapes.
-        """
-        return {}
+    def first_scalars(self, tensors: Sequence[NewTensor]) -> list[State]:
+        """Return those `Scalars` of each new state that do not begin at their defaults."""
+        return [{} for _ in tensors]
 
     def auto_threshold(self, group: Group) -> AutoThreshold | None:
         """Return what keeps the group's history of gradient norms, if it needs one."""

@@ -3,13 +3,12 @@
 A sparse gradient is not whitened, so it keeps the plain rule's choices.
 """
 
-import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .._controllers.consensus import TARGET_MARGIN
-from .._controllers.travel import MAX_RATE, TravelController, catching_up
+from .._controllers.travel import TravelController
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar, join_records, replaced
 from .._interfaces.rule import ClipUnit, Observation, Settings
 from .._rules import auto_sstm, second_moments
@@ -19,39 +18,15 @@ from .whitening import Weights
 FIRST_MEMORY = 50.0
 MEMORY_SHARE = 0.05
 
-# Random weights begin near the step size that they need, since theirs must rise slowly.
-HEAD_START = 5.0
-# Whitened steps soon spoil trained weights. Their step size rises only if the travel ratio ρ of
-# _controllers/travel.py is this many times its target.
-TRAINED_MARGIN = 2.7
-
 
 class WhitenedTravel(TravelController):
-    """Its ``state.init_score`` is `initialisation.random_init_score`.
-
-    Whitened ρ hardly shows that a step is too long, so little would undo an overshoot. So its
-    target stays where it began, and its step size is slower to rise.
-    """
-
-    def head_start(self, ops: Arithmetic, seen: Observation) -> Scalar:
-        is_random = (seen.unit.scalars.init_score > 0.0) & ops.not_(seen.is_sparse)
-        return ops.where(is_random, HEAD_START, 1.0)
+    """Whitened ρ hardly shows that a step is too long, so its target stays where it began."""
 
     def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
         return ops.where(seen.is_sparse, super().target(ops, seen), TARGET_MARGIN)
 
-    def margin(self, ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
-        is_trained = (state.init_score < 0.0) & ops.not_(seen.is_sparse)
-        return ops.where(is_trained, TRAINED_MARGIN, 1.0) * super().margin(ops, state, seen)
-
-    def is_pulled(self, ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
-        # A pull can overshoot too, so only random weights, which have a ceiling, get one.
-        return seen.is_sparse | (state.init_score > 0.0)
-
-    def ceiling(self, ops: Arithmetic, state: Any, seen: Observation, growth: Scalar) -> Scalar:
-        is_random = (state.init_score > 0.0) & ops.not_(seen.is_sparse)
-        highest = ops.maximum(state.found_step * growth**MAX_RATE, catching_up(ops, seen))
-        return ops.where(is_random, highest, math.inf)
+    def is_pulled(self, state: Any, seen: Observation) -> Scalar:
+        return seen.is_sparse | (state.init_score >= 0.0)  # a pull would soon spoil trained weights
 
 
 class ForWhitening(NamedTuple):

@@ -161,6 +161,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
                 self._states.note_writes([param])
         states = [self.state.get(param, {}) for param in self._all_params()]
         records.reset_tensors(rule, states, rule.Scalars)
+        self._states.set_first_scalars(list(self._states.stateful(self)))
         records.begin_stage(rule, record)
         record["training"] = True
         _warnings.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
@@ -279,9 +280,6 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def _check_group(self, options: Group) -> None:
         """Refuse options that this class cannot have."""
 
-    def _before_first_step(self) -> None:
-        """Warn of a use that this class serves badly."""
-
     @_torch_compat.never_compiled
     def _require_train_mode(self) -> None:
         if not self.in_train_mode:
@@ -314,8 +312,6 @@ class ClippedOptimizer(RunOwner, Optimizer):
         if not record["training"] and (self.state or any(group["lr"] for group in groups)):
             self._require_train_mode()
         run.read_step_count()
-        if run.last_backend is None and not run.idle.steps:
-            self._before_first_step()
         if run.last_backend is None and any(map(rule.averaging.is_on, groups)):
             _warnings.warn_if_average_is_unused(run)
             _warnings.warn_of_entropy_rate(run)
@@ -368,9 +364,10 @@ class ClippedOptimizer(RunOwner, Optimizer):
                 if group_settings.averages:
                     alone = self._states.alone(param, state, FROZEN)
                     restarts.restart_bucket(self._rule, alone, FROZEN)
-                    averaged.append(state)
+                    averaged.append((group, param, state))
         records.reset_tensors(self._rule, every)
-        records.start_late(self._rule, averaged, self._record)
+        records.start_late(self._rule, [state for _, _, state in averaged], self._record)
+        self._states.set_first_scalars(averaged)
         self._states.forget()
 
     def _all_params(self) -> list[Tensor]:

@@ -9,25 +9,10 @@ from .._interfaces.rule import Group
 from .._rules import holder_sstm
 from .._rules.sstm import SSTM
 from .._state.options import BackendName, ClipLevel, ClipMode, NonFinite
-from .._warnings import looks_pretrained
 from .optimizer import ClippedOptimizer
 
-PRETRAINED = (
-    'this model looks pretrained, and with clip="auto" this optimizer takes steps that are sized '
-    "for training from scratch and can erase what it has learnt; use AutoSSTM to fine-tune"
-)
 
-
-class _PaperSSTM(ClippedOptimizer):
-    _rule = SSTM()
-
-    def _before_first_step(self) -> None:
-        groups = [group for group in self.param_groups if isinstance(group["clip"], str)]
-        if looks_pretrained([param for group in groups for param in group["params"]]):
-            self._run.warn_once(PRETRAINED)
-
-
-class ClippedSSTM(_PaperSSTM):
+class ClippedSSTM(ClippedOptimizer):
     """The clipped stochastic similar triangles method, an accelerated method.
 
     With a numeric threshold ``B`` this is Algorithm 1 of Gorbunov, Danilova and Gasnikov (2020).
@@ -49,6 +34,8 @@ class ClippedSSTM(_PaperSSTM):
             momentum.
         precondition: Divide each element of the step by the running RMS of its clipped gradient.
             Use it for unscaled features.
+        pretrained: Whether the model has been trained; by default its matrices' spectra tell. With
+            ``clip="auto"`` a trained model's steps have a low ceiling.
         weight_decay: Minimise ``f + weight_decay·‖x‖²/2``. The decay is left out of the norm, but
             is scaled down with the gradient. This is not AdamW's decoupled decay.
 
@@ -68,6 +55,7 @@ class ClippedSSTM(_PaperSSTM):
     """
 
     _name = "ClippedSSTM"
+    _rule = SSTM()
 
     def __init__(
         self,
@@ -76,6 +64,7 @@ class ClippedSSTM(_PaperSSTM):
         *,
         clip: ClipLevel = "auto",
         precondition: bool = False,
+        pretrained: bool | None = None,
         weight_decay: float = 0.0,
         maximize: bool = False,
         clip_mode: ClipMode = "global",
@@ -86,7 +75,7 @@ class ClippedSSTM(_PaperSSTM):
         super().__init__(params, locals(), process_group)
 
 
-class RestartedClippedSSTM(_PaperSSTM):
+class RestartedClippedSSTM(ClippedOptimizer):
     """`ClippedSSTM`, started again from ``y`` every ``restart_every`` steps.
 
     This is Algorithm 3 of the paper, for strongly convex problems. Stage ``t`` is a new
@@ -114,6 +103,7 @@ class RestartedClippedSSTM(_PaperSSTM):
     """
 
     _name = "RestartedClippedSSTM"
+    _rule = SSTM()
 
     def __init__(
         self,
@@ -125,6 +115,7 @@ class RestartedClippedSSTM(_PaperSSTM):
         clip: ClipLevel = "auto",
         clip_decay: float = 2**-0.5,
         precondition: bool = False,
+        pretrained: bool | None = None,
         weight_decay: float = 0.0,
         maximize: bool = False,
         clip_mode: ClipMode = "global",

@@ -4,12 +4,11 @@ _controllers/travel.py finds each tensor's step size, and _controllers/consensus
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from .. import _checks
 from .._controllers import consensus
@@ -18,8 +17,15 @@ from .._formulas import sketch
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar, join_records
 from .._formulas.auto_threshold import CORRUPT_FROM, HEADROOM, AutoThreshold
 from .._formulas.clipping import bounded_norm
-from .._formulas.sketch import Shape
-from .._interfaces.rule import ClipUnit, Controller, Group, Observation, Preconditioner, Settings
+from .._interfaces.rule import (
+    ClipUnit,
+    Controller,
+    Group,
+    NewTensor,
+    Observation,
+    Preconditioner,
+    Settings,
+)
 from .._interfaces.tensors import State, StateSpec
 from . import edits, initialisation, second_moments, sstm
 
@@ -83,6 +89,7 @@ class MomentumVoting:
             cosine_sum=coefficients.cosine,
             cosine_count=ops.where(coefficients.cosine != 0.0, 1.0, 0.0),
             log_ratio_sum=weight * scalars.log_ratio,
+            log_level_sum=weight * ops.log(ops.maximum(scalars.recent_level, SMALLEST)),
             log_step_sum=weight * ops.log(ops.maximum(scalars.found_step, SMALLEST)),
             vote_weight=weight,
             momentum_sum=dense_numel * (1.0 - scalars.lookahead),
@@ -108,7 +115,7 @@ class AutoSSTM(sstm.SSTM):
             "precondition": partial(_checks.one_of, choices=("diagonal", *preconditioners)),
             "maximize": _checks.flag,
             "max_step_size": _positive_or_none,
-            "pretrained": _flag_or_none,
+            "pretrained": _checks.flag_or_none,
         }
 
     def read_options(self, group: Group) -> Options:
@@ -126,14 +133,11 @@ class AutoSSTM(sstm.SSTM):
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         return self.state
 
-    def first_scalars(self, group: Group, weights: Callable[[], Tensor], shape: Shape) -> State:
-        if len(shape) < 2:
-            return {}
-        if group["pretrained"] is not None:
-            return {"is_matrix": 1.0, "init_score": -1.0 if group["pretrained"] else 1.0}
-        can_be_told = initialisation.can_be_told(shape)
-        score = initialisation.random_init_score(weights()) if can_be_told else 0.0
-        return {"is_matrix": 1.0, "init_score": score}
+    def first_scalars(self, tensors: Sequence[NewTensor]) -> list[State]:
+        return [
+            {"is_matrix": float(len(new.shape) > 1), "init_score": initialisation.init_score(new)}
+            for new in tensors
+        ]
 
     def moment_share(self, ops: Arithmetic, unit: ClipUnit, is_sparse: Scalar) -> Scalar:
         """Return this gradient's share of the second moments, ``1 − β₂``."""
@@ -216,10 +220,6 @@ def _positive_or_none(name: str, value: Any) -> float | None:
     return None if value is None else _checks.positive(name, value)
 
 
-def _flag_or_none(name: str, value: Any) -> bool | None:
-    return None if value is None else _checks.flag(name, value)
-
-
 def _planned_lr(group: Group) -> float:
     """Return the highest rate that a scheduler has noted in a group, if that is no host sync."""
     rates = (group.get(key, 0.0) for key in ("initial_lr", "max_lr"))
@@ -232,17 +232,9 @@ def _window(ops: Arithmetic, unit: ClipUnit) -> Scalar:
     # Large gradients that do not agree are noise, or a change of the loss's scale.
     is_new = (unit.history.norm_streak >= NEW_DATA_STREAK) & (consensus.agreement > NEW_DATA_COSINE)
     kept = 1.0 - ops.where(is_new, NEW_DATA_DROPPED * consensus.lookahead_scale, 0.0)
-    shrunk = window * consensus.window_kept * kept
-    return ops.maximum(shrunk, ops.minimum(window, _least_window(consensus.lookahead_scale)))
-
-
-def _least_window(lookahead_scale: Scalar) -> Scalar:
-    """Return the window at which the paper's momentum, ``1 − 2/k``, is as high as that in use.
-
-    At a high momentum ``z`` is far from ``y``. A shorter window would throw ``y`` there, and the
-    large gradients that follow would look like more new data.
-    """
-    return 2.0 / lookahead_scale
+    # At a high momentum z is far from y. A window below 2/lookahead_scale would throw y there.
+    least = ops.minimum(window, 2.0 / consensus.lookahead_scale)
+    return ops.maximum(window * consensus.window_kept * kept, least)
 
 
 def _is_sparse(ops: Arithmetic, unit: ClipUnit, was_sparse: Scalar) -> Scalar:

@@ -3,7 +3,7 @@
 The method is from Gorbunov, Danilova, Shibaev, Dvurechensky and Gasnikov, arXiv:2106.05958.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,8 +11,8 @@ import torch
 from .. import _checks
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
 from .._formulas.auto_threshold import AutoThreshold
-from .._interfaces.rule import Check, ClipUnit, Controller, Group, Settings
-from .._interfaces.tensors import StateSpec
+from .._interfaces.rule import Check, ClipUnit, Controller, Group, NewTensor, Settings
+from .._interfaces.tensors import State, StateSpec
 from . import edits, sstm
 
 
@@ -76,6 +76,9 @@ class HolderSSTM(sstm.SSTM):
 
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         return self.state
+
+    def first_scalars(self, tensors: Sequence[NewTensor]) -> list[State]:
+        return [{} for _ in tensors]
 
     def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
         return settings.clip / ops.maximum(settings.lr / 2.0 * _growth(settings, k + 1.0), SMALLEST)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._controllers.travel import LEAST_SPREAD
-from .._formulas.arithmetic import SMALLEST
+from .._formulas.arithmetic import SMALLEST, Scalar
+from .._interfaces.rule import NewTensor
 from .._torch_compat import without_autocast
 
 MIN_SIDE = 16  # a narrower matrix has too few singular values to tell by
@@ -23,10 +24,14 @@ def stack_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
     return 1, math.prod(shape[:1]), math.prod(shape[1:])
 
 
-def can_be_told(shape: tuple[int, ...]) -> bool:
-    """Say whether a tensor of this shape is large enough for `random_init_score`."""
-    matrices, rows, columns = stack_shape(shape)
-    return matrices > 0 and min(rows, columns) >= MIN_SIDE
+def init_score(new: NewTensor) -> Scalar:
+    """Return 1 for a random matrix and −1 for a trained one. It is 0 if that cannot be told."""
+    if len(new.shape) < 2:
+        return 0.0
+    if new.group["pretrained"] is not None:
+        return -1.0 if new.group["pretrained"] else 1.0
+    matrices, rows, columns = stack_shape(new.shape)
+    return random_init_score(new.weights()) if matrices and min(rows, columns) >= MIN_SIDE else 0.0
 
 
 def random_init_score(weights: Tensor) -> Tensor:

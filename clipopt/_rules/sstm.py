@@ -4,7 +4,8 @@ Gradients move ``z``. The averaged weights ``y`` are a weighted mean of ``z``, a
 weights ``x`` lie between the two.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -21,13 +22,14 @@ from .._interfaces.rule import (
     ClipUnit,
     Controller,
     Group,
+    NewTensor,
     Observation,
     Rule,
     Settings,
     clipped,
 )
-from .._interfaces.tensors import Columns, StateSpec
-from . import edits, second_moments
+from .._interfaces.tensors import Columns, State, StateSpec
+from . import edits, initialisation, second_moments
 from .second_moments import SECOND_MOMENT
 
 Y, Z = StateSpec("y", "weights", needs=("z",)), StateSpec("z", "weights", needs=("y",))
@@ -50,6 +52,7 @@ class Scalars(NamedTuple):
 
     missed: Scalar = 0.0
     lookahead: Scalar = 0.0
+    init_score: Scalar = 0.0  # below 0 if most of the weights that began with it were trained
 
 
 class Coefficients(NamedTuple):
@@ -133,6 +136,7 @@ class SSTM(Rule):
         "precondition": _checks.flag,
         "weight_decay": _checks.nonnegative,
         "maximize": _checks.flag,
+        "pretrained": _checks.flag_or_none,
     }
     state: tuple[StateSpec, ...] = (Y, Z, ORIGIN, SECOND_MOMENT)
     Scalars: Any = Scalars
@@ -157,6 +161,14 @@ class SSTM(Rule):
         if group["precondition"]:
             return self.state
         return (Y, Z, ORIGIN) if isinstance(group["clip"], str) else (Y, Z)
+
+    def first_scalars(self, tensors: Sequence[NewTensor]) -> list[State]:
+        automatic = [new for new in tensors if isinstance(new.group["clip"], str)]
+        scores = [initialisation.init_score(new) * math.prod(new.shape) for new in automatic]
+        on_device = [score for score in scores if isinstance(score, Tensor)]
+        total = sum(s.to(on_device[0].device) if isinstance(s, Tensor) else s for s in scores)
+        chosen = {None: total, True: -1.0, False: 1.0}
+        return [{"init_score": chosen[new.group["pretrained"]]} for new in tensors]
 
     def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
         return settings.clip / ops.maximum(paper_step_size(settings.lr, k), SMALLEST)
@@ -203,7 +215,9 @@ class SSTM(Rule):
             edit_tolerance=edits.TOLERANCE_IN_STEPS * move,
             lr_has_effect=lr_has_effect,
         )
-        return coefficients, self.Scalars(0.0, lookahead, *controller_state)
+        return coefficients, self.Scalars(
+            0.0, lookahead, unit.scalars.init_score, *controller_state
+        )
 
     def update(
         self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns

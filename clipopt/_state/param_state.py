@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 
 from .._backends.pointer_table import PLAIN_TYPES
 from .._backends.table import SCALARS
-from .._interfaces.rule import Group, Member, Settings
+from .._interfaces.rule import Group, Member, NewTensor, Settings
 from .._interfaces.tensors import ABSENT, FROZEN, IDLE, Bucket, State
 from .._sharding_compat import is_fsdp1_flattened
 from .._torch_compat import gathered, is_dtensor, local_tensor_of
@@ -134,6 +134,15 @@ class ParamStates:
                     warnings.append(preconditioner.lost_state_warning)
         return warnings
 
+    def set_first_scalars(self, beginning: Sequence[tuple[Group, Tensor, State]]) -> None:
+        """Let the rule look at the weights from which some parameters begin, or begin again."""
+        tensors = [
+            NewTensor(group, state_tensors.real_shape(whole), partial(_real_weights, whole))
+            for group, whole in ((group, self.whole(param)) for group, param, _ in beginning)
+        ]
+        for (_, _, state), first in zip(beginning, self._rule.first_scalars(tensors), strict=True):
+            records.set_first_scalars(self._rule, state, first)
+
     def find_shared(self, optimizer: Optimizer) -> None:
         """Look for parameters that share memory."""
         groups = {
@@ -237,16 +246,13 @@ class ParamStates:
                     if not is_lazy(param) and (has_grad or param in optimizer.state):
                         state = optimizer.state[param]
                         if settings[index].averages and not records.has_rule_state(state):
-                            new.append((groups[index], self.whole(param), state))
+                            new.append((groups[index], param, state))
                         self._complete(groups[index], param, state, model_numel)
                     for other in users[1:]:
                         optimizer.state.pop(other, None)
             if new and self.run.idle.is_late(self.run.record):
                 records.start_late(self._rule, [state for _, _, state in new], self.run.record)
-            for group, param, state in new:
-                weights, shape = partial(_real_weights, param), state_tensors.real_shape(param)
-                first = self._rule.first_scalars(group, weights, shape)
-                records.set_first_scalars(self._rule, state, first)
+            self.set_first_scalars(new)
             self.prepare_preconditioners(groups, optimizer.state)
         self._plans |= {i: self._plan(optimizer, groups[i], settings[i]) for i in stale}
 

@@ -3,6 +3,7 @@
 from functools import partial
 
 from benchmarks.convergence.tasks import (
+    alignment,
     convex,
     densities,
     diffusion,
@@ -12,6 +13,7 @@ from benchmarks.convergence.tasks import (
     pendulum,
     policy,
     pretrained,
+    regimes,
     representations,
     sequences,
     tables,
@@ -64,15 +66,26 @@ TASKS = {
     "masked": Task(sequences.masked, 600, LOSS, 1e-2, matrix_guess=1e-2),
     "ctc": Task(sequences.transcripts, 600, LOSS, 3e-2),
     "grpo": Task(partial(policy.grpo, 8, 40, 1), 800, LOSS, 1e-2),
+    "dqn": Task(pendulum.dqn, 1500, LOSS, 1e-2),
+    "depthwise": Task(images.depthwise, 400, ERROR, 1e-2),
+    "sft": Task(alignment.sft, 40, LOSS, 3e-5, script_lr=2e-5),
+    "dpo": Task(alignment.dpo, 40, LOSS, 1e-6, script_lr=1e-6),
+    "gan-at-once": Task(partial(regimes.gan, True), 1200, LOSS, 1e-3, adam_momentum=0.5),
+    "alternating": Task(regimes.alternating, 2400, LOSS, 1e-2),
+    "memorised": Task(regimes.memorised, 3000, ERROR, 1e-3),
     "forecast": Task(sequences.forecast, 800, LOSS, 1e-2, held_out=True),
     "seq2seq": Task(sequences.seq2seq, 600, LOSS, 1e-2, held_out=True, matrix_guess=1e-2),
     "sorting": Task(sequences.sorting, 500, LOSS, 1e-2, held_out=True, matrix_guess=1e-2),
     "mixer": Task(representations.mixer, 600, ERROR, 1e-2, held_out=True, matrix_guess=1e-2),
     "coupling": Task(densities.coupling, 1000, LOSS, 1e-2, held_out=True),
     "ode": Task(fits.ode, 1500, LOSS, 0.1, held_out=True),
-    "dqn": Task(pendulum.dqn, 1500, LOSS, 1e-2, held_out=True),
     "wages": Task(tables.wages, 3000, LOSS, 3e-2, held_out=True),
     "prices": Task(tables.prices, 2000, LOSS, 1e-2, held_out=True),
     "lock": Task(partial(policy.grpo, 4, 5, 3), 800, LOSS, 3e-3, held_out=True),
     "sentiment": Task(pretrained.sentiment, 100, LOSS, 3e-4, held_out=True),
+    "gan-in-turns": Task(
+        partial(regimes.gan, False), 2400, LOSS, 1e-3, held_out=True, adam_momentum=0.5
+    ),
+    "diloco": Task(regimes.diloco, 80, ERROR, 3e-2, held_out=True),
+    "binary": Task(regimes.binary, 800, ERROR, 1e-2, held_out=True),
 }

@@ -53,6 +53,14 @@ def model_and_sentences(name: str, kind: str, **options: Any) -> tuple[Any, Tens
     return deepcopy(model).train(), tokens, labels
 
 
+def tokens_of(name: str, text: str) -> Tensor:
+    """Return a text as a model's tokenizer cuts it."""
+    from transformers import AutoTokenizer
+
+    with _source_of(name, _data_folder()) as source:
+        return torch.tensor(AutoTokenizer.from_pretrained(source)(text).input_ids)
+
+
 @cache
 def _load(name: str, kind: str, folder: Path, **options: Any) -> tuple[Any, Tensor, Tensor]:
     import transformers

@@ -64,6 +64,22 @@ def resnet(seed: int) -> Instance:
     return supervised(model, digits(), 32, functional.cross_entropy, error_percent)
 
 
+def depthwise(seed: int) -> Instance:
+    """Return 15 narrow convolutions with BatchNorm and no shortcuts, as in the first MobileNet."""
+    shapes, before = [(1, 8, 3, 2, 1)], 8
+    for width, stride in zip((16, 24, 32, 32, 48, 64, 64), (2, 2, 2, 1, 1, 2, 1), strict=True):
+        shapes += [(before, before, 3, stride, before), (before, width, 1, 1, 1)]
+        before = width
+    model = nn.Sequential()
+    for inputs, outputs, size, stride, groups in shapes:
+        layer = nn.Conv2d(inputs, outputs, size, stride, size // 2, groups=groups, bias=False)
+        nn.init.normal_(layer.weight, std=(2 * groups / outputs) ** 0.5 / size)  # by the fan-out
+        model.extend([layer, nn.BatchNorm2d(outputs), nn.ReLU()])
+    model.extend([nn.Flatten(), nn.Linear(before, 10)])
+    model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return supervised(model, digits(), 32, functional.cross_entropy, error_percent)
+
+
 class _Autoencoder(nn.Module):
     """A variational autoencoder, whose output is each image's negative evidence lower bound."""
 

@@ -19,6 +19,7 @@ class Instance(NamedTuple):
     backward: Callable[[], None]
     score: Callable[[], float]
     outer: Sequence[Tensor] = ()  # the embeddings and the output layer, which Muon leaves to AdamW
+    players: Sequence[list[Tensor]] = ()  # parts of `params` that each get an optimizer
 
 
 class Task(NamedTuple):
@@ -31,6 +32,8 @@ class Task(NamedTuple):
     held_out: bool = False  # no constant of AutoSSTM may be chosen by looking at this task
     matrix_guess: float | None = None  # as adam_guess, on the tasks that Muon and SOAP run
     weight_decay: float = 0.0  # decoupled, for every contender
+    adam_momentum: float = 0.9  # β₁, where the field has its own custom
+    script_lr: float | None = None  # a trainer's default rate, which AutoSSTM's user would keep
 
 
 class Split(NamedTuple):

@@ -7,7 +7,7 @@ from torch.nn.functional import softplus
 from torch.optim import lr_scheduler as schedulers
 
 from benchmarks.convergence.tasks.task import perceptron
-from clipopt import AutoSSTM, reference
+from clipopt import AutoSSTM, ClippedSSTM, reference
 from tests.optim.auto_sstm.test_matrix import uneven_rows
 from tests.optim.releases.test_released_formats import released
 from tests.support import run, scalars, through_file, values
@@ -201,3 +201,48 @@ def test_a_burst_of_large_noise_leaves_the_average_long():
             row.grad = (20 if step % 100 >= 90 else 1) * (row + torch.randn(50))
         optimizer.step()
     assert scalars(optimizer, params[0])["window"] > 300
+
+
+@each_preconditioner
+@pytest.mark.parametrize(("length", "is_held"), [(32, True), (1, False)])
+def test_a_network_s_biases_stay_near_its_step_size(precondition, length, is_held):
+    params = [0.1 * torch.randn(128, 128), torch.zeros(length)]
+    of_matrix, of_vector = step_sizes(
+        params,
+        lambda param: torch.randn_like(param) if param.dim() > 1 else torch.ones_like(param),
+        100,
+        precondition=precondition,
+    )
+    assert (of_vector < 3 * of_matrix) == is_held
+
+
+def test_a_restart_looks_at_the_weights_again():
+    params = [with_a_pattern(torch.empty(32, 32))]
+    optimizer = AutoSSTM(params)
+    run(optimizer, params, 2)
+    optimizer.restart()
+    assert scalars(optimizer, params[0])["init_score"] == -1
+
+
+@pytest.mark.parametrize(
+    ("fill", "pretrained", "is_held"),
+    [(with_a_pattern, None, True), (nn.init.normal_, None, False), (nn.init.normal_, True, True)],
+)
+def test_clipped_sstm_moves_a_trained_model_by_a_thousandth_at_most(
+    maker, fill, pretrained, is_held
+):
+    make = maker(ClippedSSTM, pretrained=pretrained)
+    starts = [fill(torch.empty(32, 32, dtype=torch.float64)), torch.zeros(32, dtype=torch.float64)]
+    params = [make.tensor(start, torch.float64) for start in starts]
+    optimizer, plain = make(params), reference.ClippedSSTM(starts)
+    size = starts[0].norm()
+    for _ in range(20):
+        before = torch.cat([optimizer.state[p].get("z", p).flatten() for p in params])
+        for param, copy in zip(params, starts, strict=True):
+            param.grad, copy.grad = torch.ones_like(param), torch.ones_like(copy)
+        optimizer.step()
+        plain.step()
+    move = torch.cat([optimizer.state[param]["z"].flatten() for param in params]).dist(before)
+    assert (move < 1.1e-3 * size) == is_held
+    if pretrained is None:
+        torch.testing.assert_close(params[0].cpu(), starts[0])

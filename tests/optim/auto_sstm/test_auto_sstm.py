@@ -1,15 +1,13 @@
 """What AutoSSTM promises beyond the common suite."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from torch import nn
 from torch.optim import lr_scheduler as schedulers
 
-from clipopt import AutoSSTM, ClippedSSTM, reference
+from clipopt import AutoSSTM, reference
 from tests.support import (
     averaged_values,
     run,
@@ -74,7 +72,8 @@ def test_a_run_of_large_gradients_shortens_the_average_as_in_the_reference(maker
     torch.testing.assert_close(
         averaged_values(optimizer, [param])[0].cpu(), copy, rtol=1e-6, atol=1e-8
     )
-    assert 20 < plain.tracks[copy].window < 80
+    track = plain.tracks[copy]
+    assert 2 / plain.lookahead_scale < track.window < 80
 
 
 @pytest.mark.parametrize("steps", [1, 200])
@@ -183,35 +182,3 @@ def test_the_state_is_twelve_bytes_a_parameter():
 def test_options_that_it_lacks_are_refused(group, message):
     with pytest.raises(ValueError, match=message):
         AutoSSTM([{"params": [torch.ones(1)], **group}])
-
-
-def fresh_model():
-    return nn.Sequential(nn.Linear(32, 32), nn.LayerNorm(32), nn.Linear(32, 4), nn.Linear(4, 32))
-
-
-def with_trained_gains(model):
-    nn.init.normal_(model[1].weight, 0.8, 0.1)
-    return model.parameters()
-
-
-def only_adapters(model):
-    return [model[2].weight, nn.init.zeros_(model[3].weight)]
-
-
-@pytest.mark.parametrize(
-    ("choose", "clip", "told"),
-    [
-        (with_trained_gains, "auto", 1),
-        (only_adapters, "auto", 1),
-        (with_trained_gains, 1.0, 0),
-        (nn.Module.parameters, "auto", 0),
-    ],
-)
-def test_clipped_sstm_warns_of_a_pretrained_model(choose, clip, told):
-    params = list(choose(fresh_model()))
-    before = values(params)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        run(ClippedSSTM(params, clip=clip), params, 3)
-    assert ["use AutoSSTM" in str(warning.message) for warning in caught] == [True] * told
-    assert not params[0].equal(before[0])

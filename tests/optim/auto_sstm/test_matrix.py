@@ -198,40 +198,6 @@ def test_blocks_and_experts_are_whitened_each_by_its_own_covariances(shape):
     assert sum(side.blocks for side in layout.sides) * layout.matrices > 2
 
 
-@pytest.mark.parametrize(
-    ("fill", "first_step"),
-    [
-        (lambda weights: weights.normal_(std=0.1), 1.5e-3),
-        (lambda weights: weights.uniform_(0, 3e-3), 2.5e-4),
-        (lambda weights: weights.normal_(std=1e-4), 1e-4),
-    ],
-    ids=["usual", "small and positive", "tiny"],
-)
-def test_random_weights_begin_at_a_larger_share_of_their_size(fill, first_step):
-    params = [fill(torch.empty(64, 64))]
-    optimizer = MATRIX(params)
-    run(optimizer, params, 1)
-    assert optimizer.stats.effective_lr == pytest.approx(first_step, rel=0.05)
-
-
-def test_a_steady_slope_raises_the_step_size_of_random_weights_as_the_number_of_steps(make):
-    params = [make.tensor(0.1 * torch.randn(16, 16))]
-    optimizer, slope, sizes = make(params), torch.randn(16, 16), []
-    for _ in range(14):  # later the ceiling holds it
-        params[0].grad = make.tensor(slope)
-        optimizer.step()
-        sizes.append(float(scalars(optimizer, params[0])["found_step"]))
-    assert sizes[13] / sizes[5] == pytest.approx(14 / 6, rel=1e-3)
-
-
-def test_small_random_weights_catch_up_without_overshooting(make):
-    params = [make.tensor(0.02 * torch.randn(64, 64))]
-    optimizer, params[0].grad = make(params), make.tensor(torch.randn(64, 64))
-    for _ in range(10):
-        optimizer.step()
-    assert float(scalars(optimizer, params[0])["found_step"]) == pytest.approx(1e-3)
-
-
 def test_random_weights_a_million_times_too_small_catch_up():
     truth, param = torch.randn(24, 32), 1e-6 * torch.randn(24, 32)
     optimizer = MATRIX([param])

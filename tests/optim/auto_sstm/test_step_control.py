@@ -41,13 +41,19 @@ def test_the_step_size_rises_on_a_slope_and_backs_off_in_a_valley():
 
 
 @pytest.mark.parametrize("least", [0.0, 0.6, 0.9])
-def test_the_momentum_rises_in_a_bounce_from_the_group_s_to_the_paper_s(least):
+@pytest.mark.parametrize("falling", [1, 0.99])
+def test_a_bounce_raises_the_momentum_to_the_paper_s_only_if_gradients_fall(least, falling):
     signs = iter([1.0, 1.0, -1.0, -1.0] * 13 + [1.0, -1.0] * 274)
-    along = stats_along(lambda x: next(signs) * torch.ones_like(x), 600, momentum=least)
+    sizes = (falling**step for step in range(600))
+    along = stats_along(
+        lambda x: next(signs) * next(sizes) * torch.ones_like(x), 600, momentum=least
+    )
     momenta = [stats.momentum for stats in along]
     assert min(momenta[20:]) == pytest.approx(least, abs=0.02)
     assert all(momentum <= 1 - 2 / (k + 4) for k, momentum in enumerate(momenta))
-    assert momenta[-1] == pytest.approx(1 - 2 / 600, abs=1e-4)
+    assert momenta[-1] == pytest.approx(
+        1 - (0.2 * (1 - least) if falling == 1 else 2 / 600), abs=1e-4
+    )
 
 
 def test_the_momentum_falls_to_zero_while_the_gradients_keep_agreeing():
