@@ -2,7 +2,7 @@
 
 from . import schedules
 from ._backends import native as _native
-from ._batch_norm import refresh_batch_norm
+from ._batch_norm import refresh_batch_norm, tie_modes
 from ._checkpoint.upgrading import upgrade_checkpoint
 from ._optim.auto_sstm import AutoSSTM
 from ._optim.clipper import GradientClipper, find_clipping
@@ -13,7 +13,6 @@ from ._scheduling.batch_size import BatchSizeScheduler, accumulate_gradients
 from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepClip
 from ._scheduling.sampler import ScheduledBatchSampler
 from ._state.stats import NonFiniteGradientError, Stats, TensorStats
-from ._tying import tie_modes
 
 __all__ = [
     "AutoSSTM",

@@ -3,15 +3,14 @@
 tests/frameworks runs each of them on real ranks.
 """
 
-import gc
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._torch_compat import callers, instances_of
+from ._torch_compat import callers
 
 
 def is_fsdp1_flattened(param: Tensor) -> bool:
@@ -36,30 +35,10 @@ def _sharded_params(module: Any) -> list[Tensor]:
     return [param.sharded_param for group in groups if group for param in group.fsdp_params]
 
 
-def fsdp1_modules_of(params: set[Tensor]) -> list[Any]:
-    """Return the ``FullyShardedDataParallel`` modules that hold any of them, at any depth."""
-    if not any(map(is_fsdp1_flattened, params)):
-        return []
-    if (modules := _fsdp1_modules_on_heap(params)) or not gc.get_freeze_count():
-        return modules
-    # gc.freeze() has hidden them from the search. Collect first, so that no garbage is frozen.
-    gc.collect()
-    gc.unfreeze()
-    try:
-        return _fsdp1_modules_on_heap(params)
-    finally:
-        gc.freeze()
-
-
-def _fsdp1_modules_on_heap(params: set[Tensor]) -> list[Any]:
-    modules = instances_of("torch.distributed.fsdp", "FullyShardedDataParallel")
-    return [module for module in modules if not params.isdisjoint(_flattened_params(module))]
-
-
-def _flattened_params(module: Any) -> Iterator[Tensor]:
-    for inner in module.modules() if "_modules" in vars(module) else ():
-        if (handle := vars(inner).get("_handle")) is not None:
-            yield from (handle.flat_param, *(handle.flat_param._params or ()))
+def fsdp1_modules_among(modules: Iterable[Any]) -> list[Any]:
+    """Return those that are a ``FullyShardedDataParallel``."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    return [m for m in modules if isinstance(m, fsdp.FullyShardedDataParallel)] if fsdp else []
 
 
 def reshard_fsdp1(module: Any) -> None:
@@ -74,7 +53,7 @@ def reshard_fsdp1(module: Any) -> None:
 
 def register_first_state_dict_hook(module: Any, hook: Callable[..., None]) -> Any:
     """Register a hook that runs before FSDP's own, which gathers the parameters."""
-    handle = module.register_state_dict_pre_hook(hook)
+    handle = torch.nn.Module.register_state_dict_pre_hook(module, hook)
     module._state_dict_pre_hooks.move_to_end(handle.id, last=False)
     return handle
 

@@ -5,11 +5,10 @@ None is needed to import clipopt, and those that only save time have a public fa
 Those of sharding are in _sharding_compat.py, and a loader's attributes in _scheduling/iteration.py.
 """
 
-import gc
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import repeat
 from operator import attrgetter
 from types import FrameType
@@ -47,6 +46,7 @@ never_compiled = _or_else("_disable_dynamo", torch.compiler.disable)
 _TensorGuards = _or_else("_C._dynamo.guards.TensorGuards", None)
 _flatten = _or_else("_C._nn.flatten_dense_tensors", None)
 _unflatten = _or_else("_C._nn.unflatten_dense_tensors", None)
+is_exporting = _or_else("compiler.is_exporting", lambda: False)
 version_of = attrgetter("_version")
 # Of a DTensor. Its public to_local() and placements take ten times as long.
 local_tensor_of, placements_of = attrgetter("_local_tensor"), attrgetter("_spec.placements")
@@ -121,26 +121,65 @@ def tree_leaves(tree: Any) -> list[Any]:
     return torch.utils._pytree.tree_leaves(tree)
 
 
-def cyclic_peak_rates(optimizer: Optimizer) -> list[float]:
-    """Return the ``max_lr`` of a ``CyclicLR`` on this optimizer, or an empty list.
-
-    It is the one scheduler that keeps its peak out of the groups, and an optimizer is not told
-    its schedulers. This searches the heap, which takes some milliseconds.
-    """
-    for found in instances_of("torch.optim.lr_scheduler", "CyclicLR"):
-        groups = found.optimizer.param_groups if hasattr(found, "max_lrs") else [None]
-        if groups[0] is optimizer.param_groups[0]:
-            return list(found.max_lrs)
-    return []
+def local_part(tensor: Tensor) -> Tensor:
+    """Return the plain tensor that holds this rank's elements."""
+    return local_tensor_of(tensor) if is_dtensor(tensor) else tensor
 
 
-def instances_of(module_name: str, class_name: str) -> list[Any]:
-    """Find the objects of a class or a direct subclass, except those from before ``gc.freeze``."""
-    if module_name not in sys.modules:
-        return []
-    cls = getattr(sys.modules[module_name], class_name)
-    referrers = gc.get_referrers(cls, *cls.__subclasses__())
-    return [referrer for referrer in referrers if issubclass(type(referrer), cls)]
+def is_detached(value: Any) -> bool:
+    """Say whether this is a dense tensor or a DTensor, and no parameter."""
+    return (
+        type(value) is not nn.Parameter
+        and type(local_part(value)) is Tensor
+        and not value.is_sparse
+    )
+
+
+def is_compiled_wrapper(module: nn.Module) -> bool:
+    """Say whether this is what ``torch.compile`` returns for a module."""
+    return "_orig_mod" in module._modules
+
+
+def is_replica(module: nn.Module) -> bool:
+    """Say whether ``DataParallel`` has made this module for one pass. It shares the hooks."""
+    return getattr(module, "_is_replica", False)
+
+
+def is_in_backward() -> bool:
+    """Say whether autograd is running, as it is when a checkpointed pass is computed again."""
+    return torch._C._current_graph_task_id() != -1
+
+
+def run_while_tracing(function: Any) -> Any:
+    """Mark a function as ``torch.compiler.assume_constant_result`` does, with no slow import."""
+    function._dynamo_marked_constant = True
+    return function
+
+
+def run_eagerly() -> AbstractContextManager[Any]:
+    """Keep compiled modules from compiling again."""
+    return torch.compiler.set_stance("force_eager")
+
+
+@contextmanager
+def outside_tracing() -> Iterator[None]:
+    """Work on real tensors, unrecorded, while ``torch.export`` or ``torch.jit.trace`` runs."""
+    tracer = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)
+    try:
+        with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
+            yield
+    finally:
+        torch._C._set_tracing_state(tracer)
+
+
+def set_versions(tensors: list[Tensor], versions: list[int]) -> None:
+    """Tell autograd that tensors hold again what they held at these versions."""
+    for tensor, version in zip(tensors, versions, strict=True):
+        try:
+            torch._C._autograd._unsafe_set_version_counter((tensor,), (version,))
+        except TypeError:  # torch 2.6 takes one tensor
+            torch._C._autograd._unsafe_set_version_counter(tensor, version)  # type: ignore[arg-type]
 
 
 def wrapped_optimizer(wrapper: Any) -> Any:

@@ -173,4 +173,5 @@ def run(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # rates that are too high overflow
         for step in train(optimizer, backward, steps, reports):
+            instance.refresh(optimizer)
             yield step, instance.score

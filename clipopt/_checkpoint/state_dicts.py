@@ -54,7 +54,8 @@ def notes_on_run(run: Run) -> Notes:
     counts, numbers, tensor = records.layout_of(run.rule)
     of_run = counts.read([run.record])[0] | numbers.read([run.record])[0]
     saved = tensor.names[: -len(TensorReport._fields)]
-    return {"training": run.record["training"], "run": of_run, "tensor_fields": saved}
+    notes = {"training": run.record["training"], "run": of_run, "tensor_fields": saved}
+    return notes | {"model": run.notes_on_model()}
 
 
 def notes_as_text(notes: Notes, idle: IdleLog, params: list[Tensor]) -> str:
@@ -169,6 +170,7 @@ class Loaded(NamedTuple):
     groups: list[Group]  # with the live parameters
     states: dict[Tensor, State]
     idle: IdleLog
+    on_model: Notes
 
 
 def read(
@@ -178,7 +180,7 @@ def read(
     check_group_sizes(saved.get("param_groups"), optimizer.param_groups, name)
     check_keys(saved, ["state"], "it")
     keeper.find_shared(optimizer)
-    run, loaded, record = keeper.run, Loaded([], {}, IdleLog()), None
+    run, loaded, record = keeper.run, Loaded([], {}, IdleLog(), {}), None
     for live, group in zip(optimizer.param_groups, saved["param_groups"], strict=True):
         params, keys = live["params"], group["params"]
         group, states = migrations.migrate(group, [saved["state"].get(key) for key in keys])
@@ -188,6 +190,7 @@ def read(
             if shape is not None and not is_lazy(param):
                 _check_shape(shape, param.shape)
         notes = read_notes(group[RECORD])
+        loaded.on_model.update(notes.get("model", {}))
         record = record or records.new_record(run.rule, notes["training"], notes["run"])
         present = {p: dict(s) for p, s in zip(params, states, strict=True) if s is not None}
         columns = read_columns(run.rule, notes, list(map(_take_scalars, present.values())))

@@ -183,6 +183,7 @@ class TensorScalars(NamedTuple):
     """A parameter's numbers. A rule's own type has this field, and more."""
 
     missed: Scalar = 0.0  # steps since the tensor's last update
+    averaged_from: Scalar = 0.0  # the step at which its average last began again
 
 
 class Averaging:
@@ -214,6 +215,13 @@ class Averaging:
     def adopt_edits(self, old: Columns, coefficients: Any, dtype: torch.dtype) -> dict[str, Tensor]:
         """Return the state made to agree with a parameter that the user has changed."""
         return {}
+
+    def begin_at(self, state: Columns, weights: Tensor) -> None:
+        """Make both sets of weights these, in place."""
+
+    def scalars_at_beginning(self, k: Scalar) -> State:
+        """Return the `Rule.Scalars` that change if the average begins again at step ``k``."""
+        return {"averaged_from": k}
 
 
 class Voting(Protocol):

@@ -2,8 +2,7 @@
 
 from typing import Any, Literal
 
-from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch import Tensor, nn
 
 from .. import _checks
 from .._header import StateDict
@@ -11,7 +10,7 @@ from .._interfaces.rule import Group
 from .._matrix.preconditioner import MatrixPreconditioner
 from .._rules import auto_sstm
 from .._state.options import BackendName, NonFinite
-from .optimizer import ClippedOptimizer
+from .optimizer import ClippedOptimizer, Params
 
 FIXED_OPTIONS = {"clip": "auto", "clip_mode": "tensor"}
 
@@ -26,10 +25,11 @@ class AutoSSTM(ClippedOptimizer):
         y ← y + w_k·(z − y)                     the averaged weights
         x ← momentum·y + (1 − momentum)·z       the training weights
 
-    Validate and save inside `evaluating`, where the parameters hold the averaged weights.
+    Pass it the model, which then has the averaged weights whenever it is validated or saved. With
+    bare parameters, do both inside `evaluating`.
 
     Args:
-        params: Tensors, or groups of them with their own options.
+        params: The model, or tensors, or groups of them with their own options.
         lr: Leave it at 1, or keep the rate of an AdamW script. A rate, which is anything under
             0.09, holds the step size to 3 times itself. Once any group has had more, or a torch
             scheduler plans more, each ``lr`` multiplies the step instead. A group at 0 does
@@ -70,9 +70,10 @@ class AutoSSTM(ClippedOptimizer):
 
     def __init__(
         self,
-        params: ParamsT,
+        params: Params,
         lr: float | Tensor = 1.0,
         *,
+        model: nn.Module | None = None,
         weight_decay: float = 0.0,
         momentum: float = 0.6,
         max_step_size: float | None = None,

@@ -1,17 +1,17 @@
 """The public face that all the optimizers share."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from copy import deepcopy
 from functools import partial
 from typing import Any, ClassVar, overload
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .. import _torch_compat, _warnings
+from .. import _checks, _torch_compat, _warnings
 from .._checkpoint import migrations, state_dicts
 from .._header import FORMAT_VERSION, StateDict, header
 from .._interfaces.backend import Decision
@@ -43,6 +43,9 @@ from .._state.stats import (
 from .._step import driver
 from .._step.driver import Step
 from .._step.request import Request, has_work
+from .link import NO_PARAMETERS, Link
+
+Params = ParamsT | nn.Module
 
 
 class ClippedOptimizer(RunOwner, Optimizer):
@@ -50,24 +53,38 @@ class ClippedOptimizer(RunOwner, Optimizer):
 
     In train mode the parameters hold the training weights ``x``, where gradients are taken. Most
     methods also keep averaged weights, which are the ones to validate and save: `eval` puts them
-    in the parameters, and `train` puts ``x`` back.
+    in the parameters, and `train` puts ``x`` back. An optimizer that was given its model does both
+    by itself.
     """
 
     _name: ClassVar[str]
     _rule: ClassVar[Rule]
 
     def __init__(
-        self, params: ParamsT, defaults: Group, process_group: Any, replicas: Any = None
+        self, params: Params, defaults: Group, process_group: Any, replicas: Any = None
     ) -> None:
         self._start(Run(self._rule, Ranks.find(process_group, replicas)))
-        defaults = constructor_options(self._rule, defaults)
+        model, defaults = defaults.get("model"), constructor_options(self._rule, defaults)
+        _checks.require(isinstance(model, nn.Module | None), "model", model, "a torch.nn.Module")
+        if isinstance(params, nn.Module) and not isinstance(params, nn.ParameterList):
+            model, params = params if model is None else model, params.parameters()
         super().__init__(params, check_options(self._rule, defaults, defaults))
         _warnings.warn_of_vanishing_threshold(self.param_groups)
         if self._run.ranks.zero is not None:
             self._run.ranks.zero().register_state_dict_post_hook(self._add_notes_for_zero)
+        if model is not None:
+            if set(self._all_params()).isdisjoint(model.parameters()):
+                raise ValueError(NO_PARAMETERS)
+            Link.join(self, model)
+            self._given_model = model
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"run": self._current_run.to_builtins(), **super().__getstate__()}
+        linked = {}
+        if self._run.link is not None and self._run.idle.steps:
+            self.eval()  # as a copy of the model does
+        if self._run.link is not None and "_given_model" in vars(self):
+            linked["_given_model"] = self._given_model
+        return {"run": self._current_run.to_builtins(), **linked, **super().__getstate__()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # load_state_dict calls this too, with the state and the groups alone.
@@ -76,6 +93,10 @@ class ClippedOptimizer(RunOwner, Optimizer):
         super().__setstate__(state)
         if run is not None:
             self._start(Run.from_builtins(self._rule, run))
+            # A model that holds its optimizer is still empty here.
+            if "_given_model" in state and vars(self._given_model):
+                self._run.record["training"] = self.param_groups[0][RECORD]["training"]
+                Link.join(self, self._given_model)
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group. Late in a run, it starts as it would in a new optimizer."""
@@ -95,6 +116,8 @@ class ClippedOptimizer(RunOwner, Optimizer):
         self._run.record = record
         self._run.idle.add(param_group["params"])
         self._rates.add(param_group)
+        if self._run.link is None and self._rule.averaging.is_on(param_group):
+            self._run.modules.search(param_group["params"])
 
     @property
     def stats(self) -> Stats:
@@ -120,8 +143,10 @@ class ClippedOptimizer(RunOwner, Optimizer):
         """
         loss = None
         if closure is not None:
-            if not self._run.is_tied:  # or the closure may set the mode, as skorch's does
+            if self._run.link is None:
                 self._require_train_mode()
+            else:
+                self._run.link.expect_gradients()
             with torch.enable_grad():
                 loss = closure()
         step = self._step_unless_traceable()
@@ -131,13 +156,31 @@ class ClippedOptimizer(RunOwner, Optimizer):
             self._finish_traced(step, decision)
         return loss
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the gradients. To a linked model this announces a training pass."""
+        super().zero_grad(set_to_none)
+        if self._run.link is not None:
+            self._run.link.expect_gradients()
+
+    def unlink(self) -> None:
+        """Take the optimizer's hooks off its model. The parameters keep the weights they hold."""
+        if self._run.link is not None:
+            self._run.link.leave(self)
+
     def eval(self) -> None:
-        """Put the averaged weights in the parameters, to validate or save the model."""
-        self._switch(training=False)
+        """Put the averaged weights in the parameters, to validate or save the model.
+
+        If the optimizer was given bare parameters, and BatchNorm has learnt statistics at the
+        training weights, those stay until `refresh_batch_norm` is called.
+        """
+        self.train(False)
 
     def train(self, mode: bool = True) -> None:
         """Put the training weights back in the parameters, bit for bit."""
-        self._switch(training=mode)
+        if self._run.link is not None:
+            self._run.link.show(mode)
+        elif mode != self.in_train_mode:
+            self._set_mode(mode, averages=mode or not self._run.modules.are_stale())
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -145,14 +188,17 @@ class ClippedOptimizer(RunOwner, Optimizer):
         was_training = self.in_train_mode
         self.eval()
         try:
-            yield
+            with nullcontext() if self._run.link is None else self._run.link.pinned():
+                yield
         finally:
             self.train(was_training)
 
     def restart(self) -> None:
         """Start the method again from its averaged weights. The totals in `stats` go on."""
         was_training, record, rule = self.in_train_mode, self._record, self._rule
-        self.eval()
+        if self._run.modules.are_stale():  # eval mode may be showing the training weights
+            self.train()
+        self._set_mode(training=False)
         with torch.inference_mode(False), torch.no_grad():
             for _, param, state in list(self._states.stateful(self)):
                 alone = self._states.alone(param, state, IDLE)
@@ -234,6 +280,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         """Take in groups and states that pickle, ZeRO or a wrapper has put here as they were."""
         loaded = self._read({"state": self.state, "param_groups": self.param_groups}, copies=False)
         loaded.idle.absences = loaded.idle.absences or self._run.idle.absences  # as pickled
+        loaded.on_model.update(self._run.notes_on_model() | loaded.on_model)
         complete(partial(self._install, loaded))
 
     def _install(self, loaded: state_dicts.Loaded) -> None:
@@ -246,6 +293,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
                 kept = {key: group[key] for key in ("params", "param_names") if key in group}
                 replace_entries(group, kept | new | {"params": group["params"]})
         run.record, run.idle = loaded.groups[0][RECORD], loaded.idle
+        run.read_notes_on_model(loaded.on_model)
         run.cache.clear()
         self._rates.reset(self.param_groups)
         self._states.forget()
@@ -263,7 +311,10 @@ class ClippedOptimizer(RunOwner, Optimizer):
         self._rates = _warnings.RateWatch(run)
 
     def _tracked(self, names: Names) -> list[Tracked]:
-        name_of = name_parameters(self.param_groups, names)
+        link = self._run.link
+        name_of = name_parameters(
+            self.param_groups, link.model if names is None and link else names
+        )
         fields = records.layout_of(self._current_run.rule).tensor
         return [
             Tracked(name_of[param], param, self.state.get(param, {}), fields, group["clip_mode"])
@@ -275,7 +326,10 @@ class ClippedOptimizer(RunOwner, Optimizer):
         self._current_run.stats()  # warns of a skip that only the GPU knew of
         write = partial(state_dicts.write, name=self._name, keeper=self._states, whole=whole)
         register = partial(self.register_state_dict_post_hook, prepend=True)
-        return call_with_hooks(super().state_dict, (register, write))
+        # A linked model saves its averaged weights, so the optimizer must save the others.
+        is_linked = self._run.link is not None and self._run.idle.steps > 0
+        with self.evaluating() if is_linked else nullcontext():
+            return call_with_hooks(super().state_dict, (register, write))
 
     def _check_group(self, options: Group) -> None:
         """Refuse options that this class cannot have."""
@@ -308,17 +362,18 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def _prepare_step(self) -> Step | None:
         run, groups, rule = self._current_run, self.param_groups, self._rule
         record = run.record
+        if run.link is not None:
+            run.link.before_step()
+        run.modules.count_step()
         # torch.distributed.checkpoint has a new optimizer make its state by a step at lr=0.
         if not record["training"] and (self.state or any(group["lr"] for group in groups)):
             self._require_train_mode()
         run.read_step_count()
-        if run.last_backend is None and any(map(rule.averaging.is_on, groups)):
-            _warnings.warn_if_average_is_unused(run)
-            _warnings.warn_of_entropy_rate(run)
-        settings = [
-            read_settings(rule, group, peak_lr(rule, self, index, run.cache))
-            for index, group in enumerate(groups)
-        ]
+        if run.was_switched and record["training"]:
+            run.was_switched = False
+            with torch.no_grad():
+                modes.Switch(self, self._states).restart_average_if_replaced()
+        settings = [read_settings(rule, g, peak_lr(rule, g, not run.idle.steps)) for g in groups]
         buckets, idle = self._states.buckets(self, settings)
         if not has_work(run, settings, buckets):
             return None
@@ -374,18 +429,29 @@ class ClippedOptimizer(RunOwner, Optimizer):
         return [param for group in self.param_groups for param in group["params"]]
 
     @_torch_compat.never_compiled
-    def _switch(self, training: bool) -> None:
-        self._run.mode_was_set = True
+    def _set_mode(self, training: bool, averages: bool = True) -> None:
+        """Switch this optimizer's weights. Unless it ``averages``, eval mode changes none."""
+        run, params = self._run, self._all_params()
         if training == self._record["training"]:
             return
-        self._run.idle.settle(self._record)
+        run.idle.settle(self._record)
+        trained = [param for param in params if self.state.get(param)]
+        before = list(map(_torch_compat.version_of, trained))
         # Lightning validates in inference mode, whose tensors training could not use later.
         with torch.inference_mode(False), torch.no_grad():
             if any(map(self._rule.averaging.is_on, self.param_groups)):
-                drop_gathered_copies(self._all_params(), self._run.cache)
+                drop_gathered_copies(params, run.modules.known)
             switch = modes.Switch(self, self._states)
             if training:
                 switch.show_training_weights()
             else:
-                switch.show_averaged(partial(_warnings.warn_of_projection, self._rule, self._run))
-        self._run.ranks.share_parameters()
+                switch.show_averaged(
+                    partial(_warnings.warn_of_projection, self._rule, run), averages
+                )
+        run.ranks.share_parameters()
+        torch.clear_autocast_cache()
+        # With nothing changed since the last switch, a graph from before it can still be used.
+        if run.versions is not None and run.versions[1] == before:
+            _torch_compat.set_versions(trained, run.versions[0])
+        run.versions = before, list(map(_torch_compat.version_of, trained))
+        run.was_switched = True

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch import Tensor, nn
 
 from .. import _checks
 from .._interfaces.rule import Group
 from .._rules.sgd import SGD
 from .._state.options import BackendName, ClipLevel, ClipMode, NonFinite
-from .optimizer import ClippedOptimizer
+from .optimizer import ClippedOptimizer, Params
 
 
 class ClippedSGD(ClippedOptimizer):
@@ -19,8 +18,10 @@ class ClippedSGD(ClippedOptimizer):
     followed by ``torch.optim.SGD``, and Algorithm 2 of Gorbunov, Danilova and Gasnikov (2020).
 
     Args:
-        params: Tensors, or groups of them with their own options.
+        params: The model, or tensors, or groups of them with their own options.
         lr: The learning rate ``γ``.
+        model: The model, if ``params`` are tensors or groups. With it, ``model.eval()`` and
+            ``model.state_dict()`` give the averaged weights, and training needs no switch back.
         clip: The clipping threshold ``λ`` (``max_norm``);
             ``"auto"`` to follow the gradients; ``None`` for no threshold.
         momentum: As in ``torch.optim.SGD``, applied to the clipped gradient.
@@ -54,9 +55,10 @@ class ClippedSGD(ClippedOptimizer):
 
     def __init__(
         self,
-        params: ParamsT,
+        params: Params,
         lr: float | Tensor = 1e-3,
         *,
+        model: nn.Module | None = None,
         clip: ClipLevel = "auto",
         momentum: float = 0.0,
         nesterov: bool = False,
@@ -104,9 +106,10 @@ class RestartedClippedSGD(ClippedOptimizer):
 
     def __init__(
         self,
-        params: ParamsT,
+        params: Params,
         lr: float | Tensor = 1e-3,
         *,
+        model: nn.Module | None = None,
         restart_every: int,
         stages: int | None = None,
         clip: ClipLevel = "auto",

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch import Tensor, nn
 
 from .._interfaces.rule import Group
 from .._rules import holder_sstm
 from .._rules.sstm import SSTM
 from .._state.options import BackendName, ClipLevel, ClipMode, NonFinite
-from .optimizer import ClippedOptimizer
+from .optimizer import ClippedOptimizer, Params
 
 
 class ClippedSSTM(ClippedOptimizer):
@@ -27,7 +26,7 @@ class ClippedSSTM(ClippedOptimizer):
     networks, and above all to fine-tune, use `AutoSSTM`.
 
     Args:
-        params: Tensors, or groups of them with their own options.
+        params: The model, or tensors, or groups of them with their own options.
         lr: The paper's ``1/(aL)``. With ``clip="auto"`` it is only an upper limit on the step.
         clip: ``B``, which bounds the move of ``z`` before decay and preconditioning; ``None`` for
             plain SSTM; ``"auto"`` to find the threshold and the step size from the run, and cap
@@ -59,9 +58,10 @@ class ClippedSSTM(ClippedOptimizer):
 
     def __init__(
         self,
-        params: ParamsT,
+        params: Params,
         lr: float | Tensor = 1.0,
         *,
+        model: nn.Module | None = None,
         clip: ClipLevel = "auto",
         precondition: bool = False,
         pretrained: bool | None = None,
@@ -107,9 +107,10 @@ class RestartedClippedSSTM(ClippedOptimizer):
 
     def __init__(
         self,
-        params: ParamsT,
+        params: Params,
         lr: float | Tensor = 1.0,
         *,
+        model: nn.Module | None = None,
         restart_every: int,
         stages: int | None = None,
         clip: ClipLevel = "auto",
@@ -140,7 +141,7 @@ class HolderSSTM(ClippedOptimizer):
     Validate and save inside `evaluating`, which shows the averaged weights ``y``.
 
     Args:
-        params: Tensors, or groups of them with their own options.
+        params: The model, or tensors, or groups of them with their own options.
         lr: The paper's ``1/(aL)``.
         nu: The gradient's Hölder exponent ``ν``: 1 for a smooth loss, 0 for a hinge or an absolute
             one.
@@ -168,9 +169,10 @@ class HolderSSTM(ClippedOptimizer):
 
     def __init__(
         self,
-        params: ParamsT,
+        params: Params,
         lr: float | Tensor,
         *,
+        model: nn.Module | None = None,
         nu: float,
         clip: float | Tensor | None,
         max_history: float = 1.0,

@@ -98,11 +98,19 @@ class MomentumVoting:
         )
 
 
+class WindowedAverage(sstm.SimilarTriangles):
+    """``y`` averages over a window of steps, which can shrink."""
+
+    def scalars_at_beginning(self, k: Scalar) -> State:
+        return {"window": 0.0, "noise_sq": 0.0}
+
+
 class AutoSSTM(sstm.SSTM):
     """``z ← z − η·(g/√v + weight_decay·z)``, with ``g`` clipped and ``η`` from the controller."""
 
     state = (sstm.Y, sstm.Z._replace(needs=("y", "second_moment")), second_moments.SECOND_MOMENT)
     Scalars = Scalars
+    kernel, averaging = "sstm", WindowedAverage()
     threshold = AutoThreshold(first_headroom=1.5)
     controller: Controller = TravelController()
     voting = MomentumVoting()

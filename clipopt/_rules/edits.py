@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.arithmetic import Scalar
+from .._interfaces.tensors import Columns
 
 TOLERANCE_IN_STEPS = 4.0
 
@@ -22,11 +23,12 @@ def is_edited(param: Tensor, iterate: Tensor, averaged: Tensor, dtype: torch.dty
     return (param < (iterate - slack).to(dtype)) | (param > (iterate + slack).to(dtype))
 
 
-def is_jump(param: Tensor, iterate: Tensor, averaged: Tensor, tolerance: Scalar) -> Tensor:
+def is_jump(old: Columns, iterate: Tensor, averaged: Tensor, tolerance: Scalar) -> Tensor:
     """Return where an edit, if there is one, is no correction of the last step."""
+    param = old["param"]
     below = param < torch.minimum(iterate, averaged) - tolerance
     above = param > torch.maximum(iterate, averaged) + tolerance
-    # A clamp at zero gives a value between `iterate` and `averaged`. If both have the same sign,
-    # the zero comes from pruning.
-    pruned = (param == 0.0) & (iterate.sign() == averaged.sign())
-    return below | above | pruned
+    if "grad" not in old:
+        return below | above
+    # A projection gives zeros too, so only one whose gradient is masked is taken for pruning.
+    return below | above | ((param == 0.0) & (old["grad"] == 0.0))

@@ -67,10 +67,14 @@ class RunningMean(Averaging):
             offset = old["mean_offset"]
             mean = x + offset
             on_mean = (param - mean).abs_() <= offset.abs().add_(x.abs()) * torch.finfo(x.dtype).eps
-            restarts = on_mean | edits.is_jump(param, x, mean, coefficients.edit_tolerance)
+            restarts = on_mean | edits.is_jump(old, x, mean, coefficients.edit_tolerance)
             corrected = (offset - (param - x)).masked_fill_(restarts, 0.0)
             new["mean_offset"] = torch.where(edited, corrected, offset)
         return new
+
+    def begin_at(self, state: Columns, weights: Tensor) -> None:
+        state["x"].copy_(weights)
+        state["mean_offset"].zero_()
 
 
 class SGD(Rule):
@@ -106,10 +110,13 @@ class SGD(Rule):
 
     def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
         options, clip = settings.options, unit.clip
-        weight = edit_tolerance = 0.0
+        weight = edit_tolerance = averaged_from = 0.0
         if settings.averages:
+            averaged_from = unit.scalars.averaged_from  # a restart sets k back, and leaves this
+            averaged_from = ops.where(averaged_from > unit.k, 0.0, averaged_from)
+            window = unit.k - averaged_from
             # The last point also counts once for each step that the tensor missed.
-            weight = (ops.minimum(unit.scalars.missed, unit.k) + 1.0) / (unit.k + 1.0)
+            weight = (ops.minimum(unit.scalars.missed, window) + 1.0) / (window + 1.0)
             move = settings.lr * unit.recent_rms / ops.maximum(1.0 - options.momentum, SMALLEST)
             edit_tolerance = edits.TOLERANCE_IN_STEPS * move
         coefficients = Coefficients(
@@ -123,7 +130,7 @@ class SGD(Rule):
             weight=weight,
             edit_tolerance=edit_tolerance,
         )
-        return coefficients, self.Scalars()
+        return coefficients, self.Scalars(0.0, averaged_from)
 
     def update(
         self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns

@@ -52,6 +52,7 @@ class Scalars(NamedTuple):
 
     missed: Scalar = 0.0
     lookahead: Scalar = 0.0
+    averaged_from: Scalar = 0.0  # the step at which its average last began again
     init_score: Scalar = 0.0  # below 0 if most of the weights that began with it were trained
 
 
@@ -87,7 +88,7 @@ def paper_weight(k: Scalar, missed: Scalar = 0.0) -> Scalar:
 
 def last_weight(ops: Arithmetic, unit: ClipUnit) -> Scalar:
     """Return the ``w`` of a tensor's last update. Before its first, the lookahead is 0."""
-    last_k = ops.maximum(unit.k - unit.scalars.missed - 1.0, 0.0)
+    last_k = ops.maximum(unit.k - unit.scalars.averaged_from - unit.scalars.missed - 1.0, 0.0)
     return paper_weight(last_k * (unit.scalars.lookahead > 0.0))
 
 
@@ -120,13 +121,19 @@ class SimilarTriangles(Averaging):
         # An element that is held at a bound comes back to its y. Make that exact.
         slack = y.abs().add_(z.abs()).mul_(4 * torch.finfo(y.dtype).eps)
         held = ((param - new_y).abs_() <= slack) | (param == y.to(dtype))
-        jumps = edits.is_jump(param, x, y, coefficients.edit_tolerance) & ~held
+        jumps = edits.is_jump(old, x, y, coefficients.edit_tolerance) & ~held
         restarts = edited & (held | jumps)
         new = {"y": param.where(restarts, new_y), "z": param.where(restarts, z + z_change)}
         if "origin" in old:
             # The distance from `origin` sets the step size, so it must not include a user's jump.
             new["origin"] = old["origin"] + change * jumps
         return new
+
+    def begin_at(self, state: Columns, weights: Tensor) -> None:
+        if "origin" in state:  # the distance so far stays as it is
+            state["origin"].add_(weights - state["y"])
+        state["y"].copy_(weights)
+        state["z"].copy_(weights)
 
 
 class SSTM(Rule):
@@ -175,7 +182,10 @@ class SSTM(Rule):
 
     def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
         options, clip, k, missed = settings.options, unit.clip, unit.k, unit.scalars.missed
-        step_size, lookahead = paper_step_size(settings.lr, k), paper_weight(k + 1.0)
+        # A restart sets k back, and leaves the scalars.
+        averaged_from = ops.where(unit.scalars.averaged_from > k, 0.0, unit.scalars.averaged_from)
+        window = k - averaged_from
+        step_size, lookahead = paper_step_size(settings.lr, k), paper_weight(window + 1.0)
         typical, lr_has_effect, controller_state = 1.0, True, self.controller.State()
         if settings.auto_threshold is not None:
             typical = _typical_grad_norm(ops, settings, unit)
@@ -187,7 +197,7 @@ class SSTM(Rule):
             step_size, controller_state = self.controller.step_size(ops, unit.scalars, seen)
             lr_has_effect = step_size >= seen.lr
             lookahead = ops.maximum(lookahead, MIN_LOOKAHEAD)
-        weight = paper_weight(k, ops.minimum(missed, k))
+        weight = paper_weight(window, ops.minimum(missed, window))
         move = (weight + lookahead) * step_size * unit.recent_rms
         one_minus_beta2 = element_limit = 0.0
         if settings.auto_threshold is not None:  # as it is with second moments
@@ -215,9 +225,8 @@ class SSTM(Rule):
             edit_tolerance=edits.TOLERANCE_IN_STEPS * move,
             lr_has_effect=lr_has_effect,
         )
-        return coefficients, self.Scalars(
-            0.0, lookahead, unit.scalars.init_score, *controller_state
-        )
+        scalars = 0.0, lookahead, averaged_from, unit.scalars.init_score
+        return coefficients, self.Scalars(*scalars, *controller_state)
 
     def update(
         self, old: Columns, coefficients: Coefficients, settings: Settings, out: Columns

@@ -16,8 +16,7 @@ from itertools import islice
 from typing import Any
 
 from .._header import StateDict
-from .._optim.clipper import find_clipping
-from .._torch_compat import callers, instances_of, is_loader_iterator
+from .._torch_compat import callers, is_loader_iterator
 from .batch_order import BatchOrder, Place
 
 
@@ -94,25 +93,9 @@ class _ItemCounter:
         self._on_items(self._items)
 
 
-def accelerate_optimizers() -> list[Any]:
-    """Return the optimizers of the ``Accelerator`` whose loader is calling."""
-    loaders = [frame.f_locals.get("self") for frame in callers("accelerate.data_loader")]
-    return [
-        optimizer
-        for accelerator in instances_of("accelerate.accelerator", "Accelerator")
-        if any(loader in loaders for loader in getattr(accelerator, "_dataloaders", ()))
-        for optimizer in accelerator._optimizers
-    ]
-
-
 STALE_ITERATOR = (
     "a loader's iterator had read ahead before its ScheduledBatchSampler was moved, so it goes on "
     "from the old place; load the sampler's state before making the iterator"
-)
-NOT_RESUMED = (
-    "the optimizer was resumed, but its ScheduledBatchSampler starts at step 0. To resume the "
-    "schedule, call accelerator.register_for_checkpointing(sampler) before saving and loading, "
-    "or loader.set_epoch(epoch) before each epoch"
 )
 
 
@@ -174,8 +157,6 @@ class Iteration(Iterator[list[int]]):
         cursor, reader = self._cursor, Reader.find()
         if reader is not None and reader.skips:
             cursor.go_to(self._order.start_of(cursor.place.epoch))
-        elif reader is not None and reader.under_accelerate and not cursor.place.step:
-            _warn_unless_run_is_new()
         # A copy, whose identity tells the running iteration from an abandoned one.
         self._began = self._drawn = Place(*cursor.place)
         self._epoch = cursor.place.epoch if self._epoch is None else self._epoch
@@ -205,9 +186,3 @@ class Iteration(Iterator[list[int]]):
     def _end(self) -> None:
         if self._cursor.began is self._began:
             self._cursor.began = None
-
-
-def _warn_unless_run_is_new() -> None:
-    clippings = filter(None, map(find_clipping, accelerate_optimizers()))
-    if any(clipping.active_backend is None and clipping.stats.steps for clipping in clippings):
-        warnings.warn(NOT_RESUMED, RuntimeWarning, stacklevel=2)

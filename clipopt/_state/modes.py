@@ -70,21 +70,15 @@ class Switch:
         ]
         self._model_numel = sum(tensor.whole.numel() for tensor in self._every)
 
-    def show_averaged(self, on_projection: Callable[[Tensor, State], None]) -> None:
-        """Save the training weights in the state, and show the averaged ones."""
-        rule, edited, edit_sq, step_sq = self._rule, {}, 0.0, 0.0
-        for tensor in self._every:
-            if size_sq := _edit_size_sq(rule, tensor.whole, tensor.state):
-                edited[tensor.param] = coefficients = self._last_coefficients(tensor)
-                edit_sq += size_sq
-                step_sq += local_view(tensor.whole).numel() * _one_step(coefficients) ** 2
-        is_replaced = edit_sq > REPLACED_FROM_STEPS**2 * step_sq
+    def show_averaged(self, on_projection: Callable[[Tensor, State], None], averages: bool) -> None:
+        """Save the training weights in the state, and if it ``averages`` show the averaged ones."""
+        rule, (edited, is_replaced) = self._rule, self._find_edits()
         copies = [copy_like(tensor.whole, tensor.whole) for tensor in self._every]
         try:
             for (_, param, whole, state), copy in zip(self._every, copies, strict=True):
                 weights, shown = local_view(whole), written_point(rule, state, training=False)
                 pending = AS_IT_IS if param in edited else 0
-                if self._run.idle.is_frozen(param):
+                if not averages or self._run.idle.is_frozen(param):
                     shown = weights
                 elif pending and is_replaced:
                     shown = weights.where(_is_edited(rule, weights, state), shown)
@@ -103,6 +97,35 @@ class Switch:
     def show_training_weights(self) -> None:
         """Undo `show_averaged`, except for the elements that were edited in eval mode."""
         complete(partial(self._enter_train_mode, list(map(self._training_weights, self._every))))
+
+    def restart_average_if_replaced(self) -> None:
+        """Begin the averages again if other weights were loaded, with the step sizes as they are.
+
+        Otherwise a run that is given its own averaged weights every few steps would stall: each
+        time it loses its lead over them, and a long average hardly moves without one.
+        """
+        rule, (edited, is_replaced) = self._rule, self._find_edits()
+        if not is_replaced:
+            return
+        k = to_number(records.count(self._run.record, "stage_steps"))
+        for group, param, whole, state in self._every:
+            if param in edited and isinstance(group["clip"], str):
+                weights, columns = local_view(whole), local_columns(rule, state)
+                if _is_edited(rule, weights, state).float().mean() > 0.5:  # or it was a part's
+                    rule.averaging.begin_at(columns, weights)
+                    fields = records.layout_of(rule).tensor
+                    age = k - fields.read([state])[0]["joined_at"]
+                    fields.write([state], rule.averaging.scalars_at_beginning(age))
+
+    def _find_edits(self) -> tuple[dict[Tensor, Any], bool]:
+        """Return the edited parameters with their coefficients, and whether they were replaced."""
+        edited, edit_sq, step_sq = {}, 0.0, 0.0
+        for tensor in self._every:
+            if size_sq := _edit_size_sq(self._rule, tensor.whole, tensor.state):
+                edited[tensor.param] = coefficients = self._last_coefficients(tensor)
+                edit_sq += size_sq
+                step_sq += local_view(tensor.whole).numel() * _one_step(coefficients) ** 2
+        return edited, edit_sq > REPLACED_FROM_STEPS**2 * step_sq
 
     def _enter_train_mode(self, training_weights: list[Tensor]) -> None:
         for tensor, values in zip(self._every, training_weights, strict=True):
@@ -166,8 +189,17 @@ def _corrected_average(rule: Rule, weights: Tensor, state: State, coefficients: 
     iterate, averaged = (written_point(rule, state, training) for training in (True, False))
     adopted = rule.averaging.adopt_edits(columns, coefficients, weights.dtype)
     corrected: Any = rule.averaging.averaged(columns | adopted)
+    if _is_pruned(weights, iterate, edits.is_edited(weights, iterate, averaged, weights.dtype)):
+        corrected = corrected.masked_fill(weights == 0, 0.0)
     # Just after a restart there is nothing to average, so the edited weights are shown.
     return weights.where(iterate.to(weights.dtype) == averaged.to(weights.dtype), corrected)
+
+
+def _is_pruned(weights: Tensor, iterate: Tensor, edited: Tensor) -> bool:
+    """Say whether the edits only set elements to zero, and are no clamp from one side."""
+    zeroed = iterate[edited]
+    is_clamp = any((sign * weights >= 0).all() and (sign * zeroed < 0).all() for sign in (1, -1))
+    return not is_clamp and not weights[edited].any()
 
 
 def _are_equal(weights: Tensor, other: Tensor) -> bool:

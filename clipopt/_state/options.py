@@ -7,17 +7,14 @@ from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from .. import _checks
 from .._backends.host import can_read
 from .._formulas.arithmetic import Scalar
 from .._formulas.stages import Stages
-from .._interfaces.backend import Cache
 from .._interfaces.rule import Check, Group, Rule, Settings
 from .._rules.sgd import SGD
 from .._rules.sstm import SSTM
-from .._torch_compat import cyclic_peak_rates
 
 ClipLevel = float | Tensor | Literal["auto"] | None
 ClipMode = Literal["global", "tensor", "value"]
@@ -25,6 +22,7 @@ NonFinite = Literal["skip", "raise"]
 BackendName = Literal["auto", "torch", "fused", "triton"]
 
 MODES = get_args(ClipMode)
+UNKNOWN_PEAK = 1.0  # few schedules for SGD go higher
 WHOLE_OPTIMIZER = ("nonfinite", "backend", "restart_every", "stages")
 
 
@@ -142,17 +140,16 @@ def _read_precondition(rule: Rule, group: Group) -> str | None:
     return name if name in rule.preconditioners else None
 
 
-def peak_lr(rule: Rule, optimizer: Optimizer, index: int, cache: Cache) -> Scalar | None:
+def peak_lr(rule: Rule, group: Group, is_first_step: bool) -> Scalar | None:
     """Return the rate that a group's warm-up leads to, if the rule guards against it."""
-    group = optimizer.param_groups[index]
     if rule.first_move == math.inf or not isinstance(group["clip"], str):
         return None
     peaks = [group[key] for key in ("initial_lr", "max_lr", "swa_lr") if key in group]
     if not peaks:
         return None
-    if "cyclic peaks" not in cache:
-        cache["cyclic peaks"] = cyclic_peak_rates(optimizer)
-    peaks += cache["cyclic peaks"][index : index + 1]
+    # CyclicLR does not note its peak, to which momentum would carry the first gradient.
+    if is_first_step and group["momentum"] and len(peaks) == 1 and can_read(group["lr"]):
+        peaks += [UNKNOWN_PEAK] * (can_read(peaks[0]) and bool(peaks[0] == group["lr"]))
     highest = max((float(peak) for peak in peaks if can_read(peak)), default=0.0)
     on_device = [peak.reshape(()) for peak in peaks if not can_read(peak)]
     return torch.stack(on_device).amax().clamp(min=highest) if on_device else highest

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import _sharding_compat
 from .._backends.table import Fields
 from .._backends.torch_ops.measure import merge_rows
-from .._interfaces.backend import Cache, Reduction
+from .._interfaces.backend import Reduction
 from .._interfaces.rule import Group, Settings
 from .._interfaces.tensors import Bucket, State
 from .._torch_compat import is_dtensor
@@ -57,26 +57,17 @@ def local_ranges(tensor: Any) -> tuple[range, ...] | None:
     return tuple(ranges)
 
 
-def drop_gathered_copies(params: Sequence[Tensor], cache: Cache) -> None:
+def drop_gathered_copies(params: Sequence[Tensor], modules: Iterable[Any]) -> None:
     """Make FSDP gather these parameters again, before they change outside a step.
 
     After a forward pass with no backward, its root module keeps what it gathered, and would go
     on computing with ``x`` in eval mode, or with the averaged weights in train mode.
     """
-    # An optimizer is not told its modules.
     if any(map(is_dtensor, params)):
         for module in _sharding_compat.fsdp2_modules_of(set(params)):
             module.reshard()
-    for module in fsdp1_modules(params, cache):
+    for module in _sharding_compat.fsdp1_modules_among(modules):
         _sharding_compat.reshard_fsdp1(module)
-
-
-def fsdp1_modules(params: Sequence[Tensor], cache: Cache) -> list[Any]:
-    """Return the FSDP1 modules around these parameters. The search is slow, so it is cached."""
-    key = "FSDP1 modules", sum(map(_sharding_compat.is_fsdp1_flattened, params))
-    if key not in cache:
-        cache[key] = weakref.WeakSet(_sharding_compat.fsdp1_modules_of(set(params)))
-    return list(cache[key])
 
 
 def any_on_meshes(flag: Tensor, meshes: Iterable[Any]) -> bool:

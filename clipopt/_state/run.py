@@ -10,6 +10,7 @@ from .._backends.torch_ops.lagged_readback import LaggedReadback
 from .._interfaces.backend import Cache
 from .._interfaces.rule import Rule
 from .idle import Absence, IdleLog
+from .modules import Modules
 from .ranks import Ranks
 from .records import RUN_COUNTS, count, new_record
 from .stats import Names, Stats, TensorStats, Tracked, make_stats, read_tensor_stats
@@ -25,8 +26,11 @@ class Run:
         self.cache: Cache = {}
         self.readback = LaggedReadback(RUN_COUNTS)
         self.last_backend: str | None = None
-        self.mode_was_set = False  # by anyone's call of train() or eval()
-        self.is_tied = False  # to a model's mode
+        self.modules = Modules()
+        self.link: Any = None  # to a model that was handed over
+        self.steps_in_eval_mode = False  # that model was in eval mode for the last step
+        self.was_switched = False  # since the last step
+        self.versions: tuple[list[int], list[int]] | None = None  # before and after that switch
         self._warned: set[str] = set()
 
     def to_builtins(self) -> dict[str, Any]:
@@ -39,6 +43,7 @@ class Run:
             "absences": {param: tuple(absence) for param, absence in self.idle.absences.items()},
             "last_backend": self.last_backend,
             "warned": set(self._warned),
+            "model": self.notes_on_model(),
         }
 
     @classmethod
@@ -48,7 +53,20 @@ class Run:
         absences = {param: Absence(*fields) for param, fields in saved["absences"].items()}
         run.idle = IdleLog(saved["steps"], absences)
         run.last_backend, run._warned = saved["last_backend"], set(saved["warned"])
+        run.read_notes_on_model(saved.get("model", {}))
         return run
+
+    def notes_on_model(self) -> dict[str, bool]:
+        """Return what a resumed run could not find out in time."""
+        stale = self.modules.are_stale()
+        flags = {name: getattr(self, name) for name in ("steps_in_eval_mode", "was_switched")}
+        return {"stale_statistics": stale, **flags}
+
+    def read_notes_on_model(self, notes: dict[str, Any]) -> None:
+        """Undo `notes_on_model`."""
+        self.modules.were_stale = bool(notes.get("stale_statistics"))
+        self.steps_in_eval_mode = bool(notes.get("steps_in_eval_mode"))
+        self.was_switched, self.versions = bool(notes.get("was_switched")), None
 
     def read_step_count(self) -> None:
         """Follow the record, which may have been replaced, unless it is on a GPU."""
@@ -111,8 +129,9 @@ class RunOwner:
         This is a host sync on a GPU.
 
         Args:
-            names: The model, or its ``named_parameters()``. Without it, the names are those that
-                the optimizer was given, or else ``"param_0"`` and so on.
+            names: The model, or its ``named_parameters()``. Without it, the names are those of
+                the model or the parameters that the optimizer was given, or else ``"param_0"``
+                and so on.
         """
         return read_tensor_stats(self._tracked(names), self.stats)
 

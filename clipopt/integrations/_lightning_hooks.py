@@ -6,13 +6,11 @@ has no public way to set the length or to restart a loader, so its private names
 
 import math
 import warnings
-from collections.abc import Sized
-from contextlib import ExitStack
-from functools import partial
+from collections.abc import Sequence, Sized
 from typing import Any
 
 from .._scheduling.sampler import ScheduledBatchSampler, batches_left, scheduled_sampler_of
-from ._shared import figures_to_log, warn_if_stacked, with_modes
+from ._shared import figures_to_log, link_for_training, warn_if_stacked, with_modes
 
 NOT_SHARDED = (
     "every process trains on the same batches, since the ScheduledBatchSampler has world_size=1; "
@@ -125,15 +123,22 @@ class LightningHooks:
 
     _loaded_samplers: list[Any] | None = None
 
-    def on_fit_start(self, trainer: Any, *_: Any) -> None:
-        """Wrap saving itself, since no hook runs before Lightning takes the weights."""
-        is_wrapped = getattr(trainer.save_checkpoint, "func", None) is _save_averaged
-        if with_modes(trainer.optimizers) and not is_wrapped:
-            trainer.save_checkpoint = partial(_save_averaged, trainer, trainer.save_checkpoint)
+    _linked: Sequence[Any] = ()
 
-    def on_train_start(self, trainer: Any, *_: Any) -> None:
-        """Warn of Lightning's own clipping, and resume any batch-size schedule."""
-        self.on_fit_start(trainer)  # some strategies make the optimizers late
+    def setup(self, trainer: Any, *_: Any, **__: Any) -> None:
+        """Go first, so that other callbacks find the averaged weights at the end."""
+        trainer.callbacks = sorted(
+            trainer.callbacks, key=lambda c: not isinstance(c, LightningHooks)
+        )
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        """Link the optimizers, warn of Lightning's own clipping, and resume any schedule."""
+        self._linked = link_for_training(trainer.optimizers, trainer.strategy.model or pl_module)
+        for optimizer in with_modes(trainer.optimizers):
+            # Under DDP, Lightning puts training_step in the place of forward.
+            optimizer._run.link.is_own_forward = lambda m: (
+                m is not pl_module or "forward" not in vars(m)
+            )
         loaded, self._loaded_samplers = self._loaded_samplers, None
         alike = [callback for callback in trainer.callbacks if isinstance(callback, LightningHooks)]
         if self is alike[0]:
@@ -158,11 +163,20 @@ class LightningHooks:
             trainer.lightning_module.log_dict({name: float(figures[name]) for name in figures})
 
     def on_validation_start(self, trainer: Any, *_: Any, **__: Any) -> None:
-        """Show the averaged weights, as testing, prediction and the end of training do too."""
+        """Show the averaged weights, even if the module does not go into eval mode."""
         for optimizer in with_modes(trainer.optimizers):
             optimizer.eval()
 
-    on_test_start = on_predict_start = on_train_end = on_exception = on_validation_start
+    on_test_start = on_predict_start = on_validation_start
+
+    def on_train_end(self, trainer: Any, *_: Any) -> None:
+        """Leave the averaged weights in the model, and nothing else."""
+        self.on_validation_start(trainer)
+        for optimizer in self._linked:
+            optimizer.unlink()
+        self._linked = ()
+
+    on_exception = on_train_end
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         """Save the places of the scheduled samplers."""
@@ -173,10 +187,3 @@ class LightningHooks:
         """Keep those places until there are loaders."""
         if trainer.state.fn == "fit":
             self._loaded_samplers = checkpoint.get(SAMPLERS_KEY, [])
-
-
-def _save_averaged(trainer: Any, save: Any, *args: Any, **kwargs: Any) -> Any:
-    with ExitStack() as stack:
-        for optimizer in with_modes(trainer.optimizers):
-            stack.enter_context(optimizer.evaluating())
-        return save(*args, **kwargs)

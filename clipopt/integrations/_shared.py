@@ -6,12 +6,21 @@ from typing import Any
 
 from .. import AutoSSTM, ClippedOptimizer, find_clipping
 from .._optim.clipper_groups import holder_of
+from .._optim.link import Link
 
 
 def with_modes(optimizers: Iterable[Any]) -> list[ClippedOptimizer]:
     """Return those of the optimizers, unwrapped, that keep averaged weights."""
     found = (find_clipping(optimizer) for optimizer in optimizers if optimizer is not None)
     return [optimizer for optimizer in found if isinstance(optimizer, ClippedOptimizer)]
+
+
+def link_for_training(optimizers: Iterable[Any], model: Any) -> list[ClippedOptimizer]:
+    """Link those of the optimizers that the user has not linked, and return them."""
+    unlinked = [optimizer for optimizer in with_modes(optimizers) if optimizer._run.link is None]
+    for optimizer in unlinked:
+        Link.join(optimizer, model)
+    return unlinked
 
 
 def figures_to_log(optimizers: Iterable[Any]) -> dict[str, float]:

@@ -8,6 +8,7 @@ import torch
 from torch.optim import Optimizer
 
 from .. import AutoSSTM, _checks
+from .._optim.link import Link
 
 __all__ = ["use_auto_sstm"]
 
@@ -48,7 +49,7 @@ def use_auto_sstm(agent: Any, **options: Any) -> Any:
 
 # Saved agents name these two classes, so they must keep their names and this module.
 class AutoSSTMPolicy(torch.nn.Module):
-    """A policy whose optimizers are `AutoSSTM`, and follow its mode."""
+    """A policy whose optimizers are `AutoSSTM`, each linked to its network."""
 
     auto_sstm_options: ClassVar[dict[str, Any]]
 
@@ -64,31 +65,25 @@ class AutoSSTMPolicy(torch.nn.Module):
                 params = [(names[p], p) for group in old.param_groups for p in group["params"]]
                 new = vars(module)["optimizer"] = _build(params, self.auto_sstm_options)
                 new.register_step_pre_hook(partial(_restore_rate, new.defaults["lr"]))
-        found = (vars(module).get("optimizer") for module in self.modules())
-        self._auto_sstms = [optimizer for optimizer in found if isinstance(optimizer, AutoSSTM)]
+                self.link(Link.join(new, module))
 
-    def set_training_mode(self, mode: bool) -> None:
-        """Switch the optimizers too."""
-        super().set_training_mode(mode)  # type: ignore[misc]
-        self._show(training=mode)
-
-    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the averaged weights."""
-        self._show(training=False)
-        return super().state_dict(*args, **kwargs)
-
-    def _show(self, training: bool) -> None:
-        for optimizer in vars(self).get("_auto_sstms", ()):
-            optimizer.train(training)
+    def link(self, link: Link) -> None:
+        """Adjust the link of one of its networks."""
 
 
 class OnPolicy(AutoSSTMPolicy):
     """It gathers its rollouts with the training weights, at which their gradients are taken."""
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """Act for a rollout. ``predict`` does not come here."""
-        self._show(training=True)
-        return super().forward(*args, **kwargs)
+    def link(self, link: Link) -> None:
+        """A rollout has no gradients, and so would look like validation."""
+        link.follows_forward = False
+
+    def forward(self, obs: Any, *args: Any, **kwargs: Any) -> Any:
+        """Act. A rollout samples its actions, and an export asks for the best one."""
+        if not torch.compiler.is_compiling() and not torch.jit.is_tracing():
+            is_deterministic = kwargs.get("deterministic", args and args[-1] is True)
+            vars(self)["optimizer"].train(not is_deterministic)
+        return super().forward(obs, *args, **kwargs)
 
 
 def _build(named_params: list[tuple[str, torch.Tensor]], options: dict[str, Any]) -> AutoSSTM:

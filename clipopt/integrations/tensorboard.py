@@ -34,7 +34,8 @@ class TensorBoardMonitor:
         prefix: Of every tag.
         batch_size: A number or a schedule. An attached `BatchSizeScheduler` is found by itself.
         model: It names the tensors, in spikes and in a heat map of the layers. Their norms cost
-            a pass over the gradients, except on a CPU where each has its own threshold.
+            a pass over the gradients, except on a CPU where each has its own threshold. It
+            defaults to the model that the optimizer was given.
         process_group: Ranks whose tensors and labels to merge. Each must have a monitor with the
             same ``interval``, since they make a collective at the end of each.
     """
@@ -56,6 +57,8 @@ class TensorBoardMonitor:
                 "the monitor needs a clipopt optimizer, or a GradientClipper, got "
                 f"{type(optimizer).__name__}; with a Trainer, pass trainer.create_optimizer()"
             )
+        if model is None and clipping._run.link is not None:
+            model = clipping._run.link.model
         self._clipping, self._writer, self._prefix = clipping, writer, prefix
         self._interval, self._steps_seen = _checks.integer("interval", interval), 0
         self._batch_size, self._process_group = batch_size, process_group

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .. import AutoSSTM, ClippedOptimizer, _checks, find_clipping
-from .._interfaces.backend import Cache
-from .._rules.initialisation import can_be_told, random_init_score
-from .._sharding_compat import register_first_state_dict_hook
-from .._state.ranks import fsdp1_modules, gather
+from .._interfaces.rule import NewTensor
+from .._rules.initialisation import init_score
+from .._sharding_compat import fsdp1_modules_among
+from .._state.ranks import gather
 from ..schedules import Schedule
-from ._shared import figures_to_log, warn_if_stacked, with_modes
+from ._shared import figures_to_log, link_for_training, warn_if_stacked, with_modes
 
 if TYPE_CHECKING:
     from transformers import TrainerCallback, TrainingArguments
@@ -35,9 +35,9 @@ def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **option
     how far the model may move. Only a model that trains from scratch at the default rate, which is
     one for fine-tuning, is left free. To free any model, pass ``lr=1``.
 
-    The trainer's clipping and its
-    default linear decay are turned off; a warm-up, or any other schedule, is kept. All that
-    `prepare_trainer` does is done too. The caller's ``TrainingArguments`` stay as they are.
+    The trainer's clipping and its default linear decay are turned off; a warm-up, or any other
+    schedule, is kept. All that `prepare_trainer` does is done too. The caller's
+    ``TrainingArguments`` stay as they are.
 
     Args:
         trainer: A ``transformers.Trainer``, or a subclass such as TRL's, with no optimizer yet.
@@ -55,27 +55,53 @@ def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **option
         raise ValueError("set weight_decay in TrainingArguments, which spares biases and gains")
     AutoSSTM([torch.zeros(1)], **options)  # a bad option must fail before anything is changed
     prepare_trainer(trainer, batch_sizes=batch_sizes)
-    is_new = (trainer.optimizer_cls_and_kwargs or [None])[0] is not AutoSSTM
+    own = getattr(trainer.create_optimizer, "keywords", {}).get("create")  # from an earlier call
     trainer.args = args = copy.copy(trainer.args)
     changes = [f"AutoSSTM replaces {args.optim.value}"]
+    args.optim, trainer.optimizer_cls_and_kwargs = type(args.optim)("adamw_torch"), None
     # A schedule's arguments, such as min_lr, may be rates too.
     is_default = args.learning_rate == TrainingArguments.learning_rate
     is_default = is_default and not args.lr_scheduler_kwargs
-    if "lr" in options or (is_default and not _may_be_pretrained(trainer.model, options)):
-        changes.append(f"learning_rate={args.learning_rate:g} is not used")
-    else:
-        changes.append(f"learning_rate={args.learning_rate:g} limits its step size")
-        options["lr"] = args.learning_rate
-    trainer.optimizer_cls_and_kwargs = AutoSSTM, options
+    is_free = "lr" not in options and is_default and not _may_be_pretrained(trainer.model, options)
+    use = "is not used" if is_free or "lr" in options else "limits its step size"
+    changes.append(f"learning_rate={args.learning_rate:g} {use}")
+    if "lr" in options:
+        args.lr_scheduler_kwargs = _in_new_units(args, options["lr"])
+    create = own or trainer.create_optimizer
+    trainer.create_optimizer = partial(_create_optimizer, trainer, options, is_free, create=create)
     if args.max_grad_norm:
         changes.append(f"max_grad_norm={args.max_grad_norm:g} is off, since AutoSSTM clips")
         args.max_grad_norm = 0.0
     if args.lr_scheduler_type == "linear":
         changes.append("the linear decay is off, since AutoSSTM averages")
         args.lr_scheduler_type = type(args.lr_scheduler_type)("constant_with_warmup")
-    if is_new and args.should_log:
+    if own is None and args.should_log:
         _logger.warning("clipopt: %s. The step size is logged as effective_lr.", "; ".join(changes))
     return trainer
+
+
+def _create_optimizer(
+    trainer: Any, options: dict[str, Any], is_free: bool, *args: Any, create: Any, **kwargs: Any
+) -> Any:
+    """Let the trainer build AdamW, and take its groups, which a subclass may have chosen."""
+    if trainer.optimizer is not None:
+        return trainer.optimizer
+    returned, usual = create(*args, **kwargs), trainer.args.learning_rate
+    built = (trainer.optimizer or returned).param_groups
+    groups = [{key: group[key] for key in ("params", "lr", "weight_decay")} for group in built]
+    is_free = is_free and all(group["lr"] == usual for group in groups)
+    options = {"lr": 1.0 if is_free else usual, **options}
+    for group in groups:
+        group["lr"] = options["lr"] * (group["lr"] / usual if group["lr"] != usual else 1)
+    trainer.optimizer = AutoSSTM(groups, **options)
+    return trainer.optimizer
+
+
+def _in_new_units(args: Any, lr: float) -> Any:
+    """Return the schedule's arguments, with each rate the same share of the peak as before."""
+    given, factor = args.lr_scheduler_kwargs or {}, lr / (args.learning_rate or lr)
+    rates = {name for name in ("min_lr", "lr_end", "max_lr") if given.get(name) is not None}
+    return {name: value * factor if name in rates else value for name, value in given.items()}
 
 
 def _may_be_pretrained(model: torch.nn.Module, options: dict[str, Any]) -> bool:
@@ -85,8 +111,10 @@ def _may_be_pretrained(model: torch.nn.Module, options: dict[str, Any]) -> bool:
     params = list(model.parameters())
     if any(type(p) is not torch.nn.Parameter or p.is_meta or not p.numel() for p in params):
         return True  # they are sharded or quantised
-    matrices = [p for p in params if p.is_floating_point() and can_be_told(p.shape)]
-    return sum(p.numel() * random_init_score(p).item() for p in matrices) < 0
+    tensors = [
+        NewTensor({"pretrained": None}, p.shape, p.detach) for p in params if p.is_floating_point()
+    ]
+    return sum(math.prod(tensor.shape) * float(init_score(tensor)) for tensor in tensors) < 0
 
 
 def prepare_trainer(trainer: Any, *, batch_sizes: Schedule | None = None) -> Any:
@@ -113,7 +141,7 @@ def prepare_trainer(trainer: Any, *, batch_sizes: Schedule | None = None) -> Any
         trainer.log = partial(_log_with_figures, trainer, trainer.log)
     accelerator = trainer.accelerator
     clip = accelerator.clip_grad_norm_
-    accelerator.clip_grad_norm_ = partial(_clip_if_asked, accelerator, clip, {})
+    accelerator.clip_grad_norm_ = partial(_clip_if_asked, trainer, clip)
     return trainer
 
 
@@ -141,15 +169,14 @@ def _warn_of_lost_settings(args: Any, optimizer: Any) -> None:
         )
 
 
-def _clip_if_asked(
-    accelerator: Any, clip: Any, cache: Cache, parameters: Any, max_norm: float, *rest: Any
-) -> Any:
+def _clip_if_asked(trainer: Any, clip: Any, parameters: Any, max_norm: float, *rest: Any) -> Any:
+    accelerator = trainer.accelerator
     if max_norm < math.inf or getattr(accelerator, "distributed_type", None) == "DEEPSPEED":
         return clip(parameters, max_norm, *rest)
     accelerator.unscale_gradients()
     params = list(parameters)
     grads = [param.grad for param in params if param.grad is not None]
-    modules = fsdp1_modules(params, cache)
+    modules = fsdp1_modules_among([trainer.model_wrapped])
     if not modules or modules[0].sharding_strategy.name == "NO_SHARD":
         return torch.nn.utils.get_total_norm(grads)
     shard_norm = torch.nn.utils.get_total_norm(grads).to(params[0].device, torch.float32)
@@ -162,54 +189,27 @@ class ClipoptCallback(TrainerCallback):
     ``Trainer`` switches the optimizer to eval mode only to evaluate, so by itself it saves ``x``.
     """
 
-    shows_clipopt_result = True
-
     def __init__(self) -> None:
-        self._optimizers: list[ClippedOptimizer] = []
-        self._hooks: list[Any] = []
-        self._in_step = False
+        self._linked: list[ClippedOptimizer] = []
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Watch for saves. No event comes before one, and any callback can ask for one."""
-        self._release()
-        self._optimizers = with_modes([kwargs["optimizer"]])
-        model, hook = kwargs["model"], partial(_before_save, self)
-        groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
-        # FSDP1 gathers the weights in a hook of its root, which may be around the model.
-        wrappers = fsdp1_modules([param for group in groups for param in group["params"]], {})
-        modules = [model, *wrappers]
-        self._hooks = [register_first_state_dict_hook(module, hook) for module in modules]
+        """Link the optimizer to the model. The link outlasts a Ctrl-C."""
+        self._linked += link_for_training([kwargs["optimizer"]], kwargs["model"])
         warn_if_stacked([kwargs["optimizer"]], "max_grad_norm", args.max_grad_norm, "0")
         _warn_of_lost_settings(args, kwargs["optimizer"])
 
-    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Leave the mode alone while gradients gather; ``Trainer`` has to see ``x``."""
-        self._in_step = True
-
-    def on_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Allow the averaged weights to be shown again."""
-        self._in_step = False
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        """Before a save, show the averaged weights, so that the state dict needs no copy."""
+        if control.should_save:
+            self.on_epoch_end(args, state, control, **kwargs)
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Show the averaged weights, before the best model may be loaded over them."""
-        self._in_step = False
-        self._show_averaged()
+        """Show the averaged weights, which other callbacks then find at the end of training."""
+        for optimizer in with_modes([kwargs["optimizer"]]):
+            optimizer.eval()
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Leave the averaged weights in the model."""
-        self.on_epoch_end(args, state, control)
-        self._release()
-
-    def _show_averaged(self) -> None:
-        if not self._in_step:
-            for optimizer in self._optimizers:
-                optimizer.eval()
-
-    def _release(self) -> None:
-        for hook in self._hooks:
-            hook.remove()
-        self._hooks, self._optimizers, self._in_step = [], [], False
-
-
-def _before_save(callback: ClipoptCallback, *_: Any) -> None:
-    callback._show_averaged()
+        """Leave the averaged weights in the model, and nothing else."""
+        self.on_epoch_end(args, state, control, **kwargs)
+        while self._linked:
+            self._linked.pop().unlink()

@@ -1,11 +1,14 @@
 """What a task is, and the supervised loop that most of them share."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from clipopt import refresh_batch_norm
 
 LOSS = "loss"
 ERROR = "error, %"
@@ -19,6 +22,8 @@ class Instance(NamedTuple):
     backward: Callable[[], None]
     score: Callable[[], float]
     outer: Sequence[Tensor] = ()  # the embeddings and the output layer, which Muon leaves to AdamW
+    # Given the optimizer, it recomputes any BatchNorm statistics at the weights that are scored.
+    refresh: Callable[[Any], None] = lambda optimizer: None
     players: Sequence[list[Tensor]] = ()  # parts of `params` that each get an optimizer
 
 
@@ -64,8 +69,6 @@ def supervised(
 
     @torch.no_grad()
     def test() -> float:
-        # Only BatchNorm models are read here. They need the averaged weights' statistics.
-        torch.optim.swa_utils.update_bn(data.inputs[:1024].split(128), model)
         model.eval()
         outputs = torch.cat([model(part) for part in data.test_inputs.split(128)])
         model.train()
@@ -76,9 +79,9 @@ def supervised(
         embeddings
         + [module.weight for module in model.modules() if isinstance(module, nn.Linear)][-1:]
     )
-    return Instance(
-        [param for param in model.parameters() if param.requires_grad], backward, test, outer
-    )
+    params = [param for param in model.parameters() if param.requires_grad]
+    refresh = partial(refresh_batch_norm, model=model, loader=data.inputs[:1024].split(128))
+    return Instance(params, backward, test, outer, refresh)
 
 
 def unsupervised(

@@ -150,18 +150,17 @@ CLONES static void KERNEL(scale)(const struct chunk *chunk, const void *coeffici
 INLINE REAL KERNEL(rounded)(REAL value) { return LOAD(STORE(value)); }
 
 /* is_jump of _rules/edits.py. */
-INLINE bool KERNEL(is_jump)(REAL param, REAL x, REAL averaged, REAL tolerance)
+INLINE bool KERNEL(is_jump)(REAL param, REAL grad, REAL x, REAL averaged, REAL tolerance)
 {
     REAL low = x < averaged ? x : averaged, high = x < averaged ? averaged : x;
-    bool same_sign = (low > 0) | (high < 0) | ((low == 0) & (high == 0));
-    return (param < low - tolerance) | (param > high + tolerance) | ((param == 0) & same_sign);
+    return (param < low - tolerance) | (param > high + tolerance) | ((param == 0) & (grad == 0));
 }
 
 /* SGD.adopt_edits, for n elements from `start`. */
 INLINE void KERNEL(sgd_adopt_edits)(const struct chunk *chunk, const struct sgd *c, int64_t start,
                                     int64_t n, bool averages)
 {
-    const PARAM *param = COLUMN(PARAM, sgd_param) + start;
+    const PARAM *param = COLUMN(PARAM, sgd_param) + start, *g = COLUMN(PARAM, sgd_grad) + start;
     REAL *x = COLUMN(REAL, sgd_x) + start;
     REAL *offset = averages ? COLUMN(REAL, sgd_mean_offset) + start : NULL;
     REAL tolerance = (REAL)c->edit_tolerance;
@@ -175,7 +174,7 @@ INLINE void KERNEL(sgd_adopt_edits)(const struct chunk *chunk, const struct sgd 
         if (averages) {
             REAL mean = x[i] + offset[i];
             bool on_mean = ABS(value - mean) <= (ABS(offset[i]) + ABS(x[i])) * EPSILON;
-            bool restarts = on_mean | KERNEL(is_jump)(value, x[i], mean, tolerance);
+            bool restarts = on_mean | KERNEL(is_jump)(value, LOAD(g[i]), x[i], mean, tolerance);
             offset[i] = !edited ? offset[i] : restarts ? 0 : offset[i] - (value - x[i]);
         }
         x[i] = edited ? value : x[i];
@@ -230,7 +229,7 @@ CLONES static void KERNEL(sgd)(const struct chunk *chunk, const void *c)
 INLINE void KERNEL(sstm_adopt_edits)(const struct chunk *chunk, const struct sstm *c, int64_t start,
                                      int64_t n, bool has_origin)
 {
-    const PARAM *param = COLUMN(PARAM, sstm_param) + start;
+    const PARAM *param = COLUMN(PARAM, sstm_param) + start, *g = COLUMN(PARAM, sstm_grad) + start;
     REAL *y = COLUMN(REAL, sstm_y) + start, *z = COLUMN(REAL, sstm_z) + start;
     REAL *origin = has_origin ? COLUMN(REAL, sstm_origin) + start : NULL;
     REAL weight = (REAL)c->last_weight, lookahead = (REAL)c->last_lookahead;
@@ -243,7 +242,7 @@ INLINE void KERNEL(sstm_adopt_edits)(const struct chunk *chunk, const struct sst
         REAL z_change = change / z_share, new_y = y[i] + weight * z_change;
         bool held = (ABS(value - new_y) <= (ABS(y[i]) + ABS(z[i])) * (4 * EPSILON))
                     | (value == KERNEL(rounded)(y[i]));
-        bool jumps = KERNEL(is_jump)(value, x, y[i], tolerance) & !held;
+        bool jumps = KERNEL(is_jump)(value, LOAD(g[i]), x, y[i], tolerance) & !held;
         bool restarts = edited & (held | jumps);
         if (has_origin) origin[i] += jumps ? change : 0;
         y[i] = restarts ? value : new_y;

@@ -95,7 +95,7 @@ def sgd(
                 offset = load(offset_at, first, end, tl.float32, loop)
                 if apply_update:
                     if x_at != 0:
-                        x, offset = _sgd_adopt_edits(param, x, offset, edit_tolerance, DTYPE)
+                        x, offset = _sgd_adopt_edits(param, grad, x, offset, edit_tolerance, DTYPE)
                     direction = _clamped(grad, bound) / divisor * factor
                     if weight_decay != 0:
                         direction += weight_decay * x
@@ -174,7 +174,7 @@ def sstm(
                 moment = load(moment_at, first, end, tl.float32, loop)
                 if apply_update:
                     y, z, jump = _sstm_adopt_edits(
-                        param, y, z, last_weight, last_lookahead, edit_tolerance, DTYPE
+                        param, grad, y, z, last_weight, last_lookahead, edit_tolerance, DTYPE
                     )
                     _add_jumps(tl.where(restarts, 0, origin_at), first, end, jump, loop)
                     direction = grad
@@ -238,27 +238,29 @@ def _is_edited(param: tensor, x: tensor, averaged: tensor, DTYPE: tl.constexpr) 
 
 
 @triton.jit
-def _is_jump(param: tensor, x: tensor, averaged: tensor, tolerance: tensor) -> tensor:
+def _is_jump(param: tensor, grad: tensor, x: tensor, averaged: tensor, tolerance: tensor) -> tensor:
     """`edits.is_jump`."""
     low, high = tl.minimum(x, averaged), tl.maximum(x, averaged)
-    same_sign = (low > 0) | (high < 0) | ((low == 0) & (high == 0))
-    return (param < low - tolerance) | (param > high + tolerance) | ((param == 0) & same_sign)
+    return (param < low - tolerance) | (param > high + tolerance) | ((param == 0) & (grad == 0))
 
 
 @triton.jit
 def _sgd_adopt_edits(
-    param: tensor, x: tensor, offset: tensor, tolerance: tensor, DTYPE: tl.constexpr
+    param: tensor, grad: tensor, x: tensor, offset: tensor, tolerance: tensor, DTYPE: tl.constexpr
 ) -> tuple[tensor, tensor]:
     written, mean = rounded(x, DTYPE), x + offset
     edited = (param < written) | (param > written)
     on_mean = tl.abs(param - mean) <= (tl.abs(offset) + tl.abs(x)) * EPSILON
-    corrected = tl.where(on_mean | _is_jump(param, x, mean, tolerance), 0.0, offset - (param - x))
+    corrected = tl.where(
+        on_mean | _is_jump(param, grad, x, mean, tolerance), 0.0, offset - (param - x)
+    )
     return tl.where(edited, param, x), tl.where(edited, corrected, offset)
 
 
 @triton.jit
 def _sstm_adopt_edits(
     param: tensor,
+    grad: tensor,
     y: tensor,
     z: tensor,
     weight: tensor,
@@ -273,7 +275,7 @@ def _sstm_adopt_edits(
     z_change = change / (weight + lookahead - weight * lookahead)
     new_y, slack = y + weight * z_change, (tl.abs(y) + tl.abs(z)) * (4 * EPSILON)
     held = (tl.abs(param - new_y) <= slack) | (param == rounded(y, DTYPE))
-    jumps = tl.where(held, False, _is_jump(param, x, y, tolerance))
+    jumps = tl.where(held, False, _is_jump(param, grad, x, y, tolerance))
     restarts = edited & (held | jumps)
     jump = tl.where(jumps, change, 0.0)
     return tl.where(restarts, param, new_y), tl.where(restarts, param, z + z_change), jump
