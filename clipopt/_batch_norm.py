@@ -28,8 +28,8 @@ def refresh_batch_norm(
 ) -> None:
     """Recompute BatchNorm's running statistics at the optimizer's averaged weights.
 
-    An optimizer that has its model does this by itself, from recent batches. With bare parameters,
-    call it before you validate or save. Frozen layers are left alone.
+    Eval mode does this by itself, from up to 8 recent batches. Call it to use more or other ones,
+    or where those cannot be repeated. Frozen layers are left alone.
     A layer is frozen if ``layer.training`` is false, and either ``model.training`` is
     true or its weight needs no gradient. Modes stay as they were, and after an error so do the
     statistics.

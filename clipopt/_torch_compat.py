@@ -140,6 +140,13 @@ def is_compiled_wrapper(module: nn.Module) -> bool:
     return "_orig_mod" in module._modules
 
 
+def without_wrappers(module: nn.Module) -> nn.Module:
+    """Return the module inside those that only pass a call on, or on to other ranks."""
+    if isinstance(module, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        return without_wrappers(module.module)
+    return without_wrappers(module._modules["_orig_mod"]) if is_compiled_wrapper(module) else module  # type: ignore[arg-type]
+
+
 def is_replica(module: nn.Module) -> bool:
     """Say whether ``DataParallel`` has made this module for one pass. It shares the hooks."""
     return getattr(module, "_is_replica", False)

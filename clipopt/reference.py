@@ -1,6 +1,8 @@
 """`ClippedSGD`, `ClippedSSTM` and `AutoSSTM` in plain PyTorch, to read, copy and change.
 
-They take the same steps as clipopt's classes, and share no code with them. They are slower, have
+They take the same steps as clipopt's classes, except that `AutoSSTM` rounds no state to fewer
+bits, and they share no code with them.
+ They are slower, have
 only the main arguments, and load no checkpoint. They assume one process, float32 or float64
 parameters that are not empty, a finite gradient for each at every step, and weights that nothing
 else changes. docs/methods.md and docs/algorithms.md explain the methods.
@@ -375,7 +377,7 @@ class Track:
         self.mean_grad_sq += share * (grad.square().sum().item() - self.mean_grad_sq)
         if corrupt and self.clipper.count > 1:
             grad = grad.clamp(-3 * self.v.sqrt(), 3 * self.v.sqrt())
-        self.v = self.v.lerp(grad**2 + 1e-16, share)
+        self.v = self.v.lerp(grad**2 + 1e-24, share)
         return grad / self.v.sqrt()
 
     def average(self, weight: float, step_sq: float) -> None:

@@ -21,6 +21,7 @@ from .._interfaces.tensors import State
 from .._matrix import whitening
 from .._matrix.layout import LEFT, RIGHT, layout_of
 from .._matrix.state import STEPS, TENSORS, as_saved, whole_shapes
+from .._rules import packing
 from .._rules.sstm import paper_weight
 from .._state.state_tensors import real_shape
 from .._torch_compat import gathered
@@ -143,6 +144,9 @@ def _migrate_state(old: State, group: Group, notes: dict[str, Any]) -> State:
     state.pop("edited_x", None)
     if str(group.get("precondition")) == "matrix" and "y" in state:
         _migrate_whitening(state, carrier, version)
+    if _kind_of(group)[0] == "AutoSSTM" and "y" in state:
+        check_keys(state, ["second_moment"], "a parameter's state")
+        packing.convert(state, packs=state["y"].dtype == torch.float32)
     return state
 
 

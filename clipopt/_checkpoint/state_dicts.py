@@ -23,6 +23,8 @@ from .._header import StateDict, check_header, check_keys, header
 from .._interfaces.rule import Group, Rule
 from .._interfaces.tensors import State, StateSpec
 from .._matrix.sharing import sharded
+from .._rules import packing
+from .._rules.packing import PACKED
 from .._sharding_compat import is_fsdp1_flattened
 from .._state import records, state_tensors
 from .._state.buckets import local_view
@@ -32,7 +34,14 @@ from .._state.param_state import ParamStates
 from .._state.ranks import any_on_meshes
 from .._state.records import RECORD, TensorReport
 from .._state.run import Run
-from .._state.state_tensors import FSDP1_KEYS, IN_TRAIN_MODE, TRAINING_WEIGHTS, WIDTH
+from .._state.state_tensors import (
+    FSDP1_KEYS,
+    IN_TRAIN_MODE,
+    NO_COPY,
+    PENDING_EDIT,
+    TRAINING_WEIGHTS,
+    WIDTH,
+)
 from .._torch_compat import foreach_norm, is_dtensor
 from . import migrations
 
@@ -159,6 +168,12 @@ def write(
             spare = state_tensors.new_tensor(StateSpec(TRAINING_WEIGHTS), param)
             is_unused = notes["training"]
             state[TRAINING_WEIGHTS] = spare.zero_() if is_unused else spare.copy_(param.detach())
+            if state[PENDING_EDIT] == NO_COPY:
+                dtype = local_view(param).dtype
+                local_view(spare).copy_(
+                    state_tensors.saved_training_weights(run.rule, state, dtype)
+                )
+                state[PENDING_EDIT] = 0
         if preconditioner := state_tensors.preconditioner_of(run.rule, state):
             state = preconditioner.saved(param, state, run.ranks.replicas, whole)
         states[key] = state
@@ -225,9 +240,9 @@ def _take_scalars(state: State) -> Any:
 
 
 def _copy(saved: State, param: Any, keeper: ParamStates) -> State:
-    state = {}
+    state, held = {}, saved | dict.fromkeys(packing.CONTENTS if PACKED.name in saved else ())
     for spec in state_tensors.tensors_in(keeper.run.rule, saved):
-        check_keys(saved, ["epsilon", *spec.needs], "a parameter's state")
+        check_keys(held, ["epsilon", *spec.needs], "a parameter's state")
         values = saved[spec.name]
         shape = getattr(values, "shape", ())
         if not is_lazy(param):
@@ -245,9 +260,11 @@ def _refuse_nan(numbers: Iterable[Any]) -> None:
         raise ValueError(HAS_NAN)
 
 
-def _refuse_nan_tensors(states: Iterable[State]) -> None:
+def _refuse_nan_tensors(states: Collection[State]) -> None:
     tensors: list[Any] = [v for state in states for v in state.values() if isinstance(v, Tensor)]
     parts = [local_view(t) for t in tensors if t.is_floating_point() or t.is_complex()]
+    words = (local_view(state[PACKED.name]) for state in states if PACKED.name in state)
+    parts += [packing.lead_in(part).abs_().sum() for part in words]
     norms = foreach_norm([part for part in parts if not part.is_meta] or [torch.zeros(1)], 1)
     has_nan = torch.tensor(any(norm != norm for norm in to_numbers(list(norms))), device="cpu")
     if any_on_meshes(has_nan, (tensor.device_mesh for tensor in filter(is_dtensor, tensors))):

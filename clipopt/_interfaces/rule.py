@@ -275,6 +275,10 @@ class Rule:
         """Return the state that a parameter of this group and dtype keeps."""
         return self.state
 
+    def is_rowwise(self, group: Group) -> bool:
+        """Say whether a step leaves alone every element whose gradient is zero."""
+        return False
+
     def first_scalars(self, tensors: Sequence[NewTensor]) -> list[State]:
         """Return those `Scalars` of each new state that do not begin at their defaults."""
         return [{} for _ in tensors]

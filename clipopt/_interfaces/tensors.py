@@ -23,6 +23,7 @@ class StateSpec(NamedTuple):
     initial: Literal["weights", "zeros", "uniform"] = "zeros"
     shape: Callable[[torch.Size], tuple[int, ...]] | None = None  # None for the parameter's
     needs: tuple[str, ...] = ()  # a checkpoint that has it must have these too
+    dtype: torch.dtype | None = None  # None for that of the arithmetic
 
 
 # A tensor's *role* in a step. They are numbers, since the formulas compare them on a device.
@@ -52,6 +53,8 @@ class Bucket:
     sample_offsets: dict[int, "array[int]"] = field(default_factory=dict)
     # Only for a `Preconditioner`: "param" and "grad", before they were made local.
     to_precondition: dict[str, list[Any]] | None = None
+    # Where a column holds a copy of some rows: the whole tensor, their indices, and that copy.
+    used_rows: list[tuple[Tensor, tuple[Tensor, ...], Tensor]] = field(default_factory=list)
 
     @property
     def tensors(self) -> list[Tensor]:

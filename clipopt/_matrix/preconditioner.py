@@ -18,6 +18,7 @@ from .._formulas.arithmetic import Scalar
 from .._formulas.clipping import Norms
 from .._interfaces.rule import BucketUpdate
 from .._interfaces.tensors import Bucket, state_dtype
+from .._rules.packing import lead_of
 from . import divided, state, whitening
 from .batches import (
     Item,
@@ -155,7 +156,7 @@ def _whiten_batch(batch: list[Item], grads: Tensor, weights: whitening.Weights) 
 
 def _travel(sharing: Unshared, items: list[Item]) -> Tensor:
     """Return each tensor's `whitening.mean_square` of ``z − y``."""
-    travels = {item: item.state["z"] - item.state["y"] for item in items}
+    travels = {item: lead_of(item.state) for item in items}
     wholes, strips = _to_owners(sharing, travels, lambda item: item.layout.sides)
     sums = divided.mean_square_sums(sharing, strips)
     for batch in batches(wholes):

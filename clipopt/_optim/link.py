@@ -20,7 +20,7 @@ from .. import _torch_compat
 from .._sharding_compat import register_first_state_dict_hook
 from .._state.buckets import local_view
 from .._state.run import Run
-from .statistics import Statistics
+from .._state.statistics import Statistics
 
 if TYPE_CHECKING:
     from .optimizer import ClippedOptimizer
@@ -31,8 +31,6 @@ NOT_REFRESHED = (
     "shows its training weights, to which they belong. clipopt.refresh_batch_norm takes a loader"
 )
 
-# These only pass a call on. To repeat a batch through one could wait for other ranks.
-_WRAPPERS = nn.parallel.DistributedDataParallel, nn.DataParallel
 _LINKS: "weakref.WeakSet[Link]" = weakref.WeakSet()
 
 
@@ -72,7 +70,7 @@ class Link:
         _LINKS.add(link)
         link.optimizers.append(optimizer)
         optimizer._run.link = link
-        optimizer._run.modules.add(model, is_whole=True)
+        optimizer._run.modules.hand_over(model)
         link._attach()
         return link
 
@@ -190,7 +188,7 @@ class Link:
         ]
 
     def _attach_to_forward(self, module: nn.Module) -> None:
-        if not isinstance(module, _WRAPPERS) and not _torch_compat.is_compiled_wrapper(module):
+        if _torch_compat.without_wrappers(module) is module:
             before, after = _Hook(self._before_forward), _Hook(self._after_forward)
             self._forward_handles[module] = [
                 module.register_forward_pre_hook(before, prepend=True, with_kwargs=True),

@@ -17,7 +17,7 @@ from .._header import FORMAT_VERSION, StateDict, header
 from .._interfaces.backend import Decision
 from .._interfaces.rule import Group, Rule, Settings
 from .._interfaces.tensors import FROZEN, IDLE, State
-from .._state import modes, records, restarts
+from .._state import modes, records, restarts, used_rows
 from .._state.atomic import call_with_hooks, complete, replace_entries
 from .._state.idle import IdleLog
 from .._state.options import (
@@ -33,7 +33,7 @@ from .._state.param_state import ParamStates
 from .._state.ranks import Ranks, any_parameter, drop_gathered_copies
 from .._state.records import RECORD
 from .._state.run import Run, RunOwner
-from .._state.state_tensors import IN_TRAIN_MODE, TRAINING_WEIGHTS
+from .._state.state_tensors import IN_TRAIN_MODE, TRAINING_WEIGHTS, tensors_in
 from .._state.stats import (
     Names,
     Stats,
@@ -170,8 +170,8 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def eval(self) -> None:
         """Put the averaged weights in the parameters, to validate or save the model.
 
-        If the optimizer was given bare parameters, and BatchNorm has learnt statistics at the
-        training weights, those stay until `refresh_batch_norm` is called.
+        BatchNorm's statistics are recomputed for them, from recent batches. Where that cannot be
+        done, the training weights stay, to which the statistics belong.
         """
         self.train(False)
 
@@ -180,7 +180,10 @@ class ClippedOptimizer(RunOwner, Optimizer):
         if self._run.link is not None:
             self._run.link.show(mode)
         elif mode != self.in_train_mode:
-            self._set_mode(mode, averages=mode or not self._run.modules.are_stale())
+            self._set_mode(mode)
+            if not mode and self._run.modules.are_stale() and not self._run.modules.refresh():
+                self._set_mode(training=True)
+                self._set_mode(training=False, averages=False)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -213,6 +216,29 @@ class ClippedOptimizer(RunOwner, Optimizer):
         _warnings.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
         self._states.forget()
         self.train(was_training)
+
+    def select_rows(self, param: Tensor, rows: Tensor) -> nn.Parameter:
+        """Return a new parameter of some of another's rows, which takes its place and their state.
+
+        It is for code that clones or prunes rows, as Gaussian splatting does. Put the result in
+        the model. With ``precondition="matrix"`` its whitening begins again.
+
+        Args:
+            param: One of the optimizer's parameters.
+            rows: Indices, which may repeat, or a mask.
+        """
+        if not any(param is other for other in self._all_params()):
+            raise ValueError("param is none of this optimizer's parameters")
+        new, state = nn.Parameter(param.detach()[rows], param.requires_grad), self.state.get(param)
+        if state is not None:
+            names = (spec.name for spec in tensors_in(self._rule, state) if spec.shape is None)
+            self.state[new] = state | {name: state[name][rows] for name in names}
+            del self.state[param]
+        for group in self.param_groups:
+            group["params"] = [new if other is param else other for other in group["params"]]
+        if param in (absences := self._run.idle.absences):
+            absences[new] = absences.pop(param)
+        return new
 
     def state_dict(self) -> StateDict:
         """Return the state, which ``torch.load(weights_only=True)`` can read back."""
@@ -364,7 +390,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         record = run.record
         if run.link is not None:
             run.link.before_step()
-        run.modules.count_step()
+        run.modules.count_step(run.idle.steps)
         # torch.distributed.checkpoint has a new optimizer make its state by a step at lr=0.
         if not record["training"] and (self.state or any(group["lr"] for group in groups)):
             self._require_train_mode()
@@ -401,6 +427,9 @@ class ClippedOptimizer(RunOwner, Optimizer):
 
     def _finish(self, step: Step, decision: Decision) -> None:
         groups = self.param_groups
+        for bucket in step.request.buckets:
+            if bucket.used_rows:
+                complete(partial(used_rows.scatter, bucket))
         if driver.finish(step, decision):
             _warnings.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
         for bucket in step.request.buckets:

@@ -27,7 +27,7 @@ from .._interfaces.rule import (
     Settings,
 )
 from .._interfaces.tensors import State, StateSpec
-from . import edits, initialisation, second_moments, sstm
+from . import edits, initialisation, packing, second_moments, sstm
 
 # After this many outliers in a row, each further one drops a share of the averaging window.
 NEW_DATA_STREAK = 6.0
@@ -35,6 +35,7 @@ NEW_DATA_DROPPED = 0.3  # less at a high momentum, where z is far from y
 NEW_DATA_COSINE = 0.35
 # Until the lr of some group has reached this, each is taken for a rate that was meant for AdamW.
 LEAST_MULTIPLIER = 0.09
+MOMENT_FLOOR = 1e-24  # so low that gradients of 1e-8 of their neighbours' still take a full step
 SPARSE_BELOW = 1 / 8  # the share of a gradient's elements that are not zero
 
 
@@ -108,7 +109,12 @@ class WindowedAverage(sstm.SimilarTriangles):
 class AutoSSTM(sstm.SSTM):
     """``z ← z − η·(g/√v + weight_decay·z)``, with ``g`` clipped and ``η`` from the controller."""
 
-    state = (sstm.Y, sstm.Z._replace(needs=("y", "second_moment")), second_moments.SECOND_MOMENT)
+    state = (
+        sstm.Y,
+        sstm.Z._replace(needs=("y", "second_moment")),
+        second_moments.SECOND_MOMENT,
+        packing.PACKED,
+    )
     Scalars = Scalars
     kernel, averaging = "sstm", WindowedAverage()
     threshold = AutoThreshold(first_headroom=1.5)
@@ -139,7 +145,7 @@ class AutoSSTM(sstm.SSTM):
         )
 
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
-        return self.state
+        return (sstm.Y, packing.PACKED) if dtype in packing.DTYPES else self.state[:-1]
 
     def first_scalars(self, tensors: Sequence[NewTensor]) -> list[State]:
         return [
@@ -212,6 +218,8 @@ class AutoSSTM(sstm.SSTM):
             typical_grad_norm=typical,
             one_minus_beta2=one_minus_beta2,
             element_limit=ops.where(limits_elements, HEADROOM, math.inf),
+            moment_floor=MOMENT_FLOOR,
+            rounding_step=ops.real(unit.k % packing.PERIOD),
             last_weight=old.weight,
             last_lookahead=old.lookahead,
             edit_tolerance=edits.TOLERANCE_IN_STEPS * (weight + lookahead) * lr * relative_rms,

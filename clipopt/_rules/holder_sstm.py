@@ -106,6 +106,8 @@ class HolderSSTM(sstm.SSTM):
             typical_grad_norm=1.0,
             one_minus_beta2=0.0,
             element_limit=0.0,
+            moment_floor=0.0,
+            rounding_step=0.0,
             last_weight=old.weight,
             last_lookahead=old.lookahead,
             edit_tolerance=edits.TOLERANCE_IN_STEPS * move,

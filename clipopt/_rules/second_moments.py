@@ -46,7 +46,7 @@ def precondition(grad: Tensor, old: Columns, coefficients: Any, out: Columns) ->
         limit = torch.div(coefficients.element_limit, old["second_moment"].rsqrt())
         grad.clamp_(-limit, limit)
     share = coefficients.one_minus_beta2
-    squares = torch.addcmul(share.new_full((), SECOND_MOMENT_FLOOR), grad, grad)
+    squares = torch.addcmul(share.new_full((), 1).mul_(coefficients.moment_floor), grad, grad)
     second_moment = torch.lerp(old["second_moment"], squares, share, out=out.get("second_moment"))
     grad.mul_(torch.rsqrt(second_moment, out=squares))
     return second_moment

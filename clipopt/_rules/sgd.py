@@ -108,6 +108,9 @@ class SGD(Rule):
             return (*specs, X, MEAN_OFFSET)
         return (*specs, X) if dtype.itemsize < 4 else specs
 
+    def is_rowwise(self, group: Group) -> bool:
+        return not (group["momentum"] or group["weight_decay"] or group["average"])
+
     def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
         options, clip = settings.options, unit.clip
         weight = edit_tolerance = averaged_from = 0.0

@@ -29,8 +29,9 @@ from .._interfaces.rule import (
     clipped,
 )
 from .._interfaces.tensors import Columns, State, StateSpec
-from . import edits, initialisation, second_moments
-from .second_moments import SECOND_MOMENT
+from . import edits, initialisation, packing, second_moments
+from .packing import PACKED
+from .second_moments import SECOND_MOMENT, SECOND_MOMENT_FLOOR
 
 Y, Z = StateSpec("y", "weights", needs=("z",)), StateSpec("z", "weights", needs=("y",))
 ORIGIN = StateSpec("origin", "weights")  # distance is measured from here
@@ -67,9 +68,11 @@ class Coefficients(NamedTuple):
     step_size: Scalar
     weight: Scalar  # z's share of the new y
     lookahead: Scalar  # z's share of the new x
-    typical_grad_norm: Scalar  # this and the next two are the preconditioner's
+    typical_grad_norm: Scalar  # this and the next three are the preconditioner's
     one_minus_beta2: Scalar
     element_limit: Scalar
+    moment_floor: Scalar
+    rounding_step: Scalar  # the step count modulo `packing.PERIOD`
     last_weight: Scalar  # this and the next two serve to adopt edits
     last_lookahead: Scalar
     edit_tolerance: Scalar
@@ -101,10 +104,10 @@ class SimilarTriangles(Averaging):
         return True
 
     def iterate(self, state: Columns, scalars: Any) -> Tensor:
-        return torch.lerp(state["y"], state["z"], scalars.lookahead)
+        return _between(state, scalars.lookahead)
 
     def last_iterate(self, old: Columns, coefficients: Coefficients) -> Tensor:
-        return torch.lerp(old["y"], old["z"], coefficients.last_lookahead)
+        return _between(old, coefficients.last_lookahead)
 
     def adopt_edits(
         self, old: Columns, coefficients: Coefficients, dtype: torch.dtype
@@ -133,7 +136,10 @@ class SimilarTriangles(Averaging):
         if "origin" in state:  # the distance so far stays as it is
             state["origin"].add_(weights - state["y"])
         state["y"].copy_(weights)
-        state["z"].copy_(weights)
+        if PACKED.name in state:
+            state[PACKED.name].bitwise_and_(packing.MOMENT_MASK)
+        else:
+            state["z"].copy_(weights)
 
 
 class SSTM(Rule):
@@ -220,6 +226,8 @@ class SSTM(Rule):
             typical_grad_norm=typical,
             one_minus_beta2=one_minus_beta2,
             element_limit=element_limit,
+            moment_floor=SECOND_MOMENT_FLOOR,
+            rounding_step=0.0,
             last_weight=last_weight(ops, unit),
             last_lookahead=unit.scalars.lookahead,
             edit_tolerance=edits.TOLERANCE_IN_STEPS * move,
@@ -248,8 +256,21 @@ class SSTM(Rule):
             z = torch.addcmul(z, z, coefficients.shrinkage, value=-1, out=out.get("z"))
         new["z"] = torch.addcmul(z, direction, step_size, value=-1, out=out.get("z"))
         new["y"] = torch.lerp(old["y"], new["z"], coefficients.weight, out=out.get("y"))
-        new["param"] = torch.lerp(new["y"], new["z"], coefficients.lookahead, out=out.get("param"))
+        if PACKED.name in old:
+            dither = packing.dither_at(coefficients.rounding_step)
+            new[PACKED.name] = packing.pack(new["z"] - new["y"], new["second_moment"], dither)
+            new["z"] = packing.lead_in(new[PACKED.name]).add_(new["y"])
+        new["param"] = _between(new, coefficients.lookahead, out.get("param"))
         return new
+
+
+def _between(state: Columns, lookahead: Scalar, out: Tensor | None = None) -> Tensor:
+    """Return ``y + lookahead·(z − y)``."""
+    y, z = state["y"], state["z"]
+    if PACKED.name not in state:
+        return torch.lerp(y, z, lookahead, out=out)
+    # Rounded as the kernels do it, so that eval mode need keep no copy of the training weights.
+    return torch.add(y, (z - y).mul_(lookahead), out=out)
 
 
 def _typical_grad_norm(ops: Arithmetic, settings: Settings, unit: ClipUnit) -> Scalar:

@@ -24,7 +24,7 @@ from .._formulas.auto_threshold import HEADROOM, History, StepScale, Thresholds
 from .._formulas.clipping import Norms, recent_element_rms
 from .._interfaces.rule import ClipUnit, Group, Rule, clip_for
 from .._interfaces.tensors import State, state_dtype
-from .._rules import edits
+from .._rules import edits, packing
 from . import records
 from .atomic import complete
 from .buckets import local_view
@@ -32,12 +32,14 @@ from .options import read_settings
 from .param_state import ParamStates
 from .state_tensors import (
     IN_TRAIN_MODE,
+    NO_COPY,
     PENDING_EDIT,
     TRAINING_WEIGHTS,
     copy_like,
     host_scalars,
     local_columns,
     preconditioner_of,
+    saved_training_weights,
     written_point,
 )
 
@@ -72,8 +74,16 @@ class Switch:
 
     def show_averaged(self, on_projection: Callable[[Tensor, State], None], averages: bool) -> None:
         """Save the training weights in the state, and if it ``averages`` show the averaged ones."""
-        rule, (edited, is_replaced) = self._rule, self._find_edits()
-        copies = [copy_like(tensor.whole, tensor.whole) for tensor in self._every]
+        rule = self._rule
+        # Most training weights can be computed again, so eval mode takes no more memory.
+        copies = [
+            None if _is_unedited(rule, tensor) else copy_like(tensor.whole, tensor.whole)
+            for tensor in self._every
+        ]
+        pairs = zip(self._every, copies, strict=True)
+        edited, is_replaced = self._find_edits(
+            [tensor for tensor, copy in pairs if copy is not None]
+        )
         try:
             for (_, param, whole, state), copy in zip(self._every, copies, strict=True):
                 weights, shown = local_view(whole), written_point(rule, state, training=False)
@@ -86,12 +96,15 @@ class Switch:
                     shown = _corrected_average(rule, weights, state, edited[param])
                     pending = CORRECTED_AVERAGE
                     on_projection(weights, state)
-                state.update({TRAINING_WEIGHTS: copy, PENDING_EDIT: pending})
+                state.update(
+                    {TRAINING_WEIGHTS: copy, PENDING_EDIT: NO_COPY if copy is None else pending}
+                )
                 weights.copy_(shown)
             self._states.note_writes(tensor.param for tensor in self._every)
             self._run.record["training"] = False
         except BaseException:
-            complete(partial(self._enter_train_mode, list(map(local_view, copies))))
+            saved = [None if copy is None else local_view(copy) for copy in copies]
+            complete(partial(self._enter_train_mode, saved))
             raise
 
     def show_training_weights(self) -> None:
@@ -104,7 +117,7 @@ class Switch:
         Otherwise a run that is given its own averaged weights every few steps would stall: each
         time it loses its lead over them, and a long average hardly moves without one.
         """
-        rule, (edited, is_replaced) = self._rule, self._find_edits()
+        rule, (edited, is_replaced) = self._rule, self._find_edits(self._every)
         if not is_replaced:
             return
         k = to_number(records.count(self._run.record, "stage_steps"))
@@ -117,31 +130,36 @@ class Switch:
                     age = k - fields.read([state])[0]["joined_at"]
                     fields.write([state], rule.averaging.scalars_at_beginning(age))
 
-    def _find_edits(self) -> tuple[dict[Tensor, Any], bool]:
+    def _find_edits(self, among: list[Averaged]) -> tuple[dict[Tensor, Any], bool]:
         """Return the edited parameters with their coefficients, and whether they were replaced."""
         edited, edit_sq, step_sq = {}, 0.0, 0.0
-        for tensor in self._every:
+        for tensor in among:
             if size_sq := _edit_size_sq(self._rule, tensor.whole, tensor.state):
                 edited[tensor.param] = coefficients = self._last_coefficients(tensor)
                 edit_sq += size_sq
                 step_sq += local_view(tensor.whole).numel() * _one_step(coefficients) ** 2
         return edited, edit_sq > REPLACED_FROM_STEPS**2 * step_sq
 
-    def _enter_train_mode(self, training_weights: list[Tensor]) -> None:
+    def _enter_train_mode(self, training_weights: list[Tensor | None]) -> None:
+        """``None`` stands for the weights that the state gives."""
         for tensor, values in zip(self._every, training_weights, strict=True):
+            values = written_point(self._rule, tensor.state, True) if values is None else values
             local_view(tensor.whole).copy_(values)
             tensor.state.update(IN_TRAIN_MODE)
         self._states.note_writes(tensor.param for tensor in self._every)
         self._run.record["training"] = True
 
-    def _training_weights(self, tensor: Averaged) -> Tensor:
+    def _training_weights(self, tensor: Averaged) -> Tensor | None:
         rule, state, weights = self._rule, tensor.state, local_view(tensor.whole)
-        if state[TRAINING_WEIGHTS] is None:  # the state was made in eval mode
+        has_copy, pending = state[PENDING_EDIT] != NO_COPY, max(state[PENDING_EDIT], 0)
+        if has_copy and state[TRAINING_WEIGHTS] is None:  # the state was made in eval mode
             return weights
-        saved, pending = local_view(state[TRAINING_WEIGHTS]), state[PENDING_EDIT]
         averaged = written_point(rule, state, training=False)
+        if not has_copy and _are_equal(weights, averaged):
+            return None
+        saved = saved_training_weights(rule, state, weights.dtype)
         if _are_equal(weights, saved) or (not pending and _are_equal(weights, averaged)):
-            return saved
+            return saved if has_copy else None
         saved, unedited = saved.to(weights.dtype), saved
         if pending:  # to put the averaged weights back takes the edit back
             iterate = written_point(rule, state, training=True)
@@ -202,13 +220,23 @@ def _is_pruned(weights: Tensor, iterate: Tensor, edited: Tensor) -> bool:
     return not is_clamp and not weights[edited].any()
 
 
+def _is_unedited(rule: Rule, tensor: Averaged) -> bool:
+    return _are_equal(local_view(tensor.whole), written_point(rule, tensor.state, training=True))
+
+
 def _are_equal(weights: Tensor, other: Tensor) -> bool:
     return weights.is_meta or (type(weights) is Tensor and weights.equal(other.to(weights.dtype)))
 
 
 def _is_edited(rule: Rule, weights: Tensor, state: State) -> Tensor:
     iterate, averaged = (written_point(rule, state, training) for training in (True, False))
-    return edits.is_edited(weights, iterate, averaged, weights.dtype)
+    edited = edits.is_edited(weights, iterate, averaged, weights.dtype)
+    if packing.PACKED.name in state:  # the weights of an older checkpoint come from an unrounded z
+        slack = (iterate - averaged).abs_().mul_(packing.LEAD_PRECISION)
+        edited &= edits.is_edited(
+            weights, iterate + (weights - iterate).clamp_(-slack, slack), averaged, weights.dtype
+        )
+    return edited
 
 
 def _edit_size_sq(rule: Rule, param: Tensor, state: State) -> float:

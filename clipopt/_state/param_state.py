@@ -16,8 +16,8 @@ from .._backends.table import SCALARS
 from .._interfaces.rule import Group, Member, NewTensor, Settings
 from .._interfaces.tensors import ABSENT, FROZEN, IDLE, Bucket, State
 from .._sharding_compat import is_fsdp1_flattened
-from .._torch_compat import gathered, is_dtensor, local_tensor_of
-from . import records, state_tensors
+from .._torch_compat import gathered, is_dtensor, local_part, local_tensor_of
+from . import records, state_tensors, used_rows
 from .atomic import replace_entries
 from .buckets import BucketPlan, Traits, aligned_grad, are_dense, local_view, plan_buckets
 from .idle import drop_leftover_zeros, is_autograd_used, without_gradients
@@ -65,8 +65,10 @@ class ParamStates:
         if stale:
             self._refresh(optimizer, stale, settings)
         of_groups = [
-            self._gradients(plans[index].params, uses_autograd and setting.averages)
-            for index, setting in enumerate(settings)
+            self._gradients(plans[index].params, uses_autograd and setting.averages, group)
+            for index, (setting, group) in enumerate(
+                zip(settings, optimizer.param_groups, strict=True)
+            )
         ]
         joining = [
             index
@@ -85,6 +87,8 @@ class ParamStates:
             for bucket_plan in plan.buckets:
                 buckets.append(self._bucket(index, bucket_plan, plan.params, plan.states, grads))
                 buckets[-1].roles = self._roles(buckets[-1], idle, is_paused)
+                if self._rule.is_rowwise(optimizer.param_groups[index]) and not are_dense(grads):
+                    used_rows.gather(buckets[-1])
         return buckets, idle
 
     def alone(self, param: Tensor, state: State, role: int) -> Bucket:
@@ -170,8 +174,8 @@ class ParamStates:
         """Whether any parameters overlap."""
         return bool(self._shared)
 
-    def _gradients(self, params: list[Tensor], drops_zeros: bool) -> list[Any]:
-        """Return dense gradients, and ``None`` for a parameter that has none."""
+    def _gradients(self, params: list[Tensor], drops_zeros: bool, group: Group) -> list[Any]:
+        """Return gradients, which are dense unless the rule can take their rows alone."""
         if shared := self._shared:
             grads = [shared[p].gradient() if p in shared else p.grad for p in params]
         else:
@@ -179,7 +183,11 @@ class ParamStates:
         if drops_zeros:
             grads = drop_leftover_zeros(params, grads)
         if not are_dense(grads):
-            grads = [None if grad is None else grad.to_dense() for grad in grads]
+            takes_rows = self._rule.is_rowwise(group)
+            grads = [
+                grad if grad is None or (takes_rows and _has_rows(grad)) else grad.to_dense()
+                for grad in grads
+            ]
         return grads
 
     def _bucket(
@@ -283,6 +291,7 @@ class ParamStates:
 
     def _complete(self, group: Group, param: Tensor, state: State, model_numel: int) -> None:
         rule, whole = self._rule, self.whole(param)
+        _refuse_unusable_subclass(param)
         state_tensors.follow_parameter(rule, whole, state, training=True)
         specs = rule.state_for(group, param.dtype)
         for spec in set(rule.state).difference(specs):
@@ -299,6 +308,25 @@ class ParamStates:
         for name in IN_TRAIN_MODE:
             state.pop(name, None)
         state |= IN_TRAIN_MODE if rule.averaging.is_on(group) else {}
+
+
+def _has_rows(grad: Tensor) -> bool:
+    """Say whether a gradient is dense, or sparse in a way that `used_rows` takes."""
+    is_plain = type(grad) is Tensor and not grad.is_complex()
+    return grad.layout == torch.strided or (is_plain and grad.is_sparse and grad.sparse_dim() > 0)
+
+
+def _refuse_unusable_subclass(param: Tensor) -> None:
+    """A wrapper of other tensors, such as a quantised weight, may lack what a step does with it."""
+    local = local_part(param).detach()
+    if hasattr(type(local), "__tensor_flatten__"):
+        try:
+            torch.empty_like(local, dtype=torch.float32).copy_(local).lerp(local, 0.5).flatten()
+        except (NotImplementedError, AssertionError) as error:
+            raise TypeError(
+                f"clipopt cannot train a {type(local).__name__}, which lacks operations that a step "
+                "needs; keep such weights in a plain dtype, or give them to another optimizer"
+            ) from error
 
 
 def _real_weights(param: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .._interfaces.rule import Preconditioner, Rule
 from .._interfaces.tensors import State, StateSpec, state_dtype
+from .._rules import packing
+from .._rules.packing import PACKED
 from .._torch_compat import is_dtensor
 from .buckets import local_view
 from .records import layout_of
@@ -15,6 +17,7 @@ from .records import layout_of
 # fills only the keys that are there. In train mode they are None and 0; see modes.py.
 TRAINING_WEIGHTS, PENDING_EDIT = "training_weights", "pending_edit"
 IN_TRAIN_MODE = {TRAINING_WEIGHTS: None, PENDING_EDIT: 0}
+NO_COPY = -1  # as `PENDING_EDIT`: there is none, and the state gives the training weights exactly
 WIDTH = 64  # of a parameter's saved scalars; those that no field uses yet are 0
 # FSDP1 takes any vector for a shard of the parameter, so there each is saved under its own key.
 FSDP1_KEYS = dict.fromkeys(f"scalar_{i}" for i in range(WIDTH))
@@ -45,7 +48,7 @@ def real_shape(param: Tensor) -> torch.Size:
 def new_tensor(spec: StateSpec, param: Tensor) -> Tensor:
     """Return unset state for this parameter: on its device, in at least float32."""
     if spec.shape is None:
-        return torch.empty_like(param, dtype=state_dtype(param.dtype))
+        return torch.empty_like(param, dtype=_dtype_of(spec, param))
     if is_dtensor(param):
         raise ValueError(f"the state {spec.name} has its own shape, so it cannot be sharded")
     return local_view(param).new_empty(shape_of(spec, param), dtype=_dtype_of(spec, param))
@@ -62,12 +65,17 @@ def initial_tensor(spec: StateSpec, param: Tensor, weights: Tensor, model_numel:
     if spec.initial == "weights":
         return tensor.copy_(weights.detach())
     value = 1.0 / max(model_numel, 1) if spec.initial == "uniform" else 0.0
+    if spec is PACKED:
+        return tensor.fill_(packing.first_word(value))
     return tensor.fill_(complex(value, value) if tensor.is_complex() else value)
 
 
 def local_columns(rule: Rule, state: State) -> dict[str, Tensor]:
     """Return this rank's part of the rule's state tensors."""
-    return {spec.name: local_view(state[spec.name]) for spec in rule.state if spec.name in state}
+    columns = {spec.name: local_view(state[spec.name]) for spec in rule.state if spec.name in state}
+    if PACKED.name in columns:
+        columns["z"] = packing.lead_in(columns[PACKED.name]).add_(columns["y"])
+    return columns
 
 
 def host_scalars(rule: Rule, state: State) -> Any:
@@ -78,10 +86,19 @@ def host_scalars(rule: Rule, state: State) -> Any:
 
 def written_point(rule: Rule, state: State, training: bool) -> Any:
     """Return this rank's part of the training or the averaged weights, if the state can tell."""
-    columns = local_columns(rule, state)
     if training:
-        return rule.averaging.iterate(columns, host_scalars(rule, state))
-    return rule.averaging.averaged(columns)
+        return rule.averaging.iterate(local_columns(rule, state), host_scalars(rule, state))
+    terms = rule.averaging.averaged_terms
+    return rule.averaging.averaged(
+        {name: local_view(state[name]) for name in terms if name in state}
+    )
+
+
+def saved_training_weights(rule: Rule, state: State, dtype: torch.dtype) -> Tensor:
+    """Return this rank's part of what eval mode has put aside, for a parameter of this dtype."""
+    if state[PENDING_EDIT] == NO_COPY:
+        return written_point(rule, state, training=True).to(dtype)
+    return local_view(state[TRAINING_WEIGHTS])
 
 
 def follow_parameter(rule: Rule, param: Tensor, state: State, training: bool) -> None:
@@ -91,8 +108,12 @@ def follow_parameter(rule: Rule, param: Tensor, state: State, training: bool) ->
         if tuple(state[spec.name].shape) != shape_of(spec, param):
             raise RuntimeError(
                 f"a parameter changed shape from {tuple(state[spec.name].shape)} to "
-                f"{tuple(param.shape)}; delete optimizer.state[parameter], or build a new optimizer"
+                f"{tuple(param.shape)}; use optimizer.select_rows, "
+                "delete optimizer.state[parameter], or build a new optimizer"
             )
+    if PACKED in rule.state:
+        packing.convert(state, packs=param.dtype in packing.DTYPES)
+        specs = tensors_in(rule, state)
     for spec in specs:
         old = state[spec.name]
         suits = (old.dtype, old.device) == (_dtype_of(spec, param), param.device)
@@ -105,7 +126,7 @@ def follow_parameter(rule: Rule, param: Tensor, state: State, training: bool) ->
 
 def _dtype_of(spec: StateSpec, param: Tensor) -> torch.dtype:
     # A rule sees a complex parameter as pairs of reals, so state of another shape is real.
-    return state_dtype(param.dtype if spec.shape is None else param.dtype.to_real())
+    return spec.dtype or state_dtype(param.dtype if spec.shape is None else param.dtype.to_real())
 
 
 def _dense_strides(param: Tensor) -> tuple[int, ...]:

@@ -23,6 +23,8 @@ from .._backends.triton.chunks import BLOCK_LENGTH, MIN_CHUNK_LENGTH
 from .._interfaces.backend import Backend, Decision, Unsupported
 from .._interfaces.rule import Settings
 from .._interfaces.tensors import IDLE, Bucket, state_dtype
+from .._rules import packing
+from .._rules.packing import PACKED
 from .._state import records
 from .._state.restarts import restart_after_step
 from .._state.stats import make_stats
@@ -82,6 +84,7 @@ LENGTHS_AND_OFFSETS = ((0, 0), (MIN_CHUNK_LENGTH + 3, 0), (BLOCK_LENGTH + 1, 1))
 OF_LATE_TENSORS = ((5, 0), (7, 0))  # the first is idle
 GRADIENT_SCALES = (1.0, math.nan, 100.0)
 TOLERANCE = 1e-3  # of the furthest that an element has moved
+PACKED_TOLERANCE = 2e-2  # the backends may round a second moment to neighbouring words
 
 
 @torch.no_grad()
@@ -100,11 +103,13 @@ def compare_with_torch(real: Request, trace: Trace) -> None:
         backend.store(decision := _run(backend))
         if to_number(decision.restart_due):
             restart_after_step(real.rule, on_torch.buckets, True)
+    is_packed = any(PACKED.name in bucket.columns for bucket in real.buckets)
+    tolerance = PACKED_TOLERANCE if is_packed else TOLERANCE
     columns = zip(*map(_tensors, (on_triton, on_torch, start)), strict=True)
     for (name, found), (_, expected), (_, first) in columns:
         rounding = 4 * torch.finfo(expected.dtype).eps
         found, expected = found.float(), expected.float()
-        allowed = TOLERANCE * (expected - first).abs().max() + rounding * expected.abs()
+        allowed = tolerance * (expected - first).abs().max() + rounding * expected.abs()
         if not ((found - expected).abs() <= allowed).all():
             raise ArithmeticError(f"{name} differs from the torch backend's")
     stats = [make_stats(real.rule, request.record, wait=True) for request in (on_triton, on_torch)]
@@ -160,8 +165,11 @@ def _small_bucket(request: Request, real: Bucket, late: bool) -> Bucket:
         values = {"weights": weights, "uniform": torch.tensor(1e-4, device="cpu")}
         for name, column in columns.items():
             column_dtype = state_dtype(dtype) if name not in ("param", "grad") else dtype
+            column_dtype = torch.int32 if name == PACKED.name else column_dtype
             column.append(torch.zeros(offset + length, dtype=column_dtype, device=device)[offset:])
-            if initial.get(name, "zeros") != "zeros":
+            if name == PACKED.name:
+                column[-1].copy_(packing.pack(0 * values["uniform"], values["uniform"]))
+            elif initial.get(name, "zeros") != "zeros":
                 column[-1].copy_(values[initial[name]])
     new = {SCALARS: records.layout_of(rule).tensor.defaults, "epsilon": 0.0}
     return Bucket(
@@ -195,7 +203,11 @@ def _random(length: int, seed: int) -> Tensor:
 def _tensors(request: Request) -> Iterator[tuple[str, Tensor]]:
     """Yield each column. The edited elements go apart, as their travel would hide the others'."""
     for bucket in request.buckets:
-        for name, column in bucket.columns.items():
+        columns = dict(bucket.columns)
+        if words := columns.pop(PACKED.name, None):
+            columns["z − y"] = list(map(packing.lead_in, words))
+            columns["second_moment"] = list(map(packing.moment_in, words))
+        for name, column in columns.items():
             if name != "grad" or "param" not in bucket.columns:
                 yield name, torch.cat([tensor[3:] for tensor in column])
                 yield f"{name} after an edit", torch.cat([tensor[:3] for tensor in column])

@@ -12,7 +12,7 @@ import torch
 from .. import AutoSSTM, ClippedOptimizer, _checks, find_clipping
 from .._interfaces.rule import NewTensor
 from .._rules.initialisation import init_score
-from .._sharding_compat import fsdp1_modules_among
+from .._sharding_compat import fsdp1_modules_among, is_fsdp1_flattened
 from .._state.ranks import gather
 from ..schedules import Schedule
 from ._shared import figures_to_log, link_for_training, warn_if_stacked, with_modes
@@ -170,13 +170,17 @@ def _warn_of_lost_settings(args: Any, optimizer: Any) -> None:
 
 
 def _clip_if_asked(trainer: Any, clip: Any, parameters: Any, max_norm: float, *rest: Any) -> Any:
-    accelerator = trainer.accelerator
-    if max_norm < math.inf or getattr(accelerator, "distributed_type", None) == "DEEPSPEED":
-        return clip(parameters, max_norm, *rest)
+    accelerator, params = trainer.accelerator, list(parameters)
+    modules = fsdp1_modules_among([getattr(trainer, "model_wrapped", None)])
+    is_deepspeed = getattr(accelerator, "distributed_type", None) == "DEEPSPEED"
+    if (
+        max_norm < math.inf
+        or is_deepspeed
+        or (not modules and any(map(is_fsdp1_flattened, params)))
+    ):
+        return clip(params, max_norm, *rest)
     accelerator.unscale_gradients()
-    params = list(parameters)
     grads = [param.grad for param in params if param.grad is not None]
-    modules = fsdp1_modules_among([trainer.model_wrapped])
     if not modules or modules[0].sharding_strategy.name == "NO_SHARD":
         return torch.nn.utils.get_total_norm(grads)
     shard_norm = torch.nn.utils.get_total_norm(grads).to(params[0].device, torch.float32)

@@ -327,13 +327,23 @@ def test_layers_that_are_called_in_turn_keep_the_weights_that_their_statistics_b
     assert_identical(weights(model), expected(norm=True)[0])
 
 
-def test_bare_parameters_show_the_weights_that_the_statistics_belong_to():
+def test_bare_parameters_get_their_statistics_and_leave_nothing_on_the_model():
     gc.collect()
     hooks, model = len(_global_forward_pre_hooks), Net(norm=True)
-    optimizer, (at_x, at_y, _) = AutoSSTM(model.parameters()), expected(norm=True)
+    optimizer, (_, at_y, plain) = AutoSSTM(model.parameters()), expected(norm=True)
     fit(model, optimizer, range(20))
-    assert len(_global_forward_pre_hooks) == hooks
+    assert len(_global_forward_pre_hooks) <= hooks
     assert attributes(model) == attributes(Net(norm=True))
+    torch.optim.swa_utils.update_bn([batch(step)[0] for step in (0, 7, 14)], plain)
+    optimizer.eval()
+    assert_identical(weights(model), at_y)
+    torch.testing.assert_close(model.eval()(batch(0)[0]), plain(batch(0)[0]))
+
+
+def test_with_no_batch_to_repeat_bare_parameters_show_the_weights_of_their_statistics():
+    model = Net(norm=True)
+    optimizer, (at_x, at_y, _) = AutoSSTM(model.parameters()), expected(norm=True)
+    fit(lambda inputs: model(inputs=inputs), optimizer, range(20))  # the hook sees no keywords
     other = copy.deepcopy(model)
     resumed = AutoSSTM(other.parameters())
     resumed.load_state_dict(through_file(optimizer.state_dict()))

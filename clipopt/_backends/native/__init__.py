@@ -9,7 +9,7 @@ from ..._formulas import sketch
 from ..._formulas.clipping import Norms
 from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
 from ..._interfaces.tensors import Bucket
-from ..._rules import scale, second_moments, sgd, sstm
+from ..._rules import packing, scale, sgd, sstm
 from ..pointer_table import checked_addresses, note_writes
 from ..table import Tables
 from ..tracing.trace import Lanes, Trace
@@ -33,7 +33,7 @@ def check_kernels() -> None:
     """Raise unless the compiled module and the Python source agree on every name."""
     agree = (
         tuple(_kernels.NORM_FIELDS) == Norms._fields
-        and _kernels.SECOND_MOMENT_FLOOR == second_moments.SECOND_MOMENT_FLOOR
+        and getattr(_kernels, "GOLDEN_STRIDE", None) == packing.GOLDEN_STRIDE
         and _kernels.SKETCH_SAMPLES == sketch.SKETCH_SAMPLES
         and "store" in _kernels.OPERATIONS
         and _kernels.SKETCH_HASH == sketch.SKETCH_HASH

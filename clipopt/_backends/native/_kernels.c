@@ -40,16 +40,18 @@ INLINE void KERNEL(sum_squares)(const PARAM *g, int64_t n, double scale, double 
     }
 }
 
-INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const REAL *moment, int64_t n,
-                                     struct norms *norms)
+INLINE void KERNEL(measure_distance)(const REAL *y, const REAL *origin, const REAL *moment,
+                                     const uint32_t *packed, int64_t n, struct norms *norms)
 {
     double distance_sq[LANES] = {0}, weight_sum[LANES] = {0}, y_norm_sq[LANES] = {0};
     double busy_distance_sq[LANES] = {0}, y_sum[LANES] = {0};
     for (int64_t i = 0; i < n; i += LANES) {
         int width = n - i < LANES ? (int)(n - i) : LANES;
         SIMD for (int lane = 0; lane < width; lane++) {
-            double point = y[i + lane], moved = point - origin[i + lane];
-            double weight = moment ? SQRT(moment[i + lane]) : 1;
+            double point = y[i + lane];
+            double moved = packed ? lead_in(packed[i + lane]) : point - origin[i + lane];
+            double weight = packed ? SQRT(moment_in(packed[i + lane]))
+                            : moment ? SQRT(moment[i + lane]) : 1;
             distance_sq[lane] += weight * moved * moved;
             weight_sum[lane] += weight;
             busy_distance_sq[lane] += weight * weight * moved * moved;
@@ -96,6 +98,7 @@ CLONES static void KERNEL(measure)(const struct chunk *chunk, bool sketches, str
     const PARAM *g = COLUMN(PARAM, measure_grad);
     const REAL *y = COLUMN(REAL, measure_y), *origin = COLUMN(REAL, measure_distance_from);
     const REAL *moment = COLUMN(REAL, measure_second_moment);
+    const uint32_t *packed = COLUMN(uint32_t, measure_packed);
     double max_abs = 0, sum = 0, scale = 1;
     if (g) KERNEL(sum_squares)(g, chunk->length, 1, &max_abs, &sum);
     /* Squares of floats always fit in a double. Squares of extreme doubles need a second try. */
@@ -107,9 +110,10 @@ CLONES static void KERNEL(measure)(const struct chunk *chunk, bool sketches, str
     *norms = (struct norms){
         .max_abs = max_abs, .scaled_sum_sq = sum / (unit * unit), .numel = (double)chunk->length};
     if (g && sketches) KERNEL(sketch)(chunk, g, norms);
-    if (g && origin && moment) norms->nonzeros = KERNEL(count_nonzeros)(g, chunk->length);
-    if (origin && moment) KERNEL(measure_distance)(y, origin, moment, chunk->length, norms);
-    else if (origin) KERNEL(measure_distance)(y, origin, NULL, chunk->length, norms);
+    if (g && (packed || (origin && moment))) norms->nonzeros = KERNEL(count_nonzeros)(g, chunk->length);
+    if (packed) KERNEL(measure_distance)(y, NULL, NULL, packed, chunk->length, norms);
+    else if (origin && moment) KERNEL(measure_distance)(y, origin, moment, NULL, chunk->length, norms);
+    else if (origin) KERNEL(measure_distance)(y, origin, NULL, NULL, chunk->length, norms);
 }
 
 struct KERNEL(clip) {
@@ -225,12 +229,12 @@ CLONES static void KERNEL(sgd)(const struct chunk *chunk, const void *c)
     else KERNEL(sgd_loop)(chunk, c, false, false, false);
 }
 
-/* SSTM.adopt_edits, for n elements from `start`. */
+/* SSTM.adopt_edits, for n elements from `start`, at which z begins. */
 INLINE void KERNEL(sstm_adopt_edits)(const struct chunk *chunk, const struct sstm *c, int64_t start,
-                                     int64_t n, bool has_origin)
+                                     int64_t n, REAL *z, bool has_origin)
 {
     const PARAM *param = COLUMN(PARAM, sstm_param) + start, *g = COLUMN(PARAM, sstm_grad) + start;
-    REAL *y = COLUMN(REAL, sstm_y) + start, *z = COLUMN(REAL, sstm_z) + start;
+    REAL *y = COLUMN(REAL, sstm_y) + start;
     REAL *origin = has_origin ? COLUMN(REAL, sstm_origin) + start : NULL;
     REAL weight = (REAL)c->last_weight, lookahead = (REAL)c->last_lookahead;
     REAL tolerance = (REAL)c->edit_tolerance, z_share = weight + lookahead - weight * lookahead;
@@ -252,45 +256,52 @@ INLINE void KERNEL(sstm_adopt_edits)(const struct chunk *chunk, const struct sst
 
 /* SSTM.update, a block at a time, so that looking for edits costs no pass over memory. */
 INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, bool decays,
-                              bool preconditions, bool limits)
+                              bool preconditions, bool limits, bool packs)
 {
-    const PARAM *g = COLUMN(PARAM, sstm_grad);
-    PARAM *param = COLUMN(PARAM, sstm_param);
-    REAL *y = COLUMN(REAL, sstm_y), *z = COLUMN(REAL, sstm_z);
-    REAL *moment = COLUMN(REAL, sstm_second_moment);
     struct KERNEL(clip) clip = KERNEL(prepare_clip)(c->bound, c->divisor, c->factor);
     REAL decay = (REAL)c->weight_decay, step_size = (REAL)c->step_size, weight = (REAL)c->weight;
-    REAL shrinkage = (REAL)c->shrinkage;
+    REAL shrinkage = (REAL)c->shrinkage, moment_floor = (REAL)c->moment_floor;
     REAL lookahead = (REAL)c->lookahead, last_lookahead = (REAL)c->last_lookahead;
     REAL per_typical = (REAL)(1 / c->typical_grad_norm), share = (REAL)c->one_minus_beta2;
     REAL element_limit = (REAL)(c->element_limit * c->typical_grad_norm);
+    uint32_t dither = (uint32_t)c->rounding_step * GOLDEN_STRIDE & 0xFFFF;
+    const PARAM *g = COLUMN(PARAM, sstm_grad);
+    PARAM *param = COLUMN(PARAM, sstm_param);
+    REAL *y = COLUMN(REAL, sstm_y), *whole_z = COLUMN(REAL, sstm_z);
+    REAL *moments = COLUMN(REAL, sstm_second_moment), unpacked_z[BLOCK];
+    uint32_t *words = COLUMN(uint32_t, sstm_packed);
     for (int64_t start = 0, length = chunk->length; start < length; start += BLOCK) {
         int64_t end = length - start < BLOCK ? length : start + BLOCK;
+        REAL *z = packs ? unpacked_z : whole_z + start; /* indexed from the block's start */
         prefetch(g + start, BLOCK * sizeof(PARAM));
         prefetch(param + start, BLOCK * sizeof(PARAM));
         prefetch(y + start, BLOCK * sizeof(REAL));
-        prefetch(z + start, BLOCK * sizeof(REAL));
-        if (preconditions) prefetch(moment + start, BLOCK * sizeof(REAL));
+        prefetch(packs ? (void *)(words + start) : (void *)z, BLOCK * sizeof(REAL));
+        if (preconditions && !packs) prefetch(moments + start, BLOCK * sizeof(REAL));
         int differs = 0;
-        SIMD_ANY(differs) for (int64_t i = start; i < end; i++)
-            differs |= LOAD(param[i]) != KERNEL(rounded)(y[i] + last_lookahead * (z[i] - y[i]));
-        if (differs && chunk->columns[sstm_origin])
-            KERNEL(sstm_adopt_edits)(chunk, c, start, end - start, true);
-        else if (differs) KERNEL(sstm_adopt_edits)(chunk, c, start, end - start, false);
+        SIMD_ANY(differs) for (int64_t i = start; i < end; i++) {
+            if (packs) z[i - start] = y[i] + lead_in(words[i]);
+            differs |= LOAD(param[i]) != KERNEL(rounded)(y[i] + last_lookahead * (z[i - start] - y[i]));
+        }
+        if (differs && !packs && chunk->columns[sstm_origin])
+            KERNEL(sstm_adopt_edits)(chunk, c, start, end - start, z, true);
+        else if (differs) KERNEL(sstm_adopt_edits)(chunk, c, start, end - start, z, false);
         SIMD for (int64_t i = start; i < end; i++) {
             REAL gradient = decays ? LOAD(g[i]) + decay * LOAD(param[i]) : LOAD(g[i]);
             REAL direction = KERNEL(clipped)(gradient, clip);
-            if (limits) direction = KERNEL(clamped)(direction, SQRT(moment[i]) * element_limit);
+            REAL moment = packs ? moment_in(words[i]) : preconditions ? moments[i] : 1;
+            if (limits) direction = KERNEL(clamped)(direction, SQRT(moment) * element_limit);
             REAL move = step_size * direction;
             if (preconditions) {
                 REAL relative = direction * per_typical;
-                REAL square = relative * relative + (REAL)SECOND_MOMENT_FLOOR;
-                moment[i] = share * square + (1 - share) * moment[i];
-                move /= SQRT(moment[i]);
+                moment = share * (relative * relative + moment_floor) + (1 - share) * moment;
+                move /= SQRT(moment);
             }
-            if (decays) move += shrinkage * z[i];
-            REAL new_z = z[i] - move, new_y = y[i] + weight * (new_z - y[i]);
-            z[i] = new_z;
+            if (decays) move += shrinkage * z[i - start];
+            REAL new_z = z[i - start] - move, new_y = y[i] + weight * (new_z - y[i]);
+            if (packs) new_z = new_y + lead_in(words[i] = pack(new_z - new_y, moment, dither));
+            else z[i - start] = new_z;
+            if (preconditions && !packs) moments[i] = moment;
             y[i] = new_y;
             param[i] = STORE(new_y + lookahead * (new_z - new_y));
         }
@@ -301,15 +312,19 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
 {
     const struct sstm *c = coefficients;
     bool decays = c->weight_decay != 0 || c->shrinkage != 0;
-    bool preconditions = chunk->columns[sstm_second_moment];
+    bool packs = sizeof(REAL) == sizeof(float) && chunk->columns[sstm_packed];
+    bool preconditions = packs || chunk->columns[sstm_second_moment];
     /* The limit costs a second square root, and AutoSSTM seldom sets one. */
     bool limits = preconditions && c->element_limit < INFINITY;
-    if (decays && limits) KERNEL(sstm_loop)(chunk, c, true, true, true);
-    else if (decays && preconditions) KERNEL(sstm_loop)(chunk, c, true, true, false);
-    else if (decays) KERNEL(sstm_loop)(chunk, c, true, false, false);
-    else if (limits) KERNEL(sstm_loop)(chunk, c, false, true, true);
-    else if (preconditions) KERNEL(sstm_loop)(chunk, c, false, true, false);
-    else KERNEL(sstm_loop)(chunk, c, false, false, false);
+    if (packs && limits) KERNEL(sstm_loop)(chunk, c, true, true, true, true);
+    else if (packs && decays) KERNEL(sstm_loop)(chunk, c, true, true, false, true);
+    else if (packs) KERNEL(sstm_loop)(chunk, c, false, true, false, true);
+    else if (decays && limits) KERNEL(sstm_loop)(chunk, c, true, true, true, false);
+    else if (decays && preconditions) KERNEL(sstm_loop)(chunk, c, true, true, false, false);
+    else if (decays) KERNEL(sstm_loop)(chunk, c, true, false, false, false);
+    else if (limits) KERNEL(sstm_loop)(chunk, c, false, true, true, false);
+    else if (preconditions) KERNEL(sstm_loop)(chunk, c, false, true, false, false);
+    else KERNEL(sstm_loop)(chunk, c, false, false, false, false);
 }
 
 #undef KERNEL
@@ -337,7 +352,7 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
     X(y_sum) X(y_norm_sq) X(nonzeros)                                                              \
     X(sketch_0) X(sketch_1) X(sketch_2) X(sketch_3) X(late_tensors)
 #define measure_COLUMNS(X, k)                                                                      \
-    X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment) X(k, sample_offsets)
+    X(k, grad) X(k, y) X(k, distance_from) X(k, second_moment) X(k, packed) X(k, sample_offsets)
 
 #define UPDATE_KERNELS(X) X(scale) X(sgd) X(sstm)
 #define scale_COLUMNS(X, k) X(k, grad)
@@ -346,10 +361,11 @@ CLONES static void KERNEL(sstm)(const struct chunk *chunk, const void *coefficie
 #define sgd_COLUMNS(X, k) X(k, grad) X(k, param) X(k, momentum_buffer) X(k, x) X(k, mean_offset)
 #define sgd_COEFFICIENTS(X)                                                                        \
     scale_COEFFICIENTS(X) X(lr) X(momentum) X(nesterov) X(weight_decay) X(weight) X(edit_tolerance)
-#define sstm_COLUMNS(X, k) X(k, grad) X(k, param) X(k, y) X(k, z) X(k, origin) X(k, second_moment)
+#define sstm_COLUMNS(X, k)                                                                         \
+    X(k, grad) X(k, param) X(k, y) X(k, z) X(k, origin) X(k, second_moment) X(k, packed)
 #define sstm_COEFFICIENTS(X)                                                                       \
     scale_COEFFICIENTS(X) X(weight_decay) X(shrinkage) X(step_size) X(weight) X(lookahead)         \
-    X(typical_grad_norm) X(one_minus_beta2) X(element_limit)                                       \
+    X(typical_grad_norm) X(one_minus_beta2) X(element_limit) X(moment_floor) X(rounding_step)      \
     X(last_weight) X(last_lookahead) X(edit_tolerance)
 
 #define AS_FIELD(name) double name;
@@ -367,8 +383,7 @@ enum { measure_COLUMNS(AS_INDEX, measure) };
 #define STREAMS 4
 #define BLOCK 64
 #define PREFETCH_BYTES 2048
-#define MAX_COLUMNS 6
-#define SECOND_MOMENT_FLOOR 1e-16
+#define MAX_COLUMNS 7
 #define SKETCH_SAMPLES 512
 #define SKETCH_HASH 2654435761
 
@@ -420,6 +435,23 @@ INLINE uint16_t to_bfloat16(float value)
     union { float value; uint32_t bits; } number = {value};
     uint32_t nearest_even = number.bits + 0x7FFF + ((number.bits >> 16) & 1);
     return (uint16_t)((value == value ? nearest_even : 0x7FC00000) >> 16);
+}
+
+/* The words of _rules/packing.py. */
+#define MOMENT_MASK 0x3FFF
+#define MOMENT_OFFSET (32 << 7)
+#define GOLDEN_STRIDE 40503u
+
+INLINE float as_float(uint32_t bits) { return (union { uint32_t bits; float value; }){bits}.value; }
+INLINE uint32_t as_bits(float value) { return (union { float value; uint32_t bits; }){value}.bits; }
+INLINE float lead_in(uint32_t word) { return as_float(word & ~MOMENT_MASK); }
+INLINE float moment_in(uint32_t word) { return as_float(((word & MOMENT_MASK) + MOMENT_OFFSET) << 16); }
+
+INLINE uint32_t pack(float lead, float moment, uint32_t dither)
+{
+    int32_t code = (int32_t)((as_bits(moment) + dither) >> 16) - MOMENT_OFFSET;
+    code = code < 0 ? 0 : code > MOMENT_MASK ? MOMENT_MASK : code;
+    return ((as_bits(lead) + (dither >> 2)) & ~MOMENT_MASK) | (uint32_t)code;
 }
 
 #define KERNEL(name) name##_float32
@@ -666,7 +698,7 @@ static bool export_names(PyObject *names)
           && put(names, "OPERATIONS", split_words(OPERATIONS(AS_WORD)))
           && put(names, "NORM_FIELDS", split_words(NORM_FIELDS(AS_WORD)))
           && put(names, "MEASURE_COLUMNS", split_words(measure_COLUMNS(AS_COLUMN_WORD, measure)))
-          && put(names, "SECOND_MOMENT_FLOOR", PyFloat_FromDouble(SECOND_MOMENT_FLOOR))
+          && put(names, "GOLDEN_STRIDE", PyLong_FromLongLong(GOLDEN_STRIDE))
           && put(names, "SKETCH_SAMPLES", PyLong_FromLongLong(SKETCH_SAMPLES))
           && put(names, "SKETCH_HASH", PyLong_FromLongLong(SKETCH_HASH))
           && put(names, "COLUMNS", PyDict_New()) && put(names, "COEFFICIENTS", PyDict_New())))

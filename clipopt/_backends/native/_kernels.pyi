@@ -6,7 +6,7 @@ NORM_FIELDS: list[str]
 MEASURE_COLUMNS: list[str]
 COLUMNS: dict[str, list[str]]
 COEFFICIENTS: dict[str, list[str]]
-SECOND_MOMENT_FLOOR: float
+GOLDEN_STRIDE: int
 SKETCH_SAMPLES: int
 SKETCH_HASH: int
 

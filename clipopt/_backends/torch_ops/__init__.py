@@ -164,8 +164,8 @@ def _in_memory_order(bucket: Bucket) -> Bucket:
 def _sample_offsets_on_device(bucket: Bucket, cache: Cache) -> dict[int, Tensor]:
     device, found = bucket.tensors[0].device, {}
     for index, offsets in bucket.sample_offsets.items():
-        key = "sample offsets", id(offsets), device  # sketch.py keeps each array alive
-        if key not in cache:
-            cache[key] = transfer.upload(offsets.tolist(), device)
-        found[index] = cache[key]
+        key = "sample offsets", id(bucket.states[index]), index, device
+        if key not in cache or cache[key][0] is not offsets:
+            cache[key] = offsets, transfer.upload(offsets.tolist(), device)
+        found[index] = cache[key][1]
     return found

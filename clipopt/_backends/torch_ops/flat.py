@@ -15,6 +15,8 @@ from torch import Tensor
 from ... import _torch_compat
 from ..._formulas.arithmetic import Scalar
 from ..._interfaces.tensors import Bucket, state_dtype
+from ..._rules import packing
+from ..._rules.packing import PACKED
 from ..host import can_read
 
 
@@ -101,7 +103,8 @@ class Joined(Mapping[str, Tensor]):
         self.part, self._joined = part, joined or {}
 
     def __contains__(self, name: object) -> bool:
-        return name in self.part.columns
+        columns = self.part.columns
+        return name in columns or (name in packing.CONTENTS and PACKED.name in columns)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.part.columns)
@@ -110,10 +113,17 @@ class Joined(Mapping[str, Tensor]):
         return len(self.part.columns)
 
     def __getitem__(self, name: str) -> Tensor:
-        if name not in self._joined:
+        if name not in self._joined and name not in self.part.columns and name in self:
+            words = self[PACKED.name]
+            is_z = name == "z"
+            found = packing.lead_in(words).add_(self["y"]) if is_z else packing.moment_in(words)
+            self._joined[name] = found
+        elif name not in self._joined:
             pieces = self.part.columns[name]
             whole = pieces[0] if len(pieces) == 1 else _torch_compat.flatten_tensors(pieces)
-            self._joined[name] = whole.to(state_dtype(whole.dtype))
+            self._joined[name] = (
+                whole if name == PACKED.name else whole.to(state_dtype(whole.dtype))
+            )
         return self._joined[name]
 
     def replaced(self, new: dict[str, Tensor]) -> "Joined":
@@ -131,7 +141,11 @@ class Joined(Mapping[str, Tensor]):
     def commit(self, new: dict[str, Tensor], flag: Tensor | Literal[True]) -> None:
         """Write new values back if the flag is set, without reading a flag that is a tensor."""
         columns = self.part.columns
-        new = {name: values for name, values in new.items() if values is not columns[name][0]}
+        if PACKED.name in columns and PACKED.name not in new:
+            new = {**new, PACKED.name: packing.pack(new["z"] - new["y"], self["second_moment"])}
+        new = {
+            name: new[name] for name in new if name in columns and new[name] is not columns[name][0]
+        }
         # One column's new value may be another's old one, which is about to be overwritten.
         olds = [columns[name][0] for name in new]
         new = {

@@ -22,7 +22,7 @@ def measure_bucket(
     owners: list[int] = []
     lengths: list[int] = []
     found: list[dict[str, Tensor]] = []
-    read = ["y", distance_from, "second_moment"] if distance_from else []
+    read = ["y", distance_from, "second_moment", "packed"] if distance_from else []
     has_grad = [grad is not None for grad in bucket.columns["grad"]]
     for column in ("grad", "param"):
         places = [i for i in range(len(has_grad)) if has_grad[i] == (column == "grad")]

@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
+from ..._rules import packing
 from .chunks import BLOCK_LENGTH
 
 BLOCK = tl.constexpr(BLOCK_LENGTH)
@@ -16,6 +17,8 @@ BLOCK = tl.constexpr(BLOCK_LENGTH)
 # the first loop's, Triton would pass the values from thread to thread, through barriers.
 SHORT_BLOCK = tl.constexpr(BLOCK_LENGTH // 4)
 WHOLE, SHORT_REST, REST = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+MOMENT_MASK, MOMENT_OFFSET = tl.constexpr(packing.MOMENT_MASK), tl.constexpr(packing.MOMENT_OFFSET)
+LEAD_MASK = tl.constexpr(~packing.MOMENT_MASK)
 
 
 @triton.jit
@@ -53,6 +56,31 @@ def store(
     """Write a block, where ``wanted``."""
     pointers, mask = locate(address, first, end, DTYPE, LOOP)
     tl.store(pointers, _narrowed(values, DTYPE), mask=mask & wanted)
+
+
+@triton.jit
+def load_packed(
+    address: tensor, first: tensor, end: tensor, LOOP: tl.constexpr
+) -> tuple[tensor, tensor]:
+    """Return ``z − y`` and the second moment from a block of `packing.PACKED`."""
+    pointers, mask = locate(address, first, end, tl.int32, LOOP)
+    words = tl.load(pointers, mask=mask, other=0)
+    moment = ((words & MOMENT_MASK) + MOMENT_OFFSET) << 16
+    return lead_in(words), moment.to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def pack(lead: tensor, moment: tensor, dither: tensor) -> tensor:
+    """`packing.pack`."""
+    code = ((moment.to(tl.int32, bitcast=True) + dither) >> 16) - MOMENT_OFFSET
+    upper = (lead.to(tl.int32, bitcast=True) + (dither >> 2)) & LEAD_MASK
+    return upper | tl.minimum(tl.maximum(code, 0), MOMENT_MASK)
+
+
+@triton.jit
+def lead_in(words: tensor) -> tensor:
+    """`packing.lead_in`."""
+    return (words & LEAD_MASK).to(tl.float32, bitcast=True)
 
 
 @triton.jit

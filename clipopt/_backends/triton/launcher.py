@@ -198,7 +198,7 @@ class Launcher:
         }
         local = {name: _mirror(buffer, group.device) for name, buffer in shared.items()}
         columns = {name for name in self._update.arg_names if name.endswith("_at")}
-        columns |= {"y_at", "second_moment_at"}  # which `measure` takes
+        columns |= {"y_at", "second_moment_at", "packed_at"}  # which `measure` takes
         distinct = {id(offsets): offsets for offsets in chunks.sample_offsets.values()}
         copies = {key: upload(offsets.tolist(), group.device) for key, offsets in distinct.items()}
         offsets_at = [0] * chunks.lanes.count

@@ -9,7 +9,7 @@ from triton.language import tensor
 
 from ..._formulas import sketch
 from ..._formulas.clipping import Norms
-from .blocks import BLOCK, REST, WHOLE, load, span
+from .blocks import BLOCK, REST, WHOLE, load, load_packed, span
 
 # A row of norms is padded, so that any slice of a table is aligned as the whole table is.
 FIELDS = tl.constexpr(triton.next_power_of_2(len(Norms._fields)))
@@ -45,6 +45,7 @@ def measure(
     y_at: tensor,
     distance_from_at: tensor,
     second_moment_at: tensor,
+    packed_at: tensor,
     distance_due: tensor,
     chunk_norms: tensor,
     DTYPE: tl.constexpr,
@@ -60,10 +61,10 @@ def measure(
     if SKETCHES:
         places = _sample_places(tl.load(sample_offsets_at + index), tl.load(lengths + index))
         _sketch(norms, grad_at, start, end, places, DTYPE)
-    distance_from_at = tl.load(distance_from_at + index)
-    if (tl.load(distance_due) != 0) & (distance_from_at != 0):
+    distance_from_at, packed_at = tl.load(distance_from_at + index), tl.load(packed_at + index)
+    if (tl.load(distance_due) != 0) & ((distance_from_at | packed_at) != 0):
         own_y_at, moment_at = tl.load(y_at + index), tl.load(second_moment_at + index)
-        _measure_distance(norms, own_y_at, distance_from_at, moment_at, start, end)
+        _measure_distance(norms, own_y_at, distance_from_at, moment_at, packed_at, start, end)
 
 
 @triton.jit
@@ -150,23 +151,33 @@ def _sketch(
 
 @triton.jit
 def _measure_distance(
-    norms: tensor, y_at: tensor, other_at: tensor, moment_at: tensor, start: tensor, end: tensor
+    norms: tensor,
+    y_at: tensor,
+    other_at: tensor,
+    moment_at: tensor,
+    packed_at: tensor,
+    start: tensor,
+    end: tensor,
 ) -> None:
     weighted = tl.full([BLOCK], 0.0, tl.float32)
     weights, plain, busy, y_sum, y_squares = weighted, weighted, weighted, weighted, weighted
     for loop in tl.static_range(WHOLE, REST + 1, REST):
-        low, high = span(start, end, y_at | other_at | moment_at, loop)
+        low, high = span(start, end, y_at | other_at | moment_at | packed_at, loop)
         for first in range(low, high, BLOCK):
             y = load(y_at, first, end, tl.float32, loop)
-            moved = y - load(other_at, first, end, tl.float32, loop)
-            weight = tl.sqrt(load(moment_at, first, end, tl.float32, loop))
+            if packed_at != 0:
+                moved, moment = load_packed(packed_at, first, end, loop)
+            else:
+                moved = y - load(other_at, first, end, tl.float32, loop)
+                moment = load(moment_at, first, end, tl.float32, loop)
+            weight = tl.sqrt(moment)
             weighted += weight * (moved * moved)
             weights += weight
             plain += moved * moved
             busy += (weight * moved) * (weight * moved)
             y_sum += y
             y_squares += y * y
-    plain_sum, has_weights = tl.sum(plain, 0), moment_at != 0
+    plain_sum, has_weights = tl.sum(plain, 0), (moment_at | packed_at) != 0
     numel = (end - start).to(tl.float32)
     tl.store(norms + DISTANCE_SQ, tl.where(has_weights, tl.sum(weighted, 0), plain_sum))
     tl.store(norms + WEIGHT_SUM, tl.where(has_weights, tl.sum(weights, 0), numel))

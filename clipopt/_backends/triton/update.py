@@ -14,11 +14,24 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
-from ..._rules import second_moments
-from .blocks import BLOCK, SHORT_BLOCK, SHORT_REST, WHOLE, load, locate, rounded, span, store
+from ..._rules import packing
+from .blocks import (
+    BLOCK,
+    SHORT_BLOCK,
+    SHORT_REST,
+    WHOLE,
+    lead_in,
+    load,
+    load_packed,
+    locate,
+    pack,
+    rounded,
+    span,
+    store,
+)
 
 EPSILON = tl.constexpr(torch.finfo(torch.float32).eps)
-SECOND_MOMENT_FLOOR = tl.constexpr(second_moments.SECOND_MOMENT_FLOOR)
+GOLDEN_STRIDE, PERIOD = tl.constexpr(packing.GOLDEN_STRIDE), tl.constexpr(packing.PERIOD)
 
 
 @triton.jit
@@ -127,6 +140,7 @@ def sstm(
     z_at: tensor,
     origin_at: tensor,
     second_moment_at: tensor,
+    packed_at: tensor,
     apply_update: tensor,
     restarts: tensor,
     is_frozen: tensor,
@@ -142,6 +156,8 @@ def sstm(
     typical_grad_norm: tensor,
     one_minus_beta2: tensor,
     element_limit: tensor,
+    moment_floor: tensor,
+    rounding_step: tensor,
     last_weight: tensor,
     last_lookahead: tensor,
     edit_tolerance: tensor,
@@ -160,18 +176,24 @@ def sstm(
     lookahead, typical = tl.load(stored_lookahead + index), tl.load(typical_grad_norm + index)
     share, limit = tl.load(one_minus_beta2 + index), tl.load(element_limit + index) * typical
     last_weight, last_lookahead = tl.load(last_weight + index), tl.load(last_lookahead + index)
+    packed_at, floor = tl.load(packed_at + index), tl.load(moment_floor + index)
+    dither = (tl.load(rounding_step + index).to(tl.int64) * GOLDEN_STRIDE % PERIOD).to(tl.int32)
     edit_tolerance, changes = tl.load(edit_tolerance + index), apply_update | restarts
     unscales = tl.where(unscale != 1, grad_at, 0) != 0
     if changes | unscales:
-        address_bits = grad_at | param_at | y_at | z_at | origin_at | moment_at
+        address_bits = grad_at | param_at | y_at | z_at | origin_at | moment_at | packed_at
         for loop in tl.static_range(WHOLE, SHORT_REST + 1):
             low, high = span(start, end, address_bits, loop)
             for first in range(low, high, BLOCK if loop == WHOLE else SHORT_BLOCK):
                 grad = load(grad_at, first, end, DTYPE, loop) * unscale
                 param = load(param_at, first, end, DTYPE, loop)
                 y = load(y_at, first, end, tl.float32, loop)
-                z = load(z_at, first, end, tl.float32, loop)
-                moment = load(moment_at, first, end, tl.float32, loop)
+                if packed_at != 0:
+                    z, moment = load_packed(packed_at, first, end, loop)
+                    z += y
+                else:
+                    z = load(z_at, first, end, tl.float32, loop)
+                    moment = load(moment_at, first, end, tl.float32, loop)
                 if apply_update:
                     y, z, jump = _sstm_adopt_edits(
                         param, grad, y, z, last_weight, last_lookahead, edit_tolerance, DTYPE
@@ -182,15 +204,19 @@ def sstm(
                         direction += weight_decay * param
                     direction = _clamped(direction, bound) / divisor * factor
                     move = step_size * direction
-                    if moment_at != 0:
+                    if (moment_at | packed_at) != 0:
                         direction = _clamped(direction, tl.sqrt(moment) * limit)
-                        square = (direction / typical) * (direction / typical) + SECOND_MOMENT_FLOOR
+                        square = (direction / typical) * (direction / typical) + floor
                         moment = share * square + (1 - share) * moment
                         move = step_size * direction / tl.sqrt(moment)
                     if shrinkage != 0:
                         move += shrinkage * z
                     z -= move
                     y += weight * (z - y)
+                    if packed_at != 0:  # AutoSSTM has no scheduled restarts
+                        words = pack(z - y, moment, dither)
+                        store(packed_at, first, end, words, apply_update, tl.int32, loop)
+                        z = y + lead_in(words)
                 x = y + lookahead * (z - y)
                 if restarts:
                     x = _restart_point(param, x, y, apply_update, is_frozen, DTYPE)

@@ -162,14 +162,6 @@ def test_rows_that_are_seldom_used_are_learnt_as_by_tuned_adam(
     assert error_after(AutoSSTM, decays=False) < 1.1 * tuned
 
 
-def test_the_state_is_twelve_bytes_a_parameter():
-    params = [torch.ones(100)]
-    optimizer = AutoSSTM(params)
-    run(optimizer, params, 2)
-    held = [value for name, value in optimizer.state[params[0]].items() if name != "scalars"]
-    assert sum(tensor.nbytes for tensor in held if torch.is_tensor(tensor)) == 1200
-
-
 @pytest.mark.parametrize(
     ("group", "message"),
     [

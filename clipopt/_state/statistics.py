@@ -15,12 +15,17 @@ import torch
 from torch import Tensor, nn
 
 from .. import _torch_compat
-from .._state.modules import has_statistics
 
 BATCHES = 8
 NO_BATCH = "no whole training batch was seen; call the model itself, and not its layers in turn"
 
 Moments = tuple[Tensor, Tensor]  # a layer's mean and variance
+
+
+def has_statistics(layer: Any) -> bool:
+    """Say whether this is a normalisation layer that keeps running statistics."""
+    is_tracking = vars(layer).get("track_running_stats", False)
+    return is_tracking and getattr(layer, "num_batches_tracked", None) is not None
 
 
 class Call(NamedTuple):
@@ -132,6 +137,14 @@ class Statistics:
             _write(training)
         elif training:
             self.forget()
+
+    def refresh(self, stale: set[nn.Module]) -> bool:
+        """Replace the statistics for good, keep the batches, and say whether that could be done."""
+        calls, self._averaged = {module: each.copy() for module, each in self._calls.items()}, {}
+        is_done = stale.issubset(self._layers) and self.show_averaged(stale) is None
+        self._calls.update(calls)
+        self._training = None
+        return is_done
 
     def _keep(self, module: nn.Module, call: Call | None) -> None:
         if call is None:
