@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter, ParameterList
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper
 from clipopt._state.records import RUN_COUNTS
@@ -108,7 +109,10 @@ FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
         "clip + fused AdamW": partial(clipped, ADAMW),
         "ClippedSSTM, precondition": partial(_ours, ClippedSSTM, precondition=True),
         "AutoSSTM": partial(_ours, AutoSSTM),
-        "streaming its bytes": partial(_streaming, 4),
+        "AutoSSTM, given the model": lambda params: _ours(
+            AutoSSTM, params, model=ParameterList(params)
+        ),
+        "streaming its bytes": partial(_streaming, 3),
         "GradientClipper + fused AdamW": lambda params: GradientClipper(ADAMW(params)).step,
         "clip + schedulefree AdamW": partial(clipped, _schedule_free),
     },
@@ -124,7 +128,7 @@ FAMILIES: list[dict[str, Callable[[Params], Step]]] = [
 
 def make_params(shapes: list[Any], device: str, dtype: torch.dtype = torch.float32) -> Params:
     """Return parameters with gradients."""
-    params = [torch.rand(shape, device=device, dtype=dtype, requires_grad=True) for shape in shapes]
+    params: Params = [Parameter(torch.rand(shape, device=device, dtype=dtype)) for shape in shapes]
     for param in params:
         param.grad = torch.rand_like(param)
     return params

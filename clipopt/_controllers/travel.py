@@ -27,6 +27,7 @@ DEFAULT_STEP = 1e-3  # for weights that are all equal, and so show no scale
 LEAST_SPREAD = 1e-3  # a smaller standard deviation, over the RMS, may be rounding error
 
 RISE = 2.0
+FRAGILE_MARGIN = 2.7
 MAX_RATE = 1.6  # for a few elements; for more it is 1 + ln √numel
 GRADIENT_MEMORY = 5.0  # steps
 FIRST_UPDATES = 30.0  # gradients that shrink within these are not taken to be vanishing
@@ -116,9 +117,9 @@ class TravelController(Controller):
         """Return the ρ below which the step size falls."""
         return ops.where(seen.is_sparse, 1.0, seen.unit.consensus.target_ratio)
 
-    def is_pulled(self, state: Any, seen: Observation) -> Scalar:
-        """Say whether the step size is drawn up to the model's."""
-        return True
+    def is_fragile(self, state: Any, seen: Observation) -> Scalar:
+        """Say whether the step size must be slow to rise: by a wider margin, and with no pull."""
+        return False
 
     def _adapt(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, ...]:
         """Return ``found_step``, ``found_at_moves``, ``log_ratio`` and ``ratio_age``.
@@ -155,7 +156,8 @@ class TravelController(Controller):
         """Return the power of the number of updates with which the step size changes."""
         consensus = seen.unit.consensus
         excess = ops.exp(state.log_ratio) / self.target(ops, seen)
-        margin = _margin(ops, state.recent_level, seen)
+        is_fragile = self.is_fragile(state, seen)
+        margin = _margin(ops, state.recent_level, seen) * ops.where(is_fragile, FRAGILE_MARGIN, 1.0)
         rise = RISE * ops.maximum(ops.sqrt(excess / margin) - 1.0, 0.0)
         rate = rise - _fall(ops, excess) - ops.where(seen.is_sparse, SPARSE_FALL, 0.0)
 
@@ -165,7 +167,7 @@ class TravelController(Controller):
         rate = ops.maximum(ops.where(is_small, rate, ops.minimum(rate, limit)), -limit)
         pull = _pull(ops, consensus.mean_log_step, state.found_step, excess)
         pull = pull / ops.maximum(ops.log(growth), 1.0)  # it closes the gap at most
-        return rate + ops.where(self.is_pulled(state, seen), pull, 0.0)
+        return rate + ops.where(is_fragile, 0.0, pull)
 
 
 def _anchored(

@@ -25,8 +25,9 @@ class WhitenedTravel(TravelController):
     def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
         return ops.where(seen.is_sparse, super().target(ops, seen), TARGET_MARGIN)
 
-    def is_pulled(self, state: Any, seen: Observation) -> Scalar:
-        return seen.is_sparse | (state.init_score >= 0.0)  # a pull would soon spoil trained weights
+    def is_fragile(self, state: Any, seen: Observation) -> Scalar:
+        # Whitened steps soon spoil trained weights.
+        return (state.init_score < 0.0) & (seen.is_sparse == 0)
 
 
 class ForWhitening(NamedTuple):

@@ -268,16 +268,20 @@ INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, b
     const PARAM *g = COLUMN(PARAM, sstm_grad);
     PARAM *param = COLUMN(PARAM, sstm_param);
     REAL *y = COLUMN(REAL, sstm_y), *whole_z = COLUMN(REAL, sstm_z);
-    REAL *moments = COLUMN(REAL, sstm_second_moment), unpacked_z[BLOCK];
+    REAL *moments = COLUMN(REAL, sstm_second_moment), unpacked_z[PACKED_BLOCK];
     uint32_t *words = COLUMN(uint32_t, sstm_packed);
-    for (int64_t start = 0, length = chunk->length; start < length; start += BLOCK) {
-        int64_t end = length - start < BLOCK ? length : start + BLOCK;
+    /* With packing, arithmetic and not memory sets the pace, and prefetching only adds to it. */
+    int64_t block = packs ? PACKED_BLOCK : BLOCK;
+    for (int64_t start = 0, length = chunk->length; start < length; start += block) {
+        int64_t end = length - start < block ? length : start + block;
         REAL *z = packs ? unpacked_z : whole_z + start; /* indexed from the block's start */
-        prefetch(g + start, BLOCK * sizeof(PARAM));
-        prefetch(param + start, BLOCK * sizeof(PARAM));
-        prefetch(y + start, BLOCK * sizeof(REAL));
-        prefetch(packs ? (void *)(words + start) : (void *)z, BLOCK * sizeof(REAL));
-        if (preconditions && !packs) prefetch(moments + start, BLOCK * sizeof(REAL));
+        if (!packs) {
+            prefetch(g + start, BLOCK * sizeof(PARAM));
+            prefetch(param + start, BLOCK * sizeof(PARAM));
+            prefetch(y + start, BLOCK * sizeof(REAL));
+            prefetch(z, BLOCK * sizeof(REAL));
+            if (preconditions) prefetch(moments + start, BLOCK * sizeof(REAL));
+        }
         int differs = 0;
         SIMD_ANY(differs) for (int64_t i = start; i < end; i++) {
             if (packs) z[i - start] = y[i] + lead_in(words[i]);
@@ -288,7 +292,8 @@ INLINE void KERNEL(sstm_loop)(const struct chunk *chunk, const struct sstm *c, b
         else if (differs) KERNEL(sstm_adopt_edits)(chunk, c, start, end - start, z, false);
         SIMD for (int64_t i = start; i < end; i++) {
             REAL gradient = decays ? LOAD(g[i]) + decay * LOAD(param[i]) : LOAD(g[i]);
-            REAL direction = KERNEL(clipped)(gradient, clip);
+            /* AutoSSTM never clips by value. */
+            REAL direction = packs ? gradient * clip.first * clip.second : KERNEL(clipped)(gradient, clip);
             REAL moment = packs ? moment_in(words[i]) : preconditions ? moments[i] : 1;
             if (limits) direction = KERNEL(clamped)(direction, SQRT(moment) * element_limit);
             REAL move = step_size * direction;
@@ -382,6 +387,7 @@ enum { measure_COLUMNS(AS_INDEX, measure) };
 #define LANES 32
 #define STREAMS 4
 #define BLOCK 64
+#define PACKED_BLOCK 128
 #define PREFETCH_BYTES 2048
 #define MAX_COLUMNS 7
 #define SKETCH_SAMPLES 512
