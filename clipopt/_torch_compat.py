@@ -126,6 +126,17 @@ def local_part(tensor: Tensor) -> Tensor:
     return local_tensor_of(tensor) if is_dtensor(tensor) else tensor
 
 
+def local_view(tensor: Any) -> Tensor:
+    """Return the elements that this rank holds, as real numbers, outside autograd.
+
+    The packed state of a complex parameter is int64, and so is split in pairs too.
+    """
+    tensor = local_part(tensor).detach()
+    if tensor.dtype == torch.int64:
+        return tensor.unsqueeze(-1).view(torch.int32)
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def is_detached(value: Any) -> bool:
     """Say whether this is a dense tensor or a DTensor, and no parameter."""
     return (

@@ -10,7 +10,7 @@ from torch import Tensor
 from ._backends.host import can_read, can_wait_for, to_number
 from ._formulas.arithmetic import Scalar
 from ._formulas.stages import OPEN_ENDED_FLOOR
-from ._interfaces.backend import Decision
+from ._interfaces.backend import Decision, Job
 from ._interfaces.rule import BucketUpdate, Group, Rule, Settings
 from ._interfaces.tensors import Bucket, State
 from ._rules.second_moments import SECOND_MOMENT
@@ -18,7 +18,6 @@ from ._state.options import is_fixed
 from ._state.records import count
 from ._state.run import Run
 from ._state.state_tensors import preconditioner_of
-from ._step.request import Request
 
 ADAM_OPTIONS = ("betas", "eps", "amsgrad")
 
@@ -112,15 +111,15 @@ class RateWatch:
             if can_read(rate):
                 self._highest = max(self._highest, float(rate))
 
-    def review(self, groups: list[Group], request: Request, decision: Decision) -> None:
+    def review(self, groups: list[Group], job: Job, decision: Decision) -> None:
         """Warn, after a step, of a rate that has no effect, or rises too fast."""
         if self._rule.controller.lr_is_upper_limit:
-            self._review_lowered(groups, request, decision)
+            self._review_lowered(groups, job, decision)
         elif self._rule.first_move < math.inf and self._run.idle.steps <= FIRST_GRADIENT_MEMORY:
-            self._review_rising(groups, request.settings)
+            self._review_rising(groups, job.settings)
 
-    def _review_lowered(self, groups: list[Group], request: Request, decision: Decision) -> None:
-        settings = request.settings
+    def _review_lowered(self, groups: list[Group], job: Job, decision: Decision) -> None:
+        settings = job.settings
         for group, setting in zip(groups, settings, strict=True):
             if type(setting.lr) is float:
                 self._highest = max(self._highest, setting.lr, group.get("max_lr", 0.0))
@@ -133,7 +132,7 @@ class RateWatch:
         if is_open and self._may_read(decision.step_taken) and decision.step_taken:
             flags = [
                 (bucket.group, _has_effect(bucket, decision.updates[index]))
-                for index, bucket in enumerate(request.buckets)
+                for index, bucket in enumerate(job.buckets)
                 if bucket.group in lowered and bucket.has_updates
             ]
             if {group for group, _ in flags} - {group for group, flag in flags if flag}:

@@ -48,6 +48,7 @@ class Weights:
     def restart(self, point):
         self.x, self.y, self.z, self.origin, self.written = (point.copy() for _ in range(5))
         self.velocity, self.edit, self.share_of_x = np.zeros_like(point), None, None
+        self.averaged_from = 0
 
 
 class PlainOptimizer:
@@ -86,6 +87,15 @@ class PlainOptimizer:
             track.unit = Unit()
             track.joined_at = None if by_hand or track.joined_at is None else 0
         self.unit, self.k, self.stage = Unit(), 0, self.stage + 1
+
+    def begin_averages_again(self):
+        """The step after eval mode does this, if other weights have been loaded since."""
+        edited = [track for track in self.tensors if track.started and track.edit]
+        if self.averages and self.clip == "auto" and any(t.edit == "jump" for t in edited):
+            for track in edited:
+                track.origin = track.origin + track.x - track.y
+                track.y, track.z, track.written = (track.x.copy() for _ in range(3))
+                track.edit, track.averaged_from = None, self.k - (track.joined_at or 0)
 
     def step(self, grads, frozen=()):
         active = [
@@ -159,6 +169,7 @@ class PlainOptimizer:
         direction = self.clipping(track)[1] * track.grad + self.option("weight_decay", 0) * track.x
         momentum = self.option("momentum", 0)
         track.velocity = momentum * track.velocity + direction
+        k -= track.averaged_from
         track.y = track.y + (min(track.missed, k) + 1) / (k + 1) * (track.x - track.y)
         nesterov = direction + momentum * track.velocity
         track.x = track.x - self.lr * (nesterov if self.option("nesterov") else track.velocity)
@@ -169,7 +180,8 @@ class PlainOptimizer:
         direction = factor * (track.grad + decay * track.x)
         usual = unit.threshold.typical
         typical = (max(usual, unit.norm / 3) + decay * unit.y_norm) * min(1, level / unit.norm)
-        lookahead = 2 * (k + 3) / ((k + 2) * (k + 5))
+        window = k - track.averaged_from
+        lookahead = 2 * (window + 3) / ((window + 2) * (window + 5))
         if self.clip == "auto":
             usual = unit.threshold.usual
             norm, is_run = min(unit.norm, level), unit.threshold.outlier_run > 2
@@ -187,8 +199,8 @@ class PlainOptimizer:
             track.moment = ((count - 1) * track.moment + (direction / typical) ** 2 + 1e-16) / count
             direction = direction / np.sqrt(unit.size * track.moment)
         # The α of this step and of those missed, over the sum of all so far.
-        alphas = np.arange(k + 1) + 2.0
-        weight = alphas[-min(track.missed, k) - 1 :].sum() / alphas.sum()
+        alphas = np.arange(window + 1) + 2.0
+        weight = alphas[-min(track.missed, window) - 1 :].sum() / alphas.sum()
         track.z = track.z - alpha * direction
         track.y = track.y + weight * (track.z - track.y)
         track.x = track.y + lookahead * (track.z - track.y)

@@ -71,6 +71,9 @@ class Maker:
     def is_whitened(self):
         return self.options.get("precondition") == "matrix"
 
+    def is_packed(self, dtype=torch.float32):
+        return self.cls is clipopt.AutoSSTM and dtype != torch.float64
+
     def on(self, device, backend):
         return replace(self, device=device, backend=backend)
 
@@ -195,6 +198,13 @@ def assert_close(actual, expected, dtype=torch.float32):
         check_dtype=False,
         check_device=False,
     )
+
+
+def assert_close_but_for_flips(actual, expected):
+    """A last bit of float32 may round a few elements of packed state to the neighbouring word."""
+    errors = (actual.cpu() - expected.cpu()).abs() / (1 + expected.cpu().abs())
+    assert errors.max() < 2**-7
+    assert (errors > TOLERANCE[torch.float32]).sum() <= 1 + 0.01 * errors.numel()
 
 
 def flatten(tensors):

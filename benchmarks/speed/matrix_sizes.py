@@ -22,7 +22,7 @@ from clipopt._matrix.whitening import PARTS
 
 Shapes = Sequence[tuple[int, ...]]
 FLOAT32 = 4  # bytes
-ELEMENTWISE = 3  # y, z and the second moments
+ELEMENTWISE = 2  # y, and the packed z and second moment
 
 
 def _llama(layers: int, width: int, key_width: int, hidden: int, tables: Shapes) -> Shapes:

@@ -38,7 +38,7 @@ class PointerTable:
         for name, column in bucket.columns.items():
             if name != "grad":
                 dtype = self.dtype if name == "param" else state_dtype(self.dtype)
-                self._check(name, column, PACKED.dtype if name == PACKED.name else dtype)
+                self._check(name, column, torch.int32 if name == PACKED.name else dtype)
                 self.addresses[name] = self._addresses_of(name, column)
                 if not all(map(_lie_alike, column, bucket.tensors)):
                     raise Unsupported(
@@ -86,7 +86,7 @@ class PointerTable:
             addresses[i] = 0
         return addresses, grads
 
-    def _check(self, name: str, tensors: list[Tensor], dtype: Any) -> None:
+    def _check(self, name: str, tensors: list[Tensor], dtype: torch.dtype) -> None:
         is_here = {tensor.device for tensor in tensors} == {self.device}
         if not PLAIN_TYPES.issuperset(map(type, tensors)) or not is_here:
             raise Unsupported(f"a {name} is not a plain tensor on {self.device}")

@@ -146,7 +146,7 @@ def _migrate_state(old: State, group: Group, notes: dict[str, Any]) -> State:
         _migrate_whitening(state, carrier, version)
     if _kind_of(group)[0] == "AutoSSTM" and "y" in state:
         check_keys(state, ["second_moment"], "a parameter's state")
-        packing.convert(state, packs=state["y"].dtype == torch.float32)
+        packing.convert(state, packs=state["y"].dtype in packing.DTYPES)
     return state
 
 

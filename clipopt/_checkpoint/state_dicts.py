@@ -27,7 +27,6 @@ from .._rules import packing
 from .._rules.packing import PACKED
 from .._sharding_compat import is_fsdp1_flattened
 from .._state import records, state_tensors
-from .._state.buckets import local_view
 from .._state.idle import Absence, IdleLog
 from .._state.options import COMMON_CHECKS, check_options, check_shared
 from .._state.param_state import ParamStates
@@ -42,7 +41,7 @@ from .._state.state_tensors import (
     TRAINING_WEIGHTS,
     WIDTH,
 )
-from .._torch_compat import foreach_norm, is_dtensor
+from .._torch_compat import foreach_norm, is_dtensor, local_view
 from . import migrations
 
 # Schedulers write these, and may end outside the range that a step accepts.

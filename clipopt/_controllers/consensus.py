@@ -6,7 +6,7 @@ which every tensor follows. The delay lets ranks pool their votes between two st
 docs/algorithms.md has the whole method, and the reasons for the constants.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar
 
@@ -65,6 +65,26 @@ class Consensus(NamedTuple):
     long_agreement: Scalar = 0.0  # and over many
     init_score: Scalar = 0.0  # above 0 if most weights began random, and below if trained
     window_kept: Scalar = 1.0  # the share of each averaging window that this step keeps
+
+
+NO_CONSENSUS = Consensus()
+
+
+def vote(ops: Arithmetic, cosine: Scalar, scalars: Any, numel: Scalar) -> Votes:
+    """Return the votes of one updated tensor, from `AutoSSTM`'s new scalars for it."""
+    weight = ops.sqrt(numel) * (scalars.ratio_age > 0.0)
+    dense_numel = numel * (1.0 - scalars.is_sparse)
+    return Votes(
+        cosine_sum=cosine,
+        cosine_count=ops.where(cosine != 0.0, 1.0, 0.0),
+        log_ratio_sum=weight * scalars.log_ratio,
+        log_level_sum=weight * ops.log(ops.maximum(scalars.recent_level, SMALLEST)),
+        log_step_sum=weight * ops.log(ops.maximum(scalars.found_step, SMALLEST)),
+        vote_weight=weight,
+        momentum_sum=dense_numel * (1.0 - scalars.lookahead),
+        numel_sum=dense_numel,
+        init_score_sum=numel * scalars.init_score,
+    )
 
 
 def count_votes(ops: Arithmetic, old: Consensus, votes: Votes, k: Scalar) -> Consensus:

@@ -189,6 +189,7 @@ def _anchored(
     of_random = ops.where(_has_rare_events(unit), of_rare, of_random)
     of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
     is_layer = (unit.consensus.init_score != 0.0) & (unit.norms.numel >= MIN_LAYER)
+    is_layer = is_layer & (state.init_score == 0.0)  # an older checkpoint has only this score
     near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
     ceiling = ops.where(is_layer, near_model, math.inf)
     ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, ceiling))

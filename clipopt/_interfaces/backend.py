@@ -6,13 +6,16 @@ backends run a trace of it, which _backends/tracing/ describes.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
+from .. import _torch_compat
 from .._formulas.arithmetic import Arithmetic, Scalar
 from .._formulas.clipping import Norms
+from .._formulas.stages import Stages
 from .rule import BucketUpdate, Rule, Settings
 from .tensors import Bucket, State
 
@@ -29,6 +32,14 @@ class Unsupported(Exception):
     """A backend declines a rule or some tensors; the message says why."""
 
 
+class WorkFlags(NamedTuple):
+    """The optional work that a step must do. The device still decides whether it has an effect."""
+
+    distance: bool = True
+    restart: bool = True
+    edits: bool = True
+
+
 @dataclass(slots=True)
 class Job:
     """The tensors of a step, sorted into buckets, and the numbers that hold for all of them."""
@@ -43,6 +54,29 @@ class Job:
     late_tensors: int = 0  # how many of this rank's tensors join the run in this step
     loss_scale: Tensor | None = None  # the gradients are still multiplied by it
     overflow: Scalar = 0.0  # above 0 if ``GradScaler`` wants the step left out
+    backend_name: str = "auto"
+    nonfinite: str = "skip"
+    idle: dict[Tensor, bool] = field(default_factory=dict)  # each with whether it is frozen
+    stages: Stages | None = None
+    work: WorkFlags = field(default_factory=WorkFlags)
+
+    def unscale(self) -> None:
+        """Divide the gradients by the loss scale, as ``GradScaler`` would have done."""
+        if self.loss_scale is None:
+            return
+        with torch.no_grad():
+            for bucket in self.buckets:
+                if grads := [grad for grad in bucket.columns["grad"] if grad is not None]:
+                    factor = self.loss_scale.reciprocal().to(grads[0].device)
+                    _torch_compat.foreach_mul_(grads, factor)
+        self.loss_scale = None
+
+    def refuse_unless_auto(self, reason: Unsupported) -> None:
+        """Raise if the user asked for the backend that has declined."""
+        if self.backend_name != "auto":
+            raise RuntimeError(
+                f'backend="{self.backend_name}" cannot run here: {reason}. Use backend="auto".'
+            ) from None
 
     @property
     def highest_lr(self) -> Scalar:

@@ -2,7 +2,7 @@
 
 A rule holds no state of its own. It declares the state that a parameter needs, turns the scalars
 of a step into coefficients, and maps tensors to their new values. Its optional parts are objects:
-`Averaging`, a `Controller`, `Voting` and any `Preconditioner`.
+`Averaging`, a `Controller` and any `Preconditioner`.
 
 A *clip unit* is the set of elements whose gradient is clipped by one norm: the whole model, or one
 tensor. One record serves all of a bucket's units: its fields are vectors where they differ.
@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .._controllers.consensus import NO_CONSENSUS, Consensus
 from .._formulas.arithmetic import Arithmetic, Scalar
 from .._formulas.auto_threshold import AutoThreshold, History, StepScale, Thresholds
 from .._formulas.clipping import Clip, Norms, decide_clip
@@ -55,7 +56,7 @@ class ClipUnit:
     clip: Clip
     scalars: Any  # the `Rule.Scalars` that the last update left
     recent_rms: Scalar  # of one element of a recent clipped gradient
-    consensus: Any = None  # the `Voting.Consensus` of this step, if the rule has a vote
+    consensus: Consensus = NO_CONSENSUS
     highest_lr: Scalar = 0.0  # of any group, in any step so far
 
 
@@ -224,19 +225,6 @@ class Averaging:
         return {"averaged_from": k}
 
 
-class Voting(Protocol):
-    """A decision that all tensors take together, from the votes that they cast one step before."""
-
-    Votes: Any  # a named tuple of sums over the tensors, which are then averaged over ranks
-    Consensus: Any  # a named tuple of what was decided
-
-    def vote(self, ops: Arithmetic, coefficients: Any, scalars: Any, numel: Scalar) -> Any:
-        """Return the `Votes` of one updated tensor."""
-
-    def count(self, ops: Arithmetic, old: Any, votes: Any, k: Scalar) -> Any:
-        """Return the `Consensus` of step ``k``."""
-
-
 class Rule:
     """The base class of update rules. Only `coefficients` and `update` have no default."""
 
@@ -257,7 +245,7 @@ class Rule:
     threshold = AutoThreshold()
     averaging = Averaging()
     controller = Controller()
-    voting: Voting | None = None
+    has_consensus = False  # its tensors vote as in consensus.py
     preconditioners: Mapping[str, Preconditioner] = {}  # by the value of the option "precondition"
 
     def __init_subclass__(cls) -> None:

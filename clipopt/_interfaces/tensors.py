@@ -23,7 +23,6 @@ class StateSpec(NamedTuple):
     initial: Literal["weights", "zeros", "uniform"] = "zeros"
     shape: Callable[[torch.Size], tuple[int, ...]] | None = None  # None for the parameter's
     needs: tuple[str, ...] = ()  # a checkpoint that has it must have these too
-    dtype: torch.dtype | None = None  # None for that of the arithmetic
 
 
 # A tensor's *role* in a step. They are numbers, since the formulas compare them on a device.

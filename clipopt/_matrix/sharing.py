@@ -17,10 +17,9 @@ from torch import Tensor
 
 from .. import _torch_compat
 from .._sharding_compat import device_for_group
-from .._state.buckets import local_view
 from .._state.ranks import gather
 from .._state.state_tensors import real_shape
-from .._torch_compat import is_dtensor
+from .._torch_compat import is_dtensor, local_view
 from .assignment import Box, Parts, whole_box
 from .layout import layout_of
 

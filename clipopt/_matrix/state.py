@@ -12,9 +12,8 @@ from torch import Tensor
 from .._interfaces.rule import Member
 from .._interfaces.tensors import State, state_dtype
 from .._sharding_compat import can_checkpoint_spans
-from .._state.buckets import local_view
 from .._state.state_tensors import real_shape
-from .._torch_compat import gathered
+from .._torch_compat import gathered, local_view
 from . import whitening
 from .assignment import Assignment, Claim, Owners, assign, blocks_of, sole_owner
 from .layout import LEFT, RIGHT, Layout, layout_of

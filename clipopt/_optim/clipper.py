@@ -15,6 +15,7 @@ from .._backends.pointer_table import PLAIN_TYPES
 from .._checkpoint import migrations
 from .._formulas.arithmetic import Scalar
 from .._header import StateDict
+from .._interfaces.backend import Job
 from .._interfaces.rule import Group
 from .._interfaces.tensors import Bucket
 from .._state import records
@@ -37,7 +38,6 @@ from .._state.stats import (
     name_parameters,
 )
 from .._step import driver
-from .._step.request import Request, has_work
 from . import clipper_groups
 from .clipper_groups import FIELDS, RULE
 from .optimizer import ClippedOptimizer
@@ -272,14 +272,14 @@ class GradientClipper(RunOwner, Optimizer):
             grads = list(map(_grad_of, group["params"]))
             idle |= without_gradients(group["params"], grads, uses_autograd)
             buckets += _buckets(group, index, grads, setting.mode == "tensor")
-        if not has_work(run, settings, buckets):
+        if not driver.has_work(run, settings, buckets):
             return True
         run.read_step_count()
         returning = set(run.idle.returning(idle, run.record))
         for bucket in buckets if returning else ():
             pairs = zip(bucket.params, bucket.states, strict=True)
             records.reset_tensors(RULE, [history for param, history in pairs if param in returning])
-        request = Request(
+        job = Job(
             RULE,
             run.record,
             settings,
@@ -287,12 +287,11 @@ class GradientClipper(RunOwner, Optimizer):
             example=buckets[0].tensors[0] if buckets else any_parameter(groups),
             cache=run.cache,
             late_tensors=len(returning),
-            run=run,
             backend_name=options[0]["backend"],
             nonfinite=options[0]["nonfinite"],
             idle=idle,
         )
-        step = driver.prepare(request)
+        step = driver.prepare(run, job)
         with torch.no_grad():
             decision = driver.compute(step)
         driver.finish(step, decision)

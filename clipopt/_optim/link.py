@@ -18,11 +18,10 @@ from torch import Tensor, nn
 
 from .. import _torch_compat
 from .._sharding_compat import register_first_state_dict_hook
-from .._state.buckets import local_view
 from .._state.run import Run
 from .._state.statistics import Statistics
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # which holds its link
     from .optimizer import ClippedOptimizer
 
 NO_PARAMETERS = "the model holds none of the optimizer's parameters; pass the module that does"
@@ -297,7 +296,7 @@ class Link:
             return
         stateful = (param for optimizer in self.optimizers for param in optimizer.state)
         changing = [*filter(torch.is_tensor, stateful), *self._statistics.buffers()]
-        addresses = {local_view(tensor).data_ptr() for tensor in changing}
+        addresses = {_torch_compat.local_part(tensor).data_ptr() for tensor in changing}
         copies: dict[Any, Tensor] = {}  # tied weights stay tied
         with torch.inference_mode(False):
             for entry in map(_torch_compat.local_part, entries):

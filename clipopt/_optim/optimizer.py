@@ -14,7 +14,7 @@ from torch.optim.optimizer import ParamsT
 from .. import _checks, _torch_compat, _warnings
 from .._checkpoint import migrations, state_dicts
 from .._header import FORMAT_VERSION, StateDict, header
-from .._interfaces.backend import Decision
+from .._interfaces.backend import Decision, Job
 from .._interfaces.rule import Group, Rule, Settings
 from .._interfaces.tensors import FROZEN, IDLE, State
 from .._state import modes, records, restarts, used_rows
@@ -33,7 +33,7 @@ from .._state.param_state import ParamStates
 from .._state.ranks import Ranks, any_parameter, drop_gathered_copies
 from .._state.records import RECORD
 from .._state.run import Run, RunOwner
-from .._state.state_tensors import IN_TRAIN_MODE, TRAINING_WEIGHTS, tensors_in
+from .._state.state_tensors import IN_TRAIN_MODE, PENDING_EDIT, TRAINING_WEIGHTS, tensors_in
 from .._state.stats import (
     Names,
     Stats,
@@ -42,7 +42,6 @@ from .._state.stats import (
 )
 from .._step import driver
 from .._step.driver import Step
-from .._step.request import Request, has_work
 from .link import NO_PARAMETERS, Link
 
 Params = ParamsT | nn.Module
@@ -320,6 +319,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
                 replace_entries(group, kept | new | {"params": group["params"]})
         run.record, run.idle = loaded.groups[0][RECORD], loaded.idle
         run.read_notes_on_model(loaded.on_model)
+        run.showed_averaged = self._shows_unedited_average()
         run.cache.clear()
         self._rates.reset(self.param_groups)
         self._states.forget()
@@ -395,19 +395,19 @@ class ClippedOptimizer(RunOwner, Optimizer):
         if not record["training"] and (self.state or any(group["lr"] for group in groups)):
             self._require_train_mode()
         run.read_step_count()
-        if run.was_switched and record["training"]:
-            run.was_switched = False
+        if run.showed_averaged and record["training"]:
+            run.showed_averaged = False
             with torch.no_grad():
                 modes.Switch(self, self._states).restart_average_if_replaced()
         settings = [read_settings(rule, g, peak_lr(rule, g, not run.idle.steps)) for g in groups]
         buckets, idle = self._states.buckets(self, settings)
-        if not has_work(run, settings, buckets):
+        if not driver.has_work(run, settings, buckets):
             return None
         returning = run.idle.returning(idle, record)
         if returning:
             self._start_afresh(returning, settings)
             buckets, idle = self._states.buckets(self, settings)
-        request = Request(
+        job = Job(
             rule,
             record,
             settings,
@@ -417,25 +417,24 @@ class ClippedOptimizer(RunOwner, Optimizer):
             late_tensors=len(returning),
             loss_scale=vars(self).get(_torch_compat.LOSS_SCALE),
             overflow=vars(self).get(_torch_compat.SKIP_FLAG, 0.0),
-            run=run,
             backend_name=groups[0]["backend"],
             nonfinite=groups[0]["nonfinite"],
             idle=idle,
             stages=read_stages(groups[0]),
         )
-        return driver.prepare(request)
+        return driver.prepare(run, job)
 
     def _finish(self, step: Step, decision: Decision) -> None:
         groups = self.param_groups
-        for bucket in step.request.buckets:
+        for bucket in step.job.buckets:
             if bucket.used_rows:
                 complete(partial(used_rows.scatter, bucket))
         if driver.finish(step, decision):
             _warnings.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
-        for bucket in step.request.buckets:
+        for bucket in step.job.buckets:
             if bucket.shard is not None or self._states.shares_memory:
                 self._states.note_writes(bucket.updated(bucket.params))
-        self._rates.review(groups, step.request, decision)
+        self._rates.review(groups, step.job, decision)
 
     _finish_traced = _torch_compat.never_compiled(_finish)
 
@@ -453,6 +452,10 @@ class ClippedOptimizer(RunOwner, Optimizer):
         records.start_late(self._rule, [state for _, _, state in averaged], self._record)
         self._states.set_first_scalars(averaged)
         self._states.forget()
+
+    def _shows_unedited_average(self) -> bool:
+        states = (state for state in self.state.values() if isinstance(state, dict))
+        return not self._run.record["training"] and all(s.get(PENDING_EDIT, 0) <= 0 for s in states)
 
     def _all_params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -483,4 +486,4 @@ class ClippedOptimizer(RunOwner, Optimizer):
         if run.versions is not None and run.versions[1] == before:
             _torch_compat.set_versions(trained, run.versions[0])
         run.versions = before, list(map(_torch_compat.version_of, trained))
-        run.was_switched = True
+        run.showed_averaged = run.showed_averaged or self._shows_unedited_average()

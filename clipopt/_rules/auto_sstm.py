@@ -14,7 +14,7 @@ from .. import _checks
 from .._controllers import consensus
 from .._controllers.travel import TravelController
 from .._formulas import sketch
-from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar, join_records
+from .._formulas.arithmetic import Arithmetic, Scalar, join_records
 from .._formulas.auto_threshold import CORRUPT_FROM, HEADROOM, AutoThreshold
 from .._formulas.clipping import bounded_norm
 from .._interfaces.rule import (
@@ -77,28 +77,6 @@ Scalars = join_records("Scalars", RuleScalars, TravelController.State)
 Coefficients = join_records("Coefficients", sstm.Coefficients, ReportedCoefficients)
 
 
-class MomentumVoting:
-    """The `Voting` of consensus.py."""
-
-    Votes, Consensus = consensus.Votes, consensus.Consensus
-    count = staticmethod(consensus.count_votes)
-
-    def vote(self, ops: Arithmetic, coefficients: Any, scalars: Any, numel: Scalar) -> Any:
-        weight = ops.sqrt(numel) * (scalars.ratio_age > 0.0)
-        dense_numel = numel * (1.0 - scalars.is_sparse)
-        return consensus.Votes(
-            cosine_sum=coefficients.cosine,
-            cosine_count=ops.where(coefficients.cosine != 0.0, 1.0, 0.0),
-            log_ratio_sum=weight * scalars.log_ratio,
-            log_level_sum=weight * ops.log(ops.maximum(scalars.recent_level, SMALLEST)),
-            log_step_sum=weight * ops.log(ops.maximum(scalars.found_step, SMALLEST)),
-            vote_weight=weight,
-            momentum_sum=dense_numel * (1.0 - scalars.lookahead),
-            numel_sum=dense_numel,
-            init_score_sum=numel * scalars.init_score,
-        )
-
-
 class WindowedAverage(sstm.SimilarTriangles):
     """``y`` averages over a window of steps, which can shrink."""
 
@@ -119,7 +97,7 @@ class AutoSSTM(sstm.SSTM):
     kernel, averaging = "sstm", WindowedAverage()
     threshold = AutoThreshold(first_headroom=1.5)
     controller: Controller = TravelController()
-    voting = MomentumVoting()
+    has_consensus = True
 
     def __init__(self, preconditioners: Mapping[str, Preconditioner]) -> None:
         self.preconditioners = preconditioners

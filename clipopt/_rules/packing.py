@@ -17,11 +17,12 @@ from torch import Tensor
 
 from .._formulas.arithmetic import Scalar
 from .._interfaces.tensors import State, StateSpec
-from .._torch_compat import local_part
+from .._torch_compat import local_view
 
-PACKED = StateSpec("packed", "uniform", needs=("y",), dtype=torch.int32)
+PACKED = StateSpec("packed", "uniform", needs=("y",))
 CONTENTS = ("z", "second_moment")
-DTYPES = (torch.float32, torch.bfloat16, torch.float16)  # of the parameters whose state is packed
+# Of the parameters whose state is packed.
+DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.complex64, torch.complex32)
 
 MOMENT_MASK = (1 << 14) - 1
 MOMENT_OFFSET = 32 << 7  # the lowest exponent is that of 2⁻⁹⁵
@@ -29,6 +30,11 @@ PERIOD = 1 << 16
 GOLDEN_STRIDE = 40503  # PERIOD over the golden ratio, so that any stretch of steps is spread evenly
 NEAREST = PERIOD // 2
 LEAD_PRECISION = 2.0**-9
+
+
+def words_for(param: Tensor) -> torch.dtype:
+    """Return the dtype of a parameter's packed state. A complex number takes two words."""
+    return torch.int64 if param.is_complex() else torch.int32
 
 
 def dither_at(step: Tensor) -> Tensor:
@@ -63,24 +69,24 @@ def lead_of(state: State) -> Tensor:
     """Return a parameter's ``z − y``, in either form of the state and laid out as ``y`` is."""
     if PACKED.name not in state:
         return state["z"] - state["y"]
-    return _like(state["y"], lead_in(local_part(state[PACKED.name])))
+    return _like(state["y"], lead_in(local_view(state[PACKED.name])))
 
 
 def convert(state: State, packs: bool) -> None:
     """Give a state the packed form, or the plain one."""
     if packs and "z" in state:
-        moment = local_part(state["second_moment"]).float()
-        lead = local_part(lead_of(state)).float() + 0 * moment  # a NaN in either must show
-        state[PACKED.name] = _like(state["y"], pack(lead, moment), torch.int32)
+        moment = local_view(state["second_moment"]).float()
+        lead = local_view(lead_of(state)).float() + 0 * moment  # a NaN in either must show
+        state[PACKED.name] = _like(state["y"], pack(lead, moment), words_for(state["y"]))
         del state["z"], state["second_moment"]
     elif not packs and PACKED.name in state:
         state["z"] = state["y"] + lead_of(state)
-        state["second_moment"] = _like(state["y"], moment_in(local_part(state[PACKED.name])))
+        state["second_moment"] = _like(state["y"], moment_in(local_view(state[PACKED.name])))
         del state[PACKED.name]
 
 
 def _like(y: Tensor, local: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Return this rank's values in a tensor that is sharded as ``y`` is."""
     tensor = torch.empty_like(y, dtype=dtype)
-    local_part(tensor).copy_(local)
+    local_view(tensor).copy_(local)
     return tensor

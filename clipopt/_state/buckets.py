@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._formulas.sketch import sample_offsets
 from .._interfaces.tensors import Bucket, State, memory_order
-from .._torch_compat import is_dtensor, local_tensor_of, placements_of
+from .._torch_compat import local_tensor_of, local_view, placements_of
 from .ranks import Shard, local_ranges, shard_of
 
 
@@ -83,12 +83,6 @@ def plan_buckets(tensors: Sequence[Tensor], traits: Sequence[Traits | None]) -> 
 def are_dense(grads: list[Any]) -> bool:
     """Say whether no gradient is sparse. Some may be ``None``."""
     return {grad.layout for grad in grads if grad is not None} <= {torch.strided}
-
-
-def local_view(tensor: Any) -> Tensor:
-    """Return the elements that this rank holds, as real numbers, outside autograd."""
-    tensor = (local_tensor_of(tensor) if is_dtensor(tensor) else tensor).detach()
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def aligned_grad(grad: Any, shard: Shard | None) -> Any:

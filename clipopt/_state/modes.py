@@ -19,15 +19,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._backends.host import to_number
+from .._controllers.consensus import Consensus
 from .._formulas.arithmetic import LARGEST, ON_HOST, replaced
 from .._formulas.auto_threshold import HEADROOM, History, StepScale, Thresholds
 from .._formulas.clipping import Norms, recent_element_rms
 from .._interfaces.rule import ClipUnit, Group, Rule, clip_for
 from .._interfaces.tensors import State, state_dtype
 from .._rules import edits, packing
+from .._torch_compat import local_view
 from . import records
 from .atomic import complete
-from .buckets import local_view
 from .options import read_settings
 from .param_state import ParamStates
 from .state_tensors import (
@@ -195,8 +196,8 @@ class Switch:
         rms = recent_element_rms(ON_HOST, norms, typical, clipping, settings.mode)
         unit = ClipUnit(k, norms, history, scale, False, clipping, host_scalars(rule, state), rms)
         unit.highest_lr = of_run["highest_lr"]
-        if (voting := rule.voting) is not None:
-            unit.consensus = voting.Consensus._make(map(of_run.get, voting.Consensus._fields))
+        if rule.has_consensus:
+            unit.consensus = Consensus._make(map(of_run.get, Consensus._fields))
         source = preconditioner_of(rule, state) or rule
         return source.coefficients(ON_HOST, settings, unit)[0]
 

@@ -16,10 +16,10 @@ from .._backends.table import SCALARS
 from .._interfaces.rule import Group, Member, NewTensor, Settings
 from .._interfaces.tensors import ABSENT, FROZEN, IDLE, Bucket, State
 from .._sharding_compat import is_fsdp1_flattened
-from .._torch_compat import gathered, is_dtensor, local_part, local_tensor_of
+from .._torch_compat import gathered, is_dtensor, local_part, local_tensor_of, local_view
 from . import records, state_tensors, used_rows
 from .atomic import replace_entries
-from .buckets import BucketPlan, Traits, aligned_grad, are_dense, local_view, plan_buckets
+from .buckets import BucketPlan, Traits, aligned_grad, are_dense, plan_buckets
 from .idle import drop_leftover_zeros, is_autograd_used, without_gradients
 from .run import Run
 from .shared_memory import SharedMemory, find_shared_memory

@@ -14,6 +14,7 @@ import torch
 from .._backends.host import can_read
 from .._backends.table import COUNTS, SCALARS, Fields, Layout
 from .._backends.tracing.trace import Kind
+from .._controllers.consensus import Consensus, Votes
 from .._formulas.arithmetic import Scalar
 from .._formulas.auto_threshold import AutoThreshold, History
 from .._interfaces.rule import Rule, Settings
@@ -68,8 +69,8 @@ class RunRecords:
     progress: Progress
     history: History | None = None
     report: Report | None = None
-    consensus: Any = None
-    votes: Any = None
+    consensus: Consensus | None = None
+    votes: Votes | None = None
 
 
 @dataclass(slots=True)
@@ -191,8 +192,7 @@ def begin_stage(rule: Rule, record: State) -> None:
 
 
 def _of_voting(rule: Rule) -> Kinds:
-    voting = rule.voting
-    return {} if voting is None else {"consensus": voting.Consensus, "votes": voting.Votes}
+    return {"consensus": Consensus, "votes": Votes} if rule.has_consensus else {}
 
 
 def _defaults(*record_types: Any) -> State:

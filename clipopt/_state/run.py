@@ -29,8 +29,8 @@ class Run:
         self.modules = Modules()
         self.link: Any = None  # to a model that was handed over
         self.steps_in_eval_mode = False  # that model was in eval mode for the last step
-        self.was_switched = False  # since the last step
-        self.versions: tuple[list[int], list[int]] | None = None  # before and after that switch
+        self.showed_averaged = False  # since the last step, and with no edit waiting
+        self.versions: tuple[list[int], list[int]] | None = None  # before and after the last switch
         self._warned: set[str] = set()
 
     def to_builtins(self) -> dict[str, Any]:
@@ -59,14 +59,13 @@ class Run:
     def notes_on_model(self) -> dict[str, bool]:
         """Return what a resumed run could not find out in time."""
         stale = self.modules.are_stale()
-        flags = {name: getattr(self, name) for name in ("steps_in_eval_mode", "was_switched")}
-        return {"stale_statistics": stale, **flags}
+        return {"stale_statistics": stale, "steps_in_eval_mode": self.steps_in_eval_mode}
 
     def read_notes_on_model(self, notes: dict[str, Any]) -> None:
         """Undo `notes_on_model`."""
         self.modules.were_stale = bool(notes.get("stale_statistics"))
         self.steps_in_eval_mode = bool(notes.get("steps_in_eval_mode"))
-        self.was_switched, self.versions = bool(notes.get("was_switched")), None
+        self.versions = None
 
     def read_step_count(self) -> None:
         """Follow the record, which may have been replaced, unless it is on a GPU."""

@@ -9,8 +9,7 @@ from .._interfaces.rule import Preconditioner, Rule
 from .._interfaces.tensors import State, StateSpec, state_dtype
 from .._rules import packing
 from .._rules.packing import PACKED
-from .._torch_compat import is_dtensor
-from .buckets import local_view
+from .._torch_compat import is_dtensor, local_view
 from .records import layout_of
 
 # A state with averaged weights has these keys in either mode, since loading a flattened state dict
@@ -66,7 +65,8 @@ def initial_tensor(spec: StateSpec, param: Tensor, weights: Tensor, model_numel:
         return tensor.copy_(weights.detach())
     value = 1.0 / max(model_numel, 1) if spec.initial == "uniform" else 0.0
     if spec is PACKED:
-        return tensor.fill_(packing.first_word(value))
+        local_view(tensor).fill_(packing.first_word(value))
+        return tensor
     return tensor.fill_(complex(value, value) if tensor.is_complex() else value)
 
 
@@ -125,8 +125,10 @@ def follow_parameter(rule: Rule, param: Tensor, state: State, training: bool) ->
 
 
 def _dtype_of(spec: StateSpec, param: Tensor) -> torch.dtype:
+    if spec is PACKED:
+        return packing.words_for(param)
     # A rule sees a complex parameter as pairs of reals, so state of another shape is real.
-    return spec.dtype or state_dtype(param.dtype if spec.shape is None else param.dtype.to_real())
+    return state_dtype(param.dtype if spec.shape is None else param.dtype.to_real())
 
 
 def _dense_strides(param: Tensor) -> tuple[int, ...]:

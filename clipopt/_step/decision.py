@@ -8,16 +8,16 @@ step to use. A *stage* is the steps between two restarts.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 from .._backends.tracing.trace import Kind
+from .._controllers.consensus import NO_CONSENSUS, Consensus, Votes, count_votes, vote
 from .._formulas import auto_threshold
 from .._formulas.arithmetic import LARGEST, SMALLEST, Arithmetic, Scalar, replaced
 from .._formulas.auto_threshold import NO_THRESHOLDS, Thresholds
 from .._formulas.clipping import Norms, bounded_norm, recent_element_rms
 from .._formulas.stages import Stages, is_stage_over, threshold_ratio
 from .._interfaces.backend import Decision, Measurement
-from .._interfaces.rule import BucketUpdate, ClipUnit, Rule, Settings, Voting, clip_for
+from .._interfaces.rule import BucketUpdate, ClipUnit, Rule, Settings, clip_for
 from .._interfaces.tensors import ABSENT, UPDATED
 from .._state import records
 from .._state.records import (
@@ -103,14 +103,14 @@ def report_tensor(
     )
 
 
-def sum_votes(ops: Arithmetic, voting: Voting, outcomes: list[Outcome]) -> Any:
-    """Return the `Voting.Votes` of all updated tensors."""
-    sums = list(voting.Votes())
+def sum_votes(ops: Arithmetic, outcomes: list[Outcome]) -> Votes:
+    """Return the votes of all updated tensors."""
+    sums = list(Votes())
     for outcome in outcomes:
-        coefficients, scalars = outcome.update.coefficients, outcome.records.scalars
-        for i, vote in enumerate(voting.vote(ops, coefficients, scalars, outcome.unit.norms.numel)):
-            sums[i] = sums[i] + ops.total(ops.where(outcome.is_updated, vote, 0.0))
-    return voting.Votes(*sums)
+        cosine, scalars = outcome.update.coefficients.cosine, outcome.records.scalars
+        for i, term in enumerate(vote(ops, cosine, scalars, outcome.unit.norms.numel)):
+            sums[i] = sums[i] + ops.total(ops.where(outcome.is_updated, term, 0.0))
+    return Votes(*sums)
 
 
 def end_stage(
@@ -148,7 +148,7 @@ class _Model:
     norms: Norms
     thresholds: Thresholds
     distance_due: Scalar
-    consensus: Any
+    consensus: Consensus
     highest_lr: Scalar
 
 
@@ -185,7 +185,7 @@ class StepPlan:
         return due
 
     def decide(self, ops: Arithmetic, measurement: Measurement) -> Decision:
-        old, voting, total = self.old, self.rule.voting, measurement.total
+        old, total = self.old, measurement.total
         is_finite = ops.isfinite(total.scaled_sum_sq)
         taken, skipped = is_finite & self.is_wanted, ops.not_(is_finite) & self.is_wanted
         model = self._observe_model(ops, total, taken)
@@ -203,9 +203,9 @@ class StepPlan:
             widening = new.history.widening if new.history is not None and self.widens else 1.0
             report = report_run(ops, self.rule, outcomes, widening)
             new.report = ops.choose(taken, report, old.report)
-        if voting is not None:
+        if self.rule.has_consensus:
             new.consensus = ops.choose(taken, model.consensus, old.consensus)
-            new.votes = ops.choose(taken, sum_votes(ops, voting, outcomes), old.votes)
+            new.votes = ops.choose(taken, sum_votes(ops, outcomes), old.votes)
         of_buckets = [outcome.records for outcome in outcomes]
         restart_due = False
         if self.stages is not None:
@@ -214,7 +214,7 @@ class StepPlan:
         return Decision(taken, skipped, restart_due, updates, (new, of_buckets))
 
     def _observe_model(self, ops: Arithmetic, total: Norms, step_taken: Scalar) -> _Model:
-        old, progress, voting = self.old, self.old.progress, self.rule.voting
+        old, progress = self.old, self.old.progress
         due = self.measures_distance and auto_threshold.is_distance_due(progress.stage_steps)
         k, thresholds = ops.real(progress.stage_steps), NO_THRESHOLDS
         if self.threshold is not None and old.history is not None:
@@ -222,7 +222,9 @@ class StepPlan:
                 ops, old.history, total, self.first_threshold, self.value_mode
             )
             self._record_distance(ops, thresholds, total, due)
-        consensus = None if voting is None else voting.count(ops, old.consensus, old.votes, k)
+        consensus = NO_CONSENSUS
+        if old.consensus is not None and old.votes is not None:
+            consensus = count_votes(ops, old.consensus, old.votes, k)
         last_norm = ops.minimum(progress.grad_norm, LARGEST)
         highest_lr = ops.maximum(progress.highest_lr, self.highest_lr)
         return _Model(step_taken, k, last_norm, total, thresholds, due, consensus, highest_lr)

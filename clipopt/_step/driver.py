@@ -9,12 +9,14 @@ from typing import Any
 from .._backends import native
 from .._backends.host import can_read, can_wait_for, to_number
 from .._backends.native import NativeBackend
-from .._interfaces.backend import Backend, Decision, Unsupported
-from .._interfaces.rule import Preconditioner
+from .._controllers.consensus import Votes
+from .._interfaces.backend import Backend, Decision, Job, Unsupported
+from .._interfaces.rule import Preconditioner, Settings
+from .._interfaces.tensors import Bucket
 from .._state import records, restarts
+from .._state.run import Run
 from .._state.stats import NonFiniteGradientError
 from . import triton_step
-from .request import Request
 from .torch_step import TorchStep
 from .tracing import trace_for
 
@@ -27,9 +29,10 @@ NO_KERNELS = (
 
 @dataclass(slots=True)
 class Step:
-    """A request that a backend has taken."""
+    """A job that a backend has taken."""
 
-    request: Request
+    run: Run
+    job: Job
     backend: Backend
     preconditioners: dict[Preconditioner, list[int]]  # each with the indices of its buckets
 
@@ -39,26 +42,33 @@ class Step:
         return isinstance(self.backend, TorchStep) and not self.preconditioners
 
 
-def prepare(request: Request) -> Step:
+def has_work(run: Run, settings: list[Settings], buckets: list[Bucket]) -> bool:
+    """Say whether there is a step to take. A rank with no gradient must still answer the others."""
+    has_grads = any(grad is not None for bucket in buckets for grad in bucket.columns["grad"])
+    may_move = True in [group.lr_nonzero is not False for group in settings]
+    return may_move and (has_grads or run.ranks.process_group is not None)
+
+
+def prepare(run: Run, job: Job) -> Step:
     """Return the step on the first backend that takes it."""
-    rule, settings = request.rule, request.settings
-    request.across_ranks = request.run.ranks.reduction(request.buckets)
+    rule, settings = job.rule, job.settings
+    job.across_ranks = run.ranks.reduction(job.buckets)
     preconditioners: dict[Preconditioner, list[int]] = {}
-    for index, bucket in enumerate(request.buckets):
+    for index, bucket in enumerate(job.buckets):
         if bucket.to_precondition is not None and bucket.has_updates:
             name = str(settings[bucket.group].precondition)
             preconditioners.setdefault(rule.preconditioners[name], []).append(index)
     if preconditioners:
-        request.unscale()
-    backend = triton_step.prepare(request) if triton_step.is_wanted(request) else None
-    return Step(request, backend or _other_backend(request), preconditioners)
+        job.unscale()
+    backend = triton_step.prepare(job) if triton_step.is_wanted(job) else None
+    return Step(run, job, backend or _other_backend(run, job), preconditioners)
 
 
 def compute(step: Step) -> Decision:
     """Measure the gradients, decide how to clip them, and update unless one is not finite."""
-    backend, replicas = step.backend, step.request.run.ranks.replicas
+    backend, replicas = step.backend, step.run.ranks.replicas
     work = [
-        (preconditioner, indices, [step.request.buckets[index] for index in indices])
+        (preconditioner, indices, [step.job.buckets[index] for index in indices])
         for preconditioner, indices in step.preconditioners.items()
     ]
     measurement = backend.measure()
@@ -77,9 +87,9 @@ def compute(step: Step) -> Decision:
 
 def finish(step: Step, decision: Decision) -> bool:
     """Bring the host up to date, and restart if that is due. Return whether it is known to be."""
-    request, backend = step.request, step.backend
-    rule, run = request.rule, request.run
-    if request.nonfinite == "raise" and to_number(decision.skipped):
+    job, backend = step.job, step.backend
+    rule, run = job.rule, step.run
+    if job.nonfinite == "raise" and to_number(decision.skipped):
         raise NonFiniteGradientError(
             'a gradient is non-finite (NaN or infinity); nothing was changed. nonfinite="skip" '
             "drops such steps"
@@ -87,47 +97,46 @@ def finish(step: Step, decision: Decision) -> bool:
     if isinstance(backend, TorchStep):
         backend.store(decision)
     run.last_backend = backend.name
-    if rule.voting is not None:
-        run.ranks.average(request.record, records.layout_of(rule).run, rule.voting.Votes._fields)
+    if rule.has_consensus:
+        run.ranks.average(job.record, records.layout_of(rule).run, Votes._fields)
     if can_read(decision.skipped) and to_number(decision.skipped):
         run.warn_of_skips()
-    _count_absences(request, decision)
+    _count_absences(run, job, decision)
     due = decision.restart_due
     due = to_number(due) if can_read(due) else due
-    if due is not False and request.work.restart:
-        restarts.restart_after_step(rule, request.buckets, due)
+    if due is not False and job.work.restart:
+        restarts.restart_after_step(rule, job.buckets, due)
     if isinstance(backend, TorchStep):
-        run.readback.note(request.record, request.buckets, backend.largest_edit())
+        run.readback.note(job.record, job.buckets, backend.largest_edit())
     return due is True
 
 
-def _count_absences(request: Request, decision: Decision) -> None:
-    idle, taken = request.run.idle, decision.step_taken
+def _count_absences(run: Run, job: Job, decision: Decision) -> None:
+    idle, taken = run.idle, decision.step_taken
     # What holds only for the first step, or for one in which tensors return, must hold for the
     # next if this one is skipped. These rare steps are worth a host sync.
-    is_special = request.late_tensors or not idle.steps
+    is_special = job.late_tensors or not idle.steps
     if can_read(taken) or (is_special and can_wait_for(taken)):
         taken = bool(taken)
-    idle.advance(request.idle, taken, request.record)
+    idle.advance(job.idle, taken, job.record)
 
 
-def _other_backend(request: Request) -> Backend:
+def _other_backend(run: Run, job: Job) -> Backend:
     """Return the C kernels if they are allowed and take the step, or else torch operations."""
-    request.unscale()
-    if request.backend_name != "torch":
+    job.unscale()
+    if job.backend_name != "torch":
         try:
-            native.check(request)
-            return NativeBackend(request, trace_for(request))
+            native.check(job)
+            return NativeBackend(job, trace_for(job))
         except Unsupported as reason:
-            request.refuse_unless_auto(reason)
-            _warn_if_kernels_are_missed(request)
-    request.work = request.run.readback.look(request.record, request.buckets, request.stages)
-    return TorchStep(request)
+            job.refuse_unless_auto(reason)
+            _warn_if_kernels_are_missed(run, job)
+    job.work = run.readback.look(job.record, job.buckets, job.stages)
+    return TorchStep(job)
 
 
-def _warn_if_kernels_are_missed(request: Request) -> None:
-    run = request.run
-    if not native.AVAILABLE and request.example.is_cpu and not run.has_warned(NO_KERNELS):
-        numel = sum(tensor.numel() for bucket in request.buckets for tensor in bucket.tensors)
+def _warn_if_kernels_are_missed(run: Run, job: Job) -> None:
+    if not native.AVAILABLE and job.example.is_cpu and not run.has_warned(NO_KERNELS):
+        numel = sum(tensor.numel() for bucket in job.buckets for tensor in bucket.tensors)
         if numel >= LARGE_STEP:
             run.warn_once(NO_KERNELS)

@@ -12,25 +12,24 @@ from .._backends.host import can_wait_for
 from .._backends.table import Tables
 from .._backends.torch_ops import TorchBackend
 from .._formulas.arithmetic import replaced
-from .._interfaces.backend import Decision
+from .._interfaces.backend import Decision, Job
 from .._interfaces.rule import Rule
 from .._state import records
 from .._state.records import BucketRecords, RunRecords
 from .decision import BucketInputs, StepPlan
-from .request import Request
 
 
 class TorchStep(TorchBackend):
-    """The backend, with the plan of a request and the tables that its records came from."""
+    """The backend, with the plan of a job and the tables that its records came from."""
 
-    def __init__(self, request: Request) -> None:
-        super().__init__(request, request.work.edits)
-        rule, groups, buckets = request.rule, request.settings, request.buckets
+    def __init__(self, job: Job) -> None:
+        super().__init__(job, job.work.edits)
+        rule, groups, buckets = job.rule, job.settings, job.buckets
         layout, dtype = records.layout_of(rule), self._like.dtype
-        tables = Tables.of(request, layout, range(len(buckets)), self.name, dtype)
-        views, inputs = request.cache.get("views"), []
+        tables = Tables.of(job, layout, range(len(buckets)), self.name, dtype)
+        views, inputs = job.cache.get("views"), []
         if views is None or views.tables is not tables:
-            views = request.cache["views"] = _Views(tables, rule)
+            views = job.cache["views"] = _Views(tables, rule)
         self._views: _Views = views
         for index, bucket in enumerate(buckets):
             settings = self.place_settings(groups[bucket.group])
@@ -43,11 +42,11 @@ class TorchStep(TorchBackend):
         run = RunRecords(**views.read(None, records.of_run(rule, groups)))
         flags = {name: getattr(run.progress, name).bool() for name in ("clipped", "skipped")}
         run.progress = replaced(run.progress, **flags)
-        plan = StepPlan(rule, groups, request.stages, run, inputs)
-        plan.is_wanted = (request.highest_lr > 0.0) & (self.overflow() == 0.0)
-        plan.highest_lr = self.place(request.highest_lr)
-        plan.first_threshold = self.place(request.first_threshold)
-        plan.measures_distance &= request.work.distance
+        plan = StepPlan(rule, groups, job.stages, run, inputs)
+        plan.is_wanted = (job.highest_lr > 0.0) & (self.overflow() == 0.0)
+        plan.highest_lr = self.place(job.highest_lr)
+        plan.first_threshold = self.place(job.first_threshold)
+        plan.measures_distance &= job.work.distance
         self.plan = plan
 
     def store(self, decision: Decision) -> None:

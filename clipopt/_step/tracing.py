@@ -9,25 +9,24 @@ from .._backends.tracing.expressions import TRACING, Cell, Expression, Store, ca
 from .._backends.tracing.trace import GROUP_NUMBERS, NORMS, NUMBERS, ROLES, Kind, Trace, kind_of
 from .._formulas.clipping import Norms
 from .._formulas.stages import Stages
-from .._interfaces.backend import Measurement
+from .._interfaces.backend import Job, Measurement
 from .._interfaces.rule import Rule, Settings
 from .._interfaces.tensors import FROZEN, UPDATED
 from .._state import records
 from .._state.records import BucketRecords, RunRecords
 from .decision import BucketInputs, StepPlan
-from .request import Request
 
 
-def trace_for(request: Request) -> Trace:
+def trace_for(job: Job) -> Trace:
     """Return the trace of a step. It has every kind that the groups may come to have."""
-    joined_late = {bucket.group for bucket in request.buckets if bucket.late}
-    kinds = {kind_of(request.settings[index], True, False) for index in joined_late}
-    for group in request.settings:
+    joined_late = {bucket.group for bucket in job.buckets if bucket.late}
+    kinds = {kind_of(job.settings[index], True, False) for index in joined_late}
+    for group in job.settings:
         for flags in product({False, group.averages}, {False, bool(group.precondition)}):
             kinds.add(kind_of(group, *flags))
-    options = request.settings[0].options
+    options = job.settings[0].options
     option_types: Any = type(options), tuple(map(type, options))
-    return trace(request.rule, frozenset(kinds), option_types, request.stages, request.nonfinite)
+    return trace(job.rule, frozenset(kinds), option_types, job.stages, job.nonfinite)
 
 
 @lru_cache(maxsize=256)

@@ -20,7 +20,7 @@ from .._backends.tracing.trace import Trace, kind_of
 from .._backends.transfer import CAPTURED_TOO_SOON, is_capturing
 from .._backends.triton import TritonBackend
 from .._backends.triton.chunks import BLOCK_LENGTH, MIN_CHUNK_LENGTH
-from .._interfaces.backend import Backend, Decision, Unsupported
+from .._interfaces.backend import Backend, Decision, Job, Unsupported
 from .._interfaces.rule import Settings
 from .._interfaces.tensors import IDLE, Bucket, state_dtype
 from .._rules import packing
@@ -28,7 +28,6 @@ from .._rules.packing import PACKED
 from .._state import records
 from .._state.restarts import restart_after_step
 from .._state.stats import make_stats
-from .request import Request
 from .torch_step import TorchStep
 from .tracing import trace_for
 
@@ -36,44 +35,44 @@ _CHECKED: set[Hashable] = set()
 _FAILURES: dict[torch.device, str] = {}
 
 
-def is_wanted(request: Request) -> bool:
+def is_wanted(job: Job) -> bool:
     """Say whether to try this backend first."""
-    name = request.backend_name
-    return name == "triton" or (name != "torch" and request.example.is_cuda)
+    name = job.backend_name
+    return name == "triton" or (name != "torch" and job.example.is_cuda)
 
 
-def prepare(request: Request) -> TritonBackend | None:
+def prepare(job: Job) -> TritonBackend | None:
     """Return the backend, or change nothing and return ``None`` if another must take the step."""
-    home = request.example.device
+    home = job.example.device
     try:
         if home in _FAILURES:
             raise Unsupported(_FAILURES[home])
-        triton.check(request)
-        trace = trace_for(request)
-        backend = TritonBackend(request, trace)
+        triton.check(job)
+        trace = trace_for(job)
+        backend = TritonBackend(job, trace)
         # Each device and dtype has compiled kernels of its own, and nothing else changes them.
         variants = {(trace, home, *place) for place in backend.places or [()]}
         if not variants <= _CHECKED:
-            _check(request, trace)
+            _check(job, trace)
             _CHECKED.update(variants)
     except Unsupported as reason:
-        request.refuse_unless_auto(reason)
+        job.refuse_unless_auto(reason)
         return None
     return backend
 
 
-def _check(request: Request, trace: Trace) -> None:
-    device = request.example.device
+def _check(job: Job, trace: Trace) -> None:
+    device = job.example.device
     if is_capturing(device):
         raise RuntimeError(CAPTURED_TOO_SOON)
     try:
-        compare_with_torch(request, trace)
+        compare_with_torch(job, trace)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # Triton's compiler and its driver raise many kinds
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         _FAILURES[device] = f"the Triton kernels failed their check on {device} ({cause[:500]})"
-        if request.backend_name == "auto":
+        if job.backend_name == "auto":
             remedy = 'clipopt uses its slower backend there; backend="torch" silences this'
             warnings.warn(f"{_FAILURES[device]}; {remedy}", RuntimeWarning, stacklevel=2)
         raise Unsupported(_FAILURES[device]) from error
@@ -88,14 +87,14 @@ PACKED_TOLERANCE = 2e-2  # the backends may round a second moment to neighbourin
 
 
 @torch.no_grad()
-def compare_with_torch(real: Request, trace: Trace) -> None:
+def compare_with_torch(real: Job, trace: Trace) -> None:
     """Raise if the kernels do not compile, or give other results than the torch backend."""
     on_triton, on_torch, start = _miniature(real), _miniature(real), _miniature(real)
     for i, scale in enumerate(GRADIENT_SCALES):
         if math.isnan(scale) and real.nonfinite == "raise":
             continue
-        for request in (on_triton, on_torch):
-            _disturb(request, scale, seed=i, is_last=i == len(GRADIENT_SCALES) - 1)
+        for job in (on_triton, on_torch):
+            _disturb(job, scale, seed=i, is_last=i == len(GRADIENT_SCALES) - 1)
         _run(TritonBackend(on_triton, trace))
         if not real.buckets:  # a rank with no gradient has only to compile
             return
@@ -112,7 +111,7 @@ def compare_with_torch(real: Request, trace: Trace) -> None:
         allowed = tolerance * (expected - first).abs().max() + rounding * expected.abs()
         if not ((found - expected).abs() <= allowed).all():
             raise ArithmeticError(f"{name} differs from the torch backend's")
-    stats = [make_stats(real.rule, request.record, wait=True) for request in (on_triton, on_torch)]
+    stats = [make_stats(real.rule, job.record, wait=True) for job in (on_triton, on_torch)]
     for name in ("steps", "skipped_steps", "clipped_steps", "stage", "grad_norm"):
         actual, wanted = (getattr(of_backend, name) for of_backend in stats)
         if not math.isclose(actual, wanted, rel_tol=TOLERANCE):
@@ -125,7 +124,7 @@ def _run(backend: Backend) -> Decision:
     return decision
 
 
-def _miniature(real: Request) -> Request:
+def _miniature(real: Job) -> Job:
     distinct = {}
     for bucket in real.buckets:
         kind = kind_of(real.settings[bucket.group], False, bucket.to_precondition is not None)
@@ -154,8 +153,8 @@ def _ordinary(settings: Settings) -> Settings:
     return replace(settings, lr=0.5, lr_nonzero=True, clip=200.0, first_threshold=math.inf)
 
 
-def _small_bucket(request: Request, real: Bucket, late: bool) -> Bucket:
-    rule, settings = request.rule, request.settings[real.group]
+def _small_bucket(job: Job, real: Bucket, late: bool) -> Bucket:
+    rule, settings = job.rule, job.settings[real.group]
     device, dtype = real.tensors[0].device, real.tensors[0].dtype
     initial = {spec.name: spec.initial for spec in rule.state} | {"param": "weights"}
     columns: dict[str, list[Tensor]] = {name: [] for name in real.columns}
@@ -184,15 +183,15 @@ def _small_bucket(request: Request, real: Bucket, late: bool) -> Bucket:
     )
 
 
-def _disturb(request: Request, scale: float, seed: int, is_last: bool) -> None:
+def _disturb(job: Job, scale: float, seed: int, is_last: bool) -> None:
     """Set the gradients. Before the last step, edit some weights and make a restart due."""
-    for bucket in request.buckets:
+    for bucket in job.buckets:
         for grad in bucket.columns["grad"]:
             grad.copy_(_random(len(grad), seed) * scale)
         for param in bucket.columns.get("param", ()) if is_last else ():
             param[:3] = 100.0
-    if is_last and request.stages is not None:
-        records.RUN_COUNTS.write([request.record], {"stage_steps": request.stages.length - 1})
+    if is_last and job.stages is not None:
+        records.RUN_COUNTS.write([job.record], {"stage_steps": job.stages.length - 1})
 
 
 def _random(length: int, seed: int) -> Tensor:
@@ -200,9 +199,9 @@ def _random(length: int, seed: int) -> Tensor:
     return torch.randn(length, generator=generator, dtype=torch.float32, device="cpu")
 
 
-def _tensors(request: Request) -> Iterator[tuple[str, Tensor]]:
+def _tensors(job: Job) -> Iterator[tuple[str, Tensor]]:
     """Yield each column. The edited elements go apart, as their travel would hide the others'."""
-    for bucket in request.buckets:
+    for bucket in job.buckets:
         columns = dict(bucket.columns)
         if words := columns.pop(PACKED.name, None):
             columns["z − y"] = list(map(packing.lead_in, words))

@@ -1,6 +1,20 @@
 """The ``clipopt`` command, and its error reporting for other scripts. It imports no torch."""
 
+from collections.abc import Sequence
+
 from ._errors import Parser, run_command
-from ._options import main
+from ._options import read_options
 
 __all__ = ["Parser", "main", "run_command"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run ``clipopt train``, ``predict`` or ``diagnose``."""
+    options = read_options(arguments)
+
+    def act() -> None:
+        from . import _actions  # which imports torch
+
+        getattr(_actions, options.action)(options)
+
+    run_command(act)

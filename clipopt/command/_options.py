@@ -3,12 +3,11 @@
 import argparse
 import math
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ._errors import Parser, run_command
+from ._errors import Parser
 
 FILE_HELP = "rows of 'label index:value ...' (the LIBSVM format), compressed or not; - for stdin"
 OUT_HELP = "the folder to write to; default: runs/ and the file's name"
@@ -24,8 +23,8 @@ LIBLINEAR_HINTS = {
 }
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    """Run ``clipopt train``, ``predict`` or ``diagnose``."""
+def read_options(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Return the checked options, or exit with one line."""
     parser = _parser()
     options, extra = parser.parse_known_args(arguments)
     if extra:  # LIBLINEAR takes its output as a last argument
@@ -33,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(f"unexpected argument {extra[0]!r}; to name the output, use --out{test}")
     if options.action == "predict" and options.file.suffix == ".npz":
         parser.error(MODEL_FIRST)
-    run_command(lambda: getattr(import_module("._actions", __package__), options.action)(options))
+    return options
 
 
 def _parser() -> Parser:

@@ -1,9 +1,9 @@
 """From a file as someone saved it to lines of text."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import zlib
 from collections.abc import Iterator
@@ -15,12 +15,6 @@ from typing import Any
 MAX_LINE = 100_000_000  # characters: some millions of values
 # By their first bytes, since downloads are often renamed.
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class LibsvmError(ValueError):
@@ -45,7 +39,7 @@ def read_lines(path: Path) -> Iterator[str]:
                 stream = stack.enter_context(module.open(stream))
         try:
             # Comments may be in any code page; a stray byte among the numbers is refused later.
-            encoding = _encoding(stream.peek(4)[:4])
+            encoding = json.detect_encoding(stream.peek(4)[:4])
             text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
             for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), start=1):
                 if len(line) > MAX_LINE and not line.endswith("\n"):
@@ -56,13 +50,3 @@ def read_lines(path: Path) -> Iterator[str]:
                 yield line
         except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
             raise LibsvmError(f"{path}: the file is damaged or cut short ({error})") from error
-
-
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows in the zero byte beside each ASCII character.
-    if head[1::2] == b"\0\0":
-        return "utf-16-le"
-    return "utf-16-be" if head[::2] == b"\0\0" else "utf-8-sig"

@@ -84,6 +84,8 @@ class Training(RuleBasedStateMachine):
     @rule(count=st.sampled_from([1, 1, 3, 52]), lacking=st.sampled_from([None, None, 1, 2]))
     def steps(self, count, lacking, spoil=1.0):
         self.switch(True)
+        if self.optimizers[0]._run.showed_averaged:
+            self.plain.begin_averages_again()
         for _ in range(count):
             self.draws += 1
             grads = [

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..._formulas.auto_threshold import is_distance_due
 from ..._formulas.stages import Stages, is_stage_over
+from ..._interfaces.backend import WorkFlags
 from ..._interfaces.tensors import Bucket, State
 from ..._torch_compat import version_of
 from .. import transfer
@@ -23,14 +24,6 @@ from ..table import Fields
 
 LAG = 2  # steps
 EDIT_MEMORY = 1000  # steps for which one edit makes more of them expected
-
-
-class WorkFlags(NamedTuple):
-    """The optional work that a step must do. The device still decides whether it has an effect."""
-
-    distance: bool = True
-    restart: bool = True
-    edits: bool = True
 
 
 class Position(NamedTuple):

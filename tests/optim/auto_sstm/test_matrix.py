@@ -225,7 +225,7 @@ def test_noise_does_not_raise_the_step_size_of_a_trained_matrix():
 
 @pytest.mark.parametrize(("steps", "memory"), [(500, 50), (4000, 200), (50_000, 1000)])
 def test_the_memory_of_the_second_moments_grows_with_the_run(steps, memory):
-    (param,) = MATRIX.params(shapes=[(4, 6)])
+    (param,) = MATRIX.params(torch.float64, [(4, 6)])
     optimizer = MATRIX([param])
     set_grads([param], 0)
     param.grad[0] = 0

@@ -15,6 +15,7 @@ from tests.support import (
     CONFIGURATIONS,
     Maker,
     assert_close,
+    assert_close_but_for_flips,
     assert_identical,
     averaged_values,
     run,
@@ -44,11 +45,15 @@ def displacements(make, dtype, shapes, steps):
     return values(params) + averaged_values(optimizer, params)
 
 
-def assert_same_displacements(found, expected, dtype):
+def assert_same_displacements(found, expected, dtype, is_packed=False):
     for one, other in zip(found, expected, strict=True):
         scale = other.double().square().mean().sqrt()
         assert scale > 0
-        assert_close(one.double() / scale, other.double() / scale, dtype)
+        one, other = one.double() / scale, other.double() / scale
+        if is_packed and dtype == torch.float32:
+            assert_close_but_for_flips(one, other)
+        else:
+            assert_close(one, other, dtype)
 
 
 @needs_fused
@@ -56,7 +61,8 @@ def assert_same_displacements(found, expected, dtype):
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_both_backends_agree_across_chunk_and_vector_edges(name, dtype):
     makers = (CONFIGURATIONS[name].on("cpu", backend) for backend in ("fused", "torch"))
-    assert_same_displacements(*(displacements(build, dtype, AWKWARD, 6) for build in makers), dtype)
+    found = (displacements(build, dtype, AWKWARD, 6) for build in makers)
+    assert_same_displacements(*found, dtype, CONFIGURATIONS[name].is_packed(dtype))
 
 
 @needs_fused

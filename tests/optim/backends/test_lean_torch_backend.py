@@ -180,7 +180,7 @@ def cost_on_meta(build, shape, steps, dtype=torch.float32, stage_steps=1001):
 
 def test_the_bytes_that_a_step_moves_on_a_device():
     _, settled = cost_on_meta(AutoSSTM, (2048, 4096), steps=3)
-    assert 200 < settled.bytes_per_parameter < 250
+    assert 370 < settled.bytes_per_parameter < 420  # 150 of them pack and unpack
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64], ids=str)

@@ -92,7 +92,7 @@ def test_a_new_preconditioner_is_given_the_settings_of_each_tensor_s_group(maker
 @needs_fused
 @pytest.mark.parametrize(
     ("name", "stale"),
-    [("NORM_FIELDS", ["max_abs"]), ("COEFFICIENTS", {"sgd": ["step"]}), ("SECOND_MOMENT_FLOOR", 0)],
+    [("NORM_FIELDS", ["max_abs"]), ("COEFFICIENTS", {"sgd": ["step"]}), ("GOLDEN_STRIDE", 0)],
 )
 def test_kernels_that_were_built_from_other_source_are_refused(monkeypatch, name, stale):
     if isinstance(stale, dict):

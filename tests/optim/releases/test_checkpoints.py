@@ -72,7 +72,7 @@ def test_half_precision_parameters_keep_float32_state(make, dtype):
     run(optimizer, params, 3)
     other.load_state_dict(optimizer.state_dict())
     assert_identical(snapshot(other), snapshot(optimizer))
-    assert {tensor.dtype for tensor in state_tensors(other)} == {torch.float32}
+    assert {tensor.dtype for tensor in state_tensors(other)} - {torch.int32} == {torch.float32}
 
 
 def state_tensors(optimizer):
@@ -170,7 +170,8 @@ def test_a_nan_anywhere_in_the_state_is_refused(make, training):
     names = [name for name, value in before["state"][0].items() if torch.is_tensor(value)]
     for name in set(names) - ({"training_weights"} if training else set()):
         saved = copy.deepcopy(before)
-        saved["state"][0][name].view(-1)[0] = math.nan
+        values = saved["state"][0][name].view(-1)
+        (values if values.is_floating_point() else values.view(torch.float32))[0] = math.nan
         with pytest.raises(ValueError, match="holds a NaN"):
             optimizer.load_state_dict(saved)
     assert "scalars" in names
