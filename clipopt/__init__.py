@@ -7,7 +7,7 @@ Noise via Accelerated Gradient Clipping", NeurIPS 2020, arXiv:2005.10785.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403

@@ -3,16 +3,15 @@
 from . import schedules
 from ._backends import native as _native
 from ._batch_norm import refresh_batch_norm, tie_modes
-from ._checkpoint.upgrading import upgrade_checkpoint
-from ._optim.auto_sstm import AutoSSTM
+from ._engine.stats import NonFiniteGradientError, Stats, TensorStats
 from ._optim.clipper import GradientClipper, find_clipping
 from ._optim.optimizer import ClippedOptimizer
 from ._optim.sgd import ClippedSGD, RestartedClippedSGD
-from ._optim.sstm import ClippedSSTM, HolderSSTM, RestartedClippedSSTM
+from ._optim.sstm import AutoSSTM, ClippedSSTM, HolderSSTM, RestartedClippedSSTM
+from ._optim.upgrading import upgrade_checkpoint
 from ._scheduling.batch_size import BatchSizeScheduler, accumulate_gradients
 from ._scheduling.clip import ClipScheduler, ExponentialClip, LambdaClip, StepClip
 from ._scheduling.sampler import ScheduledBatchSampler
-from ._state.stats import NonFiniteGradientError, Stats, TensorStats
 
 __all__ = [
     "AutoSSTM",

@@ -2,7 +2,7 @@
 
 tests/test_torch_compat.py has a test for each, so a new torch that changes one fails there first.
 None is needed to import clipopt, and those that only save time have a public fallback.
-Those of sharding are in _sharding_compat.py, and a loader's attributes in _scheduling/iteration.py.
+Those of sharding are in _sharding_compat.py, and a loader's attributes in _scheduling/sampler.py.
 """
 
 import inspect
@@ -182,13 +182,13 @@ def run_eagerly() -> AbstractContextManager[Any]:
 @contextmanager
 def outside_tracing() -> Iterator[None]:
     """Work on real tensors, unrecorded, while ``torch.export`` or ``torch.jit.trace`` runs."""
-    tracer = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)
+    tracer, set_tracer = torch._C._get_tracing_state(), vars(torch._C)["_set_tracing_state"]
+    set_tracer(None)
     try:
         with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
             yield
     finally:
-        torch._C._set_tracing_state(tracer)
+        set_tracer(tracer)
 
 
 def set_versions(tensors: list[Tensor], versions: list[int]) -> None:

@@ -14,7 +14,7 @@ import torch
 from packaging.version import Version
 
 import clipopt
-from clipopt._state.records import layout_of
+from clipopt._engine.records import layout_of
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from clipopt import theory
 from clipopt.datasets import load_libsvm
 from clipopt.diagnostics import estimate_smoothness, measure_noise, summarize_noise
-from clipopt.diagnostics._objective import seeded
+from clipopt.diagnostics._measuring import seeded
 from clipopt.problems import LogisticRegression
 from tests.support import SHARED, assert_identical, needs_shared
 

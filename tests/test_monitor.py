@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 import clipopt
-from clipopt.integrations._monitor import charts
+from clipopt.integrations import _charts
 from clipopt.integrations.tensorboard import TensorBoardMonitor
 from tests.optim.backends.test_device import Recorder
 
@@ -185,7 +185,7 @@ def test_spikes_name_the_batch_and_the_tensor_that_is_most_unusual(place, kind, 
 
 
 def test_a_skipped_step_is_traced_where_the_host_cannot_see_the_skip(monkeypatch, tmp_path):
-    monkeypatch.setattr("clipopt._state.stats.can_read", lambda value: False)
+    monkeypatch.setattr("clipopt._engine.stats.can_read", lambda value: False)
     model = nn.ParameterList([torch.zeros(1), torch.zeros(1)])
     optimizer = WITH_MODEL["clipper of tensors"](model.parameters(), backend="torch")
     with SummaryWriter(tmp_path) as writer:
@@ -244,7 +244,7 @@ def test_the_heat_map_has_a_row_for_each_layer_and_keeps_a_spike_in_a_long_run(t
     writer = Mock(wraps=SummaryWriter(tmp_path))
     with (
         TensorBoardMonitor(optimizer, writer, interval=1),
-        patch.object(charts, "FIRST_DRAWING", 999),
+        patch.object(_charts, "FIRST_DRAWING", 999),
     ):
         feed_tensors(model, optimizer, rows)
     ((_, figure, step),) = [call.args for call in writer.add_figure.call_args_list]

@@ -12,11 +12,9 @@ from benchmarks.convergence.contenders import MATRIX, OURS, run_once
 from benchmarks.convergence.probes import PROBES
 from benchmarks.convergence.tasks import TASKS
 from benchmarks.harness import Runner, markdown_table
-from clipopt._controllers import consensus, travel
-from clipopt._formulas import auto_threshold
+from clipopt._engine.tracing import trace
 from clipopt._matrix import rule as whitened
-from clipopt._rules import auto_sstm
-from clipopt._step.tracing import trace
+from clipopt._methods import auto_sstm, consensus, step_size, threshold
 
 
 class Removal(NamedTuple):
@@ -29,7 +27,7 @@ class Removal(NamedTuple):
     contender: str = OURS
 
 
-Travel = travel.TravelController
+Travel = step_size.TravelController
 REMOVALS = {
     "the rising momentum": Removal(consensus, "MOMENTUM_RATE", 0.0, ("surrogate", "field")),
     "its limit by the hardness of the bounce": Removal(
@@ -37,16 +35,16 @@ REMOVALS = {
     ),
     "its limit by the fall of the gradients": Removal(consensus, "STEADY_SCALE", 0.0, ("dqn",)),
     "the drift": Removal(consensus, "DRIFT_COSINES", (2.0, 3.0), ("gan-at-once",)),
-    "the rise": Removal(travel, "RISE", 0.0, ("regression",)),
-    "the fall": Removal(travel, "_fall", lambda *_: 0.0, ("huge start",)),
-    "the limit on the rate": Removal(travel, "MAX_RATE", 1e3, ("multiplier",)),
+    "the rise": Removal(step_size, "RISE", 0.0, ("regression",)),
+    "the fall": Removal(step_size, "_fall", lambda *_: 0.0, ("huge start",)),
+    "the limit on the rate": Removal(step_size, "MAX_RATE", 1e3, ("multiplier",)),
     "the falling target": Removal(consensus, "LEAST_TARGET", 1.05, ("spiral",)),
-    "the pull": Removal(travel, "_pull", lambda *_: 0.0, ("spiral",)),
-    "the margin": Removal(travel, "_margin", lambda *_: 1.0, ("few samples",)),
-    "the fading": Removal(travel, "FADING_POWER", 0.0, ("few samples",)),
-    "the floor": Removal(travel, "FLOOR_UPDATES", 0.0, ("depthwise",)),
-    "the ceiling of biases": Removal(travel, "MIN_LAYER", math.inf, ("gan-at-once",), MATRIX),
-    "the ceiling under rare events": Removal(travel, "RARE_CEILING", 1e3, ("grpo",)),
+    "the pull": Removal(step_size, "_pull", lambda *_: 0.0, ("spiral",)),
+    "the margin": Removal(step_size, "_margin", lambda *_: 1.0, ("few samples",)),
+    "the fading": Removal(step_size, "FADING_POWER", 0.0, ("few samples",)),
+    "the floor": Removal(step_size, "FLOOR_UPDATES", 0.0, ("depthwise",)),
+    "the ceiling of biases": Removal(step_size, "MIN_LAYER", math.inf, ("gan-at-once",), MATRIX),
+    "the ceiling under rare events": Removal(step_size, "RARE_CEILING", 1e3, ("grpo",)),
     "sparse tensors' own rule": Removal(auto_sstm, "SPARSE_BELOW", 0.0, ("rare rows",)),
     "forgetting after travel": Removal(consensus, "STALE_RATIO", math.inf, ("small move",)),
     "forgetting after large gradients": Removal(
@@ -55,10 +53,10 @@ REMOVALS = {
     "whitened tensors' fixed target": Removal(
         whitened.WhitenedTravel, "target", Travel.target, ("regression",), MATRIX
     ),
-    "the threshold's widening": Removal(auto_threshold, "WIDENING", 1.0, ("skewed mean",)),
-    "its rare norm": Removal(auto_threshold, "RARE_FROM", math.inf, ("grpo",)),
+    "the threshold's widening": Removal(threshold, "WIDENING", 1.0, ("skewed mean",)),
+    "its rare norm": Removal(threshold, "RARE_FROM", math.inf, ("grpo",)),
     "its tighter start": Removal(
-        auto_sstm.AutoSSTM, "threshold", auto_threshold.AutoThreshold(), ("regression",)
+        auto_sstm.AutoSSTM, "threshold", threshold.AutoThreshold(), ("regression",)
     ),
 }
 

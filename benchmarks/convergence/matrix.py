@@ -14,7 +14,7 @@ from benchmarks.convergence.report import Results, score_of
 from benchmarks.convergence.tasks import TASKS, language
 from benchmarks.harness import Runner, markdown_table
 from clipopt import AutoSSTM
-from clipopt._matrix import layout
+from clipopt._matrix import whitening
 from clipopt.problems import train
 
 LANGUAGE_MODELS = ("llama", "gpt2", "lstm", "spikes", "convnet", "large-batch")
@@ -75,18 +75,18 @@ def time_to_target_table(
 
 def wide_score(has_blocks: bool, seed: int, steps: int) -> float:
     """Return the loss of a wide network, with its sides over 1,024 in blocks or left out."""
-    longest_block = layout._longest_block
+    longest_block = whitening._longest_block
 
     def left_out(length: int, other: int, numel: int) -> int:
-        return longest_block(length, other, numel) if length <= layout.MAX_BLOCK else 0
+        return longest_block(length, other, numel) if length <= whitening.MAX_BLOCK else 0
 
     torch.manual_seed(seed)
     instance = language.wide(seed)
-    layout.layout_of.cache_clear()
-    with mock.patch.object(layout, "_longest_block", longest_block if has_blocks else left_out):
+    whitening.layout_of.cache_clear()
+    with mock.patch.object(whitening, "_longest_block", longest_block if has_blocks else left_out):
         for _ in train(AutoSSTM(instance.params, precondition="matrix"), instance.backward, steps):
             pass
-    layout.layout_of.cache_clear()
+    whitening.layout_of.cache_clear()
     return instance.score()
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import Parameter, ParameterList
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper
-from clipopt._state.records import RUN_COUNTS
+from clipopt._engine.records import RUN_COUNTS
 
 Params = list[Tensor]
 Step = Callable[[], Any]

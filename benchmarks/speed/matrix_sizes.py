@@ -17,8 +17,7 @@ from clipopt._matrix.assignment import (
     parts_for,
     sole_owner,
 )
-from clipopt._matrix.layout import Layout, layout_of
-from clipopt._matrix.whitening import PARTS
+from clipopt._matrix.whitening import PARTS, Layout, layout_of
 
 Shapes = Sequence[tuple[int, ...]]
 FLOAT32 = 4  # bytes

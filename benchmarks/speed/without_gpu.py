@@ -10,7 +10,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
-from clipopt._step import triton_step
+from clipopt._engine import triton_step
 
 TARGETS = {"sm_80": ("cuda", 80, 32), "sm_90": ("cuda", 90, 32), "gfx942": ("hip", "gfx942", 64)}
 
@@ -50,9 +50,9 @@ def stand_in_driver(target: str) -> Iterator[list[Compiled]]:
         "torch.version.hip": "6" if TARGETS[target][0] == "hip" else None,
         "clipopt._backends.triton.device_type": lambda: "cpu",
         "clipopt._backends.host._is_in_host_memory": lambda tensor: False,
-        "clipopt._step.driver.can_wait_for": lambda flag: False,  # no kernel writes the flags
-        "clipopt._step.triton_step.compare_with_torch": check,
-        "clipopt._step.triton_step._CHECKED": set(),
+        "clipopt._engine.step.can_wait_for": lambda flag: False,  # no kernel writes the flags
+        "clipopt._engine.triton_step.compare_with_torch": check,
+        "clipopt._engine.triton_step._CHECKED": set(),
     }
     triton.runtime.driver.set_active(_driver(target))
     with ExitStack() as stack:

@@ -1,1 +1,1 @@
-"""The ways to carry out a step. _interfaces/backend.py says what each provides."""
+"""The ways to carry out a step. _backends/backend.py says what each provides."""

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._interfaces.backend import Job, Unsupported
-from .._interfaces.tensors import Bucket, memory_order, state_dtype
-from .._rules.packing import PACKED
+from .._methods.packing import PACKED
+from .._methods.rule import Bucket, memory_order, state_dtype
 from .._torch_compat import metadata_check
+from .backend import Job, Unsupported
 
 PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
 

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._formulas.arithmetic import Scalar
-from .._interfaces.backend import Job
-from .._interfaces.tensors import State
-from .host import can_read, to_numbers
-from .transfer import CAPTURED_TOO_SOON, is_capturing
+from .._methods.arithmetic import Scalar
+from .._methods.rule import State
+from .backend import Job
+from .host import CAPTURED_TOO_SOON, can_read, is_capturing, to_numbers
 
 COUNTS, SCALARS = "counts", "scalars"  # the keys of the columns in their holders
 _column_of = itemgetter(SCALARS)

@@ -11,7 +11,7 @@ from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
-from .layout import LEFT, Layout, Side
+from .whitening import LEFT, Layout, Side
 
 ELEMENTS_IN_A_TURN = 2**20  # of the covariances of one shape that are decomposed in the same step
 # Dividing a tensor among ranks costs an exchange. So it stays whole unless that would take its

@@ -9,14 +9,13 @@ from torch import Tensor
 
 from .. import _torch_compat
 from .._backends.torch_ops import flat
-from .._interfaces.tensors import Bucket, State, state_dtype
-from .._state.state_tensors import real_shape
+from .._engine.state_tensors import real_shape
+from .._methods.rule import Bucket, State, state_dtype
 from . import whitening
 from .assignment import Owners, Parts, parts_for, sole_owner
-from .layout import Layout, Side, layout_of
 from .sharing import Unshared, sharing_of
 from .state import DELAY, OWNERS, STEPS
-from .whitening import AMPLIFICATION
+from .whitening import AMPLIFICATION, Layout, Side, layout_of
 
 
 @dataclass(slots=True, eq=False)

@@ -10,14 +10,13 @@ from collections.abc import Iterable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .._interfaces.tensors import state_dtype
+from .._methods.rule import state_dtype
 from . import whitening
 from .assignment import Strip, own_strips
 from .batches import Item
-from .layout import Side
 from .rule import ForWhitening
 from .sharing import Held, Move, Unshared
-from .whitening import AMPLIFICATION, COVARIANCE, INVERSE_ROOT, PARTS, ROOT, key
+from .whitening import AMPLIFICATION, COVARIANCE, INVERSE_ROOT, PARTS, ROOT, Side, key
 
 BySide = Mapping[tuple[Item, Side], Held]
 """This rank's strips of some tensors, for the owners of some of their sides."""

@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from .. import _torch_compat
-from .._backends import transfer
+from .._backends import host
 from .._backends.host import can_wait_for
-from .._formulas.arithmetic import Scalar
-from .._formulas.clipping import Norms
-from .._interfaces.rule import BucketUpdate
-from .._interfaces.tensors import Bucket, state_dtype
-from .._rules.packing import lead_of
+from .._methods.arithmetic import Scalar
+from .._methods.clipping import Norms
+from .._methods.packing import lead_of
+from .._methods.rule import Bucket, BucketUpdate, state_dtype
 from . import divided, state, whitening
 from .batches import (
     Item,
@@ -30,11 +29,10 @@ from .batches import (
     rounds,
     store_state,
 )
-from .layout import Layout, Side
 from .rule import ForWhitening, WhitenedAutoSSTM
 from .sharing import Unshared
 from .state import STEPS, TENSORS
-from .whitening import AMPLIFICATION, COVARIANCE, INVERSE_ROOT, ROOT, key
+from .whitening import AMPLIFICATION, COVARIANCE, INVERSE_ROOT, ROOT, Layout, Side, key
 
 NO_GRAPHS = (
     'a CUDA graph cannot capture a step with precondition="matrix", since the host decides when to '
@@ -60,7 +58,7 @@ class MatrixPreconditioner:
     def measure(
         self, buckets: Sequence[Bucket], norms: Sequence[Norms], distance_due: Scalar, replicas: Any
     ) -> None:
-        if transfer.is_capturing(buckets[0].tensors[0].device):
+        if host.is_capturing(buckets[0].tensors[0].device):
             raise RuntimeError(NO_GRAPHS)
         is_due = not can_wait_for(distance_due) or bool(distance_due)
         if not is_due and all(entries[STEPS] for bucket in buckets for entries in bucket.states):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._controllers.consensus import TARGET_MARGIN
-from .._controllers.travel import TravelController
-from .._formulas.arithmetic import SMALLEST, Arithmetic, Scalar, join_records, replaced
-from .._interfaces.rule import ClipUnit, Observation, Settings
-from .._rules import auto_sstm, second_moments
+from .._methods import auto_sstm, sstm
+from .._methods.arithmetic import SMALLEST, Arithmetic, Scalar, join_records, replaced
+from .._methods.consensus import TARGET_MARGIN
+from .._methods.rule import ClipUnit, Observation, Settings
+from .._methods.step_size import TravelController
 from .whitening import Weights
 
 # The second moments remember max(50, k/20) steps at most, to follow the changing whitening.
@@ -66,7 +66,7 @@ class WhitenedAutoSSTM(auto_sstm.AutoSSTM):
             raw_divisor=plain.divisor,
             raw_factor=plain.factor / typical,
             threshold=longest / ops.maximum(unit.scale.usual, SMALLEST),
-            gradient_share=second_moments.one_minus_beta2(ops, unit),
+            gradient_share=sstm.moment_share(ops, unit),
             is_sparse=scalars.is_sparse,
         )
         # The kernel gets gradients that are clipped already, and whose typical norm is 1.

@@ -16,12 +16,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _torch_compat
+from .._engine.ranks import gather
+from .._engine.state_tensors import real_shape
 from .._sharding_compat import device_for_group
-from .._state.ranks import gather
-from .._state.state_tensors import real_shape
 from .._torch_compat import is_dtensor, local_view
 from .assignment import Box, Parts, whole_box
-from .layout import layout_of
+from .whitening import layout_of
 
 Key = TypeVar("Key")
 Held = list[Tensor]

@@ -9,16 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._interfaces.rule import Member
-from .._interfaces.tensors import State, state_dtype
+from .._engine.state_tensors import real_shape
+from .._methods.rule import Member, State, state_dtype
 from .._sharding_compat import can_checkpoint_spans
-from .._state.state_tensors import real_shape
 from .._torch_compat import gathered, local_view
 from . import whitening
 from .assignment import Assignment, Claim, Owners, assign, blocks_of, sole_owner
-from .layout import LEFT, RIGHT, Layout, layout_of
 from .sharing import Replicas, Shards, sharded, sharing_of
-from .whitening import AMPLIFICATION, PARTS, key
+from .whitening import AMPLIFICATION, LEFT, PARTS, RIGHT, Layout, key, layout_of
 
 STEPS = "whitened_steps"
 TENSORS = (*(f"{side}_{part}" for side in (LEFT, RIGHT) for part in PARTS), AMPLIFICATION)

@@ -10,18 +10,13 @@ from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
 from .. import _torch_compat
+from .._backends.backend import Job
 from .._backends.host import to_number
 from .._backends.pointer_table import PLAIN_TYPES
-from .._checkpoint import migrations
-from .._formulas.arithmetic import Scalar
-from .._header import StateDict
-from .._interfaces.backend import Job
-from .._interfaces.rule import Group
-from .._interfaces.tensors import Bucket
-from .._state import records
-from .._state.buckets import Traits, aligned_grad, are_dense, plan_buckets
-from .._state.idle import IdleLog, is_autograd_used, without_gradients
-from .._state.options import (
+from .._checks import StateDict
+from .._engine import records
+from .._engine.buckets import Traits, aligned_grad, are_dense, plan_buckets
+from .._engine.options import (
     BackendName,
     ClipLevel,
     ClipMode,
@@ -30,15 +25,13 @@ from .._state.options import (
     constructor_options,
     read_settings,
 )
-from .._state.ranks import Ranks, any_parameter, shard_of
-from .._state.run import Run, RunOwner
-from .._state.stats import (
-    Names,
-    Tracked,
-    name_parameters,
-)
-from .._step import driver
-from . import clipper_groups
+from .._engine.ranks import Ranks, any_parameter, shard_of
+from .._engine.run import IdleLog, Run, RunOwner, is_autograd_used, without_gradients
+from .._engine.stats import Names, Tracked, name_parameters
+from .._engine.step import compute_step, finish_step, has_work, prepare_step
+from .._methods.arithmetic import Scalar
+from .._methods.rule import Bucket, Group
+from . import clipper_groups, migrations
 from .clipper_groups import FIELDS, RULE
 from .optimizer import ClippedOptimizer
 
@@ -272,7 +265,7 @@ class GradientClipper(RunOwner, Optimizer):
             grads = list(map(_grad_of, group["params"]))
             idle |= without_gradients(group["params"], grads, uses_autograd)
             buckets += _buckets(group, index, grads, setting.mode == "tensor")
-        if not driver.has_work(run, settings, buckets):
+        if not has_work(run, settings, buckets):
             return True
         run.read_step_count()
         returning = set(run.idle.returning(idle, run.record))
@@ -291,10 +284,10 @@ class GradientClipper(RunOwner, Optimizer):
             nonfinite=options[0]["nonfinite"],
             idle=idle,
         )
-        step = driver.prepare(run, job)
+        step = prepare_step(run, job)
         with torch.no_grad():
-            decision = driver.compute(step)
-        driver.finish(step, decision)
+            decision = compute_step(step)
+        finish_step(step, decision)
         return decision.step_taken
 
 

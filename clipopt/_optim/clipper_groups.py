@@ -10,16 +10,15 @@ from typing import Any
 from torch.optim import Optimizer
 
 from .._backends.table import SCALARS
-from .._checkpoint import migrations, state_dicts
-from .._header import StateDict, check_header, header
-from .._interfaces.rule import Group
-from .._interfaces.tensors import State
-from .._rules.scale import Scale
-from .._state import records
-from .._state.atomic import replace_entries
-from .._state.options import check_options, check_shared
-from .._state.records import RECORD
-from .._state.run import Run
+from .._checks import StateDict, check_header, header
+from .._engine import records
+from .._engine.atomic import replace_entries
+from .._engine.options import check_options, check_shared
+from .._engine.records import RECORD
+from .._engine.run import Run
+from .._methods.rule import Group, State
+from .._methods.scale import Scale
+from . import migrations, state_dicts
 
 NAME = "GradientClipper"
 PUBLIC_OPTIONS = ("clip", "clip_mode", "nonfinite")

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import _torch_compat
+from .._engine.modules import Statistics
+from .._engine.run import Run
 from .._sharding_compat import register_first_state_dict_hook
-from .._state.run import Run
-from .._state.statistics import Statistics
 
 if TYPE_CHECKING:  # which holds its link
     from .optimizer import ClippedOptimizer

@@ -11,16 +11,13 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .. import _checks, _torch_compat, _warnings
-from .._checkpoint import migrations, state_dicts
-from .._header import FORMAT_VERSION, StateDict, header
-from .._interfaces.backend import Decision, Job
-from .._interfaces.rule import Group, Rule, Settings
-from .._interfaces.tensors import FROZEN, IDLE, State
-from .._state import modes, records, restarts, used_rows
-from .._state.atomic import call_with_hooks, complete, replace_entries
-from .._state.idle import IdleLog
-from .._state.options import (
+from .. import _checks, _torch_compat
+from .._backends.backend import Decision, Job
+from .._checks import FORMAT_VERSION, StateDict, header
+from .._engine import modes, records
+from .._engine.atomic import call_with_hooks, complete, replace_entries
+from .._engine.buckets import scatter_used_rows
+from .._engine.options import (
     check_known,
     check_options,
     check_shared,
@@ -29,19 +26,15 @@ from .._state.options import (
     read_settings,
     read_stages,
 )
-from .._state.param_state import ParamStates
-from .._state.ranks import Ranks, any_parameter, drop_gathered_copies
-from .._state.records import RECORD
-from .._state.run import Run, RunOwner
-from .._state.state_tensors import IN_TRAIN_MODE, PENDING_EDIT, TRAINING_WEIGHTS, tensors_in
-from .._state.stats import (
-    Names,
-    Stats,
-    Tracked,
-    name_parameters,
-)
-from .._step import driver
-from .._step.driver import Step
+from .._engine.param_state import ParamStates
+from .._engine.ranks import Ranks, any_parameter, drop_gathered_copies
+from .._engine.records import RECORD
+from .._engine.run import IdleLog, Run, RunOwner
+from .._engine.state_tensors import IN_TRAIN_MODE, PENDING_EDIT, TRAINING_WEIGHTS, tensors_in
+from .._engine.stats import Names, Stats, Tracked, name_parameters
+from .._engine.step import Step, compute_step, finish_step, has_work, prepare_step
+from .._methods.rule import FROZEN, IDLE, Group, Rule, Settings, State
+from . import advice, migrations, state_dicts
 from .link import NO_PARAMETERS, Link
 
 Params = ParamsT | nn.Module
@@ -68,7 +61,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         if isinstance(params, nn.Module) and not isinstance(params, nn.ParameterList):
             model, params = params if model is None else model, params.parameters()
         super().__init__(params, check_options(self._rule, defaults, defaults))
-        _warnings.warn_of_vanishing_threshold(self.param_groups)
+        advice.warn_of_vanishing_threshold(self.param_groups)
         if self._run.ranks.zero is not None:
             self._run.ranks.zero().register_state_dict_post_hook(self._add_notes_for_zero)
         if model is not None:
@@ -109,7 +102,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         check_shared(options, first or options)
         self._check_group(options)
         check_known(param_group, options, self._name)
-        _warnings.warn_of_adam_options(param_group, self._name, self._run)
+        advice.warn_of_adam_options(param_group, self._name, self._run)
         super().add_param_group(param_group)
         param_group.update({**options, **header(self._name), RECORD: record})
         self._run.record = record
@@ -122,7 +115,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
     def stats(self) -> Stats:
         """The last step and the totals. Reading this is a host sync on a GPU; a step is not."""
         stats = super().stats
-        _warnings.warn_of_floor(self.param_groups, stats.stage, self._run)
+        advice.warn_of_floor(self.param_groups, stats.stage, self._run)
         return stats
 
     @property
@@ -151,7 +144,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         step = self._step_unless_traceable()
         if step is not None:
             with torch.no_grad():
-                decision = driver.compute(step)
+                decision = compute_step(step)
             self._finish_traced(step, decision)
         return loss
 
@@ -204,7 +197,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         with torch.inference_mode(False), torch.no_grad():
             for _, param, state in list(self._states.stateful(self)):
                 alone = self._states.alone(param, state, IDLE)
-                restarts.restart_bucket(rule, alone, IDLE, training=False)
+                modes.restart_bucket(rule, alone, IDLE, training=False)
                 state |= {records.LATE: False} | IN_TRAIN_MODE if TRAINING_WEIGHTS in state else {}
                 self._states.note_writes([param])
         states = [self.state.get(param, {}) for param in self._all_params()]
@@ -212,7 +205,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         self._states.set_first_scalars(list(self._states.stateful(self)))
         records.begin_stage(rule, record)
         record["training"] = True
-        _warnings.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
+        advice.warn_of_floor(self.param_groups, records.count(record, "stage"), self._run)
         self._states.forget()
         self.train(was_training)
 
@@ -334,7 +327,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         # Lightning's wrapper forwards reads but not writes, so these are never assigned again.
         self._run = run
         self._states = ParamStates(run)
-        self._rates = _warnings.RateWatch(run)
+        self._rates = advice.RateWatch(run)
 
     def _tracked(self, names: Names) -> list[Tracked]:
         link = self._run.link
@@ -374,7 +367,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
             if step is None or (step.is_traceable and states.undo is None):
                 return step
             with torch.no_grad():
-                decision = driver.compute(step)
+                decision = compute_step(step)
         except BaseException:
             # Once weights have moved, the state that was made for them must stay.
             if states.undo is not None and (step is None or not step.backend.writes):
@@ -401,7 +394,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
                 modes.Switch(self, self._states).restart_average_if_replaced()
         settings = [read_settings(rule, g, peak_lr(rule, g, not run.idle.steps)) for g in groups]
         buckets, idle = self._states.buckets(self, settings)
-        if not driver.has_work(run, settings, buckets):
+        if not has_work(run, settings, buckets):
             return None
         returning = run.idle.returning(idle, record)
         if returning:
@@ -422,15 +415,15 @@ class ClippedOptimizer(RunOwner, Optimizer):
             idle=idle,
             stages=read_stages(groups[0]),
         )
-        return driver.prepare(run, job)
+        return prepare_step(run, job)
 
     def _finish(self, step: Step, decision: Decision) -> None:
         groups = self.param_groups
         for bucket in step.job.buckets:
             if bucket.used_rows:
-                complete(partial(used_rows.scatter, bucket))
-        if driver.finish(step, decision):
-            _warnings.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
+                complete(partial(scatter_used_rows, bucket))
+        if finish_step(step, decision):
+            advice.warn_of_floor(groups, records.count(self._record, "stage"), self._run)
         for bucket in step.job.buckets:
             if bucket.shard is not None or self._states.shares_memory:
                 self._states.note_writes(bucket.updated(bucket.params))
@@ -446,7 +439,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
                 every.append(state := self.state[param])
                 if group_settings.averages:
                     alone = self._states.alone(param, state, FROZEN)
-                    restarts.restart_bucket(self._rule, alone, FROZEN)
+                    modes.restart_bucket(self._rule, alone, FROZEN)
                     averaged.append((group, param, state))
         records.reset_tensors(self._rule, every)
         records.start_late(self._rule, [state for _, _, state in averaged], self._record)
@@ -477,9 +470,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
             if training:
                 switch.show_training_weights()
             else:
-                switch.show_averaged(
-                    partial(_warnings.warn_of_projection, self._rule, run), averages
-                )
+                switch.show_averaged(partial(advice.warn_of_projection, self._rule, run), averages)
         run.ranks.share_parameters()
         torch.clear_autocast_cache()
         # With nothing changed since the last switch, a graph from before it can still be used.

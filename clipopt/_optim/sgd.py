@@ -1,13 +1,13 @@
-"""The signatures of clipped-SGD and its restarted form. _rules/sgd.py has the method."""
+"""The signatures of clipped-SGD and its restarted form. _methods/sgd.py has the method."""
 
 from typing import Any
 
 from torch import Tensor, nn
 
 from .. import _checks
-from .._interfaces.rule import Group
-from .._rules.sgd import SGD
-from .._state.options import BackendName, ClipLevel, ClipMode, NonFinite
+from .._engine.options import BackendName, ClipLevel, ClipMode, NonFinite
+from .._methods.rule import Group
+from .._methods.sgd import SGD
 from .optimizer import ClippedOptimizer, Params
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .. import _checks
-from .._header import StateDict, check_header, header
+from .._checks import StateDict, check_header, header
 from .._optim.clipper import find_clipping, unwrap
 from .._torch_compat import once_a_step
 from ..schedules import PerStage, Schedule

@@ -6,10 +6,10 @@ from typing import Any
 from torch.optim import Optimizer
 
 from .. import _checks
-from .._header import StateDict, check_header, header
+from .._checks import StateDict, check_header, header
+from .._engine.options import is_fixed
 from .._optim.clipper import find_clipping
 from .._optim.clipper_groups import holder_of
-from .._state.options import is_fixed
 
 LOWEST_THRESHOLD = 1e-30  # a threshold must stay above 0, in float32 too
 

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from ._errors import Parser, run_command
-from ._options import read_options
+from ._options import Parser, read_options, run_command
 
 __all__ = ["Parser", "main", "run_command"]
 

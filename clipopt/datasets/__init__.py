@@ -3,7 +3,7 @@
 from ._dataset import LibsvmDataset
 from ._fetch import NAMES, DownloadError, download_libsvm, fetch_libsvm
 from ._libsvm import load_libsvm, load_libsvm_files
-from ._text import LibsvmError
+from ._parsing import LibsvmError
 
 __all__ = [
     "NAMES",

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ._text import LibsvmError
+from ._parsing import LibsvmError
 
 
 class NumberingWarning(UserWarning):

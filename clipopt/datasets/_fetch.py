@@ -13,8 +13,7 @@ from torch import Tensor
 
 from .. import _checks
 from ._libsvm import PathLike, load_libsvm
-from ._parsing import clean_rows
-from ._text import LibsvmError
+from ._parsing import LibsvmError, clean_rows
 
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
 ROWS = {"heart": 270, "diabetes": 768, "australian": 690, "a9a": 32561, "w8a": 49749}

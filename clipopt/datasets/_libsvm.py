@@ -12,8 +12,7 @@ from torch import Tensor
 from .. import _checks
 from ._agreement import NumberingWarning, check_same_labels, classes_of, numbering_mismatch
 from ._dataset import coalesced_coo
-from ._parsing import Parsed, parse
-from ._text import LibsvmError
+from ._parsing import LibsvmError, Parsed, parse
 
 PathLike = str | os.PathLike[str]
 Task = Literal["binary", "multiclass", "regression"]

@@ -4,8 +4,7 @@ Needs the ``diagnostics`` extra. Nothing here changes the model, its gradients, 
 torch's random state.
 """
 
-from ._noise import measure_noise
+from ._measuring import estimate_smoothness, measure_noise
 from ._report import NoiseReport, summarize_noise
-from ._smoothness import estimate_smoothness
 
 __all__ = ["NoiseReport", "estimate_smoothness", "measure_noise", "summarize_noise"]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._formulas.auto_threshold import HEADROOM
+from .._methods.threshold import HEADROOM
 from .._tails import hill_estimate
 
 HEAVY_BELOW = 4.0  # the fourth moment is infinite, so even the variance cannot be estimated well

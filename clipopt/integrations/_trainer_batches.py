@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from transformers import DefaultFlowCallback, TrainerCallback
 
 from .. import _checks
-from .._scheduling.batch_order import BatchOrder
+from .._scheduling.sampler import BatchOrder
 from ..schedules import Schedule
 
 LOADER_OPTIONS = (

@@ -14,8 +14,8 @@ from torch.optim import Optimizer
 
 from .. import BatchSizeScheduler, GradientClipper, _checks, find_clipping
 from .._optim.clipper_groups import holder_of
-from ._monitor.charts import Charts
-from ._monitor.recorder import Interval, Recorder, merged
+from ._charts import Charts
+from ._recorder import Interval, Recorder, merged
 
 __all__ = ["TensorBoardMonitor"]
 

@@ -3,15 +3,38 @@
 import os
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from .. import _checks
 from ..datasets._agreement import NumberingWarning, numbering_mismatch
 from ..problems._logistic import row_blocks
-from ._files import replacing
 from ._rows import Rows
+
+# Writing a file whole or not at all.
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a file that takes the path's place once the block has ended well."""
+    if path.exists() and not path.is_file():  # such as /dev/stdout
+        with path.open("wb") as file:
+            yield file
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with partial.open("wb") as file:
+            yield file
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+# A fitted classifier, and its file.
 
 np = _checks.import_extra("numpy", "examples")
 special = _checks.import_extra("scipy.special", "examples")

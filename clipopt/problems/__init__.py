@@ -4,8 +4,15 @@ Needs the ``examples`` extra.
 """
 
 from ._images import load_mnist_sample
-from ._logistic import LogisticRegression, is_separable
-from ._methods import METHODS, Tuning, build_method, build_runs, paper_tuning
+from ._logistic import (
+    METHODS,
+    LogisticRegression,
+    Tuning,
+    build_method,
+    build_runs,
+    is_separable,
+    paper_tuning,
+)
 from ._quadratic import NOISES, NoisyQuadratic
 from ._training import choose_batches, train
 

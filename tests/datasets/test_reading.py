@@ -6,7 +6,7 @@ import pytest
 import torch
 from sklearn.datasets import load_svmlight_file
 
-from clipopt.datasets import LibsvmError, _text, load_libsvm, load_libsvm_files
+from clipopt.datasets import LibsvmError, _parsing, load_libsvm, load_libsvm_files
 from tests.support import SHARED, assert_identical, needs_shared
 
 CLEAN = "+1 1:0.5 3:-2\n-1 2:1e3\n-1\n"
@@ -199,7 +199,7 @@ def test_two_ways_of_labelling_are_named(write):
 
 
 def test_a_line_past_the_limit_is_refused_and_one_at_it_is_read(write, monkeypatch):
-    monkeypatch.setattr(_text, "MAX_LINE", len("+1 1:0.5 3:-2"))
+    monkeypatch.setattr(_parsing, "MAX_LINE", len("+1 1:0.5 3:-2"))
     assert_identical(list(load_libsvm(write(CLEAN))), EXPECTED)
     with pytest.raises(LibsvmError, match="line 2: it is longer than the limit of 13 char"):
         load_libsvm(write(gzip.compress(b"+1 1:1\n" + bytes(10_000))))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
-from clipopt._state.state_tensors import WIDTH
+from clipopt._engine.state_tensors import WIDTH
 from tests.support import Maker, averaged_values, saved_notes
 
 MAKERS = {

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from clipopt import AutoSSTM, ClippedSGD, GradientClipper
-from clipopt._formulas import sketch
+from clipopt._methods import clipping
 from tests.support import Maker, assert_close, assert_identical, run, scalars, through_file
 
 
@@ -142,6 +142,6 @@ def test_shards_hold_between_them_the_samples_of_the_whole_tensor(dim):
     for kept in range(17), range(17, whole.shape[dim]):
         ranges = (kept, range(50)) if dim == 0 else (range(30), kept)
         shard = whole.narrow(dim, kept.start, len(kept)).flatten().tolist()
-        offsets = enumerate(sketch.sample_offsets(whole.shape, ranges, (0, 1)))
-        found |= {sample: shard[offset] for sample, offset in offsets if offset != sketch.ABSENT}
+        offsets = enumerate(clipping.sample_offsets(whole.shape, ranges, (0, 1)))
+        found |= {sample: shard[offset] for sample, offset in offsets if offset != clipping.ABSENT}
     assert found == dict(enumerate(range(0, 1500, 3)))

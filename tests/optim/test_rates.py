@@ -9,7 +9,7 @@ from torch.optim import lr_scheduler as schedulers
 
 from clipopt import ClippedSGD, ClippedSSTM, RestartedClippedSSTM
 from clipopt._backends.host import can_read
-from clipopt._warnings import DEVICE_CHECK_INTERVAL
+from clipopt._optim.advice import DEVICE_CHECK_INTERVAL
 from tests.support import run, through_file
 
 

@@ -9,7 +9,7 @@ import torch
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
 from clipopt._backends.pointer_table import PointerTable
 from clipopt._backends.triton import TritonBackend, chunks
-from clipopt._interfaces.tensors import Bucket
+from clipopt._methods.rule import Bucket
 from tests.optim.backends.test_fused import assert_same_displacements
 from tests.support import (
     TRITON_DEVICE,
@@ -236,7 +236,7 @@ def test_apply_takes_other_gradients_than_those_that_were_measured(monkeypatch):
 
 def test_options_in_device_tensors_are_read_where_they_are(monkeypatch):
     monkeypatch.setattr(
-        "clipopt._state.options.read_scalar", lambda group, name: group[name], raising=True
+        "clipopt._engine.options.read_scalar", lambda group, name: group[name], raising=True
     )
 
     def train(backend):

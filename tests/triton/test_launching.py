@@ -11,8 +11,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSSTM
-from clipopt._backends import transfer
-from clipopt._step import triton_step
+from clipopt._backends import host
+from clipopt._engine import triton_step
 from tests.support import (
     INTERPRETED,
     TRITON_DEVICE,
@@ -170,7 +170,7 @@ def test_replaying_the_launches_of_one_step_goes_on_with_the_run(capturing, monk
         patch.setattr(launcher, "_launch", lambda *args: graph.append(args))
         optimizer.step()
     capturing(False)
-    source, words, _ = transfer._USED_BY_GRAPHS.pop()
+    source, words, _ = host._USED_BY_GRAPHS.pop()
     for step in range(1, 8):
         set_grads(expected, step)
         expected[0].grad *= math.nan if step == 2 else 1

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from clipopt import AutoSSTM, ClippedSGD
-from clipopt._state import idle
+from clipopt._engine import run
 from tests.support import (
     TRITON_DEVICE,
     assert_close,
@@ -176,7 +176,7 @@ ABSENCES = {
 @pytest.mark.parametrize("name", ["sgd-auto", "auto-sstm"])
 @pytest.mark.parametrize("absence", ABSENCES)
 def test_a_skipped_step_leaves_no_trace_on_the_host(name, absence, monkeypatch):
-    monkeypatch.setattr(idle, "LONG_ABSENCE", 4)
+    monkeypatch.setattr(run, "LONG_ABSENCE", 4)
     monkeypatch.setattr("clipopt._backends.host._is_in_host_memory", lambda _: False)
     used, is_frozen, overflows = ABSENCES[absence]
 

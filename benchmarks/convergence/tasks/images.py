@@ -76,7 +76,7 @@ def depthwise(seed: int) -> Instance:
         nn.init.normal_(layer.weight, std=(2 * groups / outputs) ** 0.5 / size)  # by the fan-out
         model.extend([layer, nn.BatchNorm2d(outputs), nn.ReLU()])
     model.extend([nn.Flatten(), nn.Linear(before, 10)])
-    model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model.to(memory_format=torch.channels_last)
     return supervised(model, digits(), 32, functional.cross_entropy, error_percent)
 
 

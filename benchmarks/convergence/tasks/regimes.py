@@ -33,7 +33,7 @@ def gan(at_once: bool, seed: int) -> Instance:
     real, steps = 2 * _small_digits().inputs - 1, itertools.count()
     maker = perceptron(8, 96, 96, 49, activation=nn.LeakyReLU).append(nn.Tanh())
     critic = perceptron(49, 96, 96, 1, activation=nn.LeakyReLU)
-    players = [list(maker.parameters()), list(critic.parameters())]
+    players: list[list[Tensor]] = [list(maker.parameters()), list(critic.parameters())]
 
     def backward() -> None:
         maker.zero_grad()

@@ -79,7 +79,7 @@ def supervised(
         embeddings
         + [module.weight for module in model.modules() if isinstance(module, nn.Linear)][-1:]
     )
-    params = [param for param in model.parameters() if param.requires_grad]
+    params: list[Tensor] = [param for param in model.parameters() if param.requires_grad]
     refresh = partial(refresh_batch_norm, model=model, loader=data.inputs[:1024].split(128))
     return Instance(params, backward, test, outer, refresh)
 

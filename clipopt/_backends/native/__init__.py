@@ -5,14 +5,13 @@ from typing import Any
 
 import torch
 
-from ..._formulas import sketch
-from ..._formulas.clipping import Norms
-from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
-from ..._interfaces.tensors import Bucket
-from ..._rules import packing, scale, sgd, sstm
+from ..._methods import clipping, packing, scale, sgd, sstm
+from ..._methods.clipping import Norms
+from ..._methods.rule import Bucket
+from ..backend import Decision, Gradients, Job, Measurement, Unsupported
 from ..pointer_table import checked_addresses, note_writes
 from ..table import Tables
-from ..tracing.trace import Lanes, Trace
+from ..tracing import Lanes, Trace
 from .bytecode import Buffers
 
 try:
@@ -34,9 +33,9 @@ def check_kernels() -> None:
     agree = (
         tuple(_kernels.NORM_FIELDS) == Norms._fields
         and getattr(_kernels, "GOLDEN_STRIDE", None) == packing.GOLDEN_STRIDE
-        and _kernels.SKETCH_SAMPLES == sketch.SKETCH_SAMPLES
+        and _kernels.SKETCH_SAMPLES == clipping.SKETCH_SAMPLES
         and "store" in _kernels.OPERATIONS
-        and _kernels.SKETCH_HASH == sketch.SKETCH_HASH
+        and _kernels.SKETCH_HASH == clipping.SKETCH_HASH
         and _kernels.COEFFICIENTS.keys() == _COEFFICIENT_TYPES.keys()
         and all(
             set(names) <= {"apply_update", *_COEFFICIENT_TYPES[kernel]._fields}

@@ -75,7 +75,7 @@ INLINE int KERNEL(count_nonzeros)(const PARAM *g, int64_t n)
     return count;
 }
 
-/* The chunk's part of the sketch of _formulas/sketch.py. A plain tensor has no offsets. */
+/* The chunk's part of the sketch of _methods/clipping.py. A plain tensor has no offsets. */
 INLINE void KERNEL(sketch)(const struct chunk *chunk, const PARAM *g, struct norms *norms)
 {
     const int64_t *offsets = chunk->columns[measure_sample_offsets];
@@ -153,7 +153,7 @@ CLONES static void KERNEL(scale)(const struct chunk *chunk, const void *coeffici
 /* The value that a parameter would hold. */
 INLINE REAL KERNEL(rounded)(REAL value) { return LOAD(STORE(value)); }
 
-/* is_jump of _rules/edits.py. */
+/* is_jump of _methods/edits.py. */
 INLINE bool KERNEL(is_jump)(REAL param, REAL grad, REAL x, REAL averaged, REAL tolerance)
 {
     REAL low = x < averaged ? x : averaged, high = x < averaged ? averaged : x;
@@ -443,7 +443,7 @@ INLINE uint16_t to_bfloat16(float value)
     return (uint16_t)((value == value ? nearest_even : 0x7FC00000) >> 16);
 }
 
-/* The words of _rules/packing.py. */
+/* The words of _methods/packing.py. */
 #define MOMENT_MASK 0x3FFF
 #define MOMENT_OFFSET (32 << 7)
 #define GOLDEN_STRIDE 40503u
@@ -575,7 +575,7 @@ static void *rows_in(PyObject *table, Py_ssize_t first, Py_ssize_t count, Py_ssi
 
 #define NORM_WIDTH ((Py_ssize_t)(sizeof(struct norms) / sizeof(double)))
 
-/* Takes the norms of two sets of elements together; see Norms in _formulas/clipping.py. */
+/* Takes the norms of two sets of elements together; see Norms in _methods/clipping.py. */
 static struct norms merge_norms(struct norms total, const struct norms *part)
 {
     double max_abs = part->max_abs > total.max_abs ? part->max_abs : total.max_abs;

@@ -8,21 +8,25 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._formulas.clipping import Norms
-from ..._interfaces.backend import Job
+from ..._methods.clipping import Norms
+from ..backend import Job
 from ..table import COUNTS, SCALARS, Tables
-from ..tracing.expressions import REDUCTIONS, Cell, Expression, Store, in_order
-from ..tracing.trace import (
+from ..tracing import (
     COEFFICIENTS,
     FLAG_NAMES,
     FLAGS,
     NORMS,
     NUMBERS,
+    REDUCTIONS,
     ROLES,
     RUN_NUMBERS,
+    Cell,
+    Expression,
     Lanes,
+    Store,
     Trace,
     group_numbers,
+    in_order,
     run_numbers,
 )
 

@@ -7,12 +7,20 @@ import torch
 from torch import Tensor
 
 from ... import _torch_compat
-from ..._formulas.arithmetic import Scalar, replaced
-from ..._formulas.clipping import Norms
-from ..._interfaces.backend import Cache, Decision, Gradients, Job, Measurement, Plan
-from ..._interfaces.rule import BucketUpdate, Settings, is_elementwise
-from ..._interfaces.tensors import UPDATED, Bucket, Columns, memory_order, state_dtype
-from .. import transfer
+from ..._methods.arithmetic import Scalar, replaced
+from ..._methods.clipping import Norms
+from ..._methods.rule import (
+    UPDATED,
+    Bucket,
+    BucketUpdate,
+    Columns,
+    Settings,
+    is_elementwise,
+    memory_order,
+    state_dtype,
+)
+from .. import host
+from ..backend import Cache, Decision, Gradients, Job, Measurement, Plan
 from ..host import arithmetic_like, can_read, place, place_vector
 from . import flat
 from .measure import measure_bucket, merge_rows
@@ -166,6 +174,6 @@ def _sample_offsets_on_device(bucket: Bucket, cache: Cache) -> dict[int, Tensor]
     for index, offsets in bucket.sample_offsets.items():
         key = "sample offsets", id(bucket.states[index]), index, device
         if key not in cache or cache[key][0] is not offsets:
-            cache[key] = offsets, transfer.upload(offsets.tolist(), device)
+            cache[key] = offsets, host.upload(offsets.tolist(), device)
         found[index] = cache[key][1]
     return found

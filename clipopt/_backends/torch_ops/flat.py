@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from ... import _torch_compat
-from ..._formulas.arithmetic import Scalar
-from ..._interfaces.tensors import Bucket, state_dtype
-from ..._rules import packing
-from ..._rules.packing import PACKED
+from ..._methods import packing
+from ..._methods.arithmetic import Scalar
+from ..._methods.packing import PACKED
+from ..._methods.rule import Bucket, state_dtype
 from ..host import can_read
 
 

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._formulas.auto_threshold import is_distance_due
-from ..._formulas.stages import Stages, is_stage_over
-from ..._interfaces.backend import WorkFlags
-from ..._interfaces.tensors import Bucket, State
+from ..._methods.rule import Bucket, State
+from ..._methods.stages import Stages, is_stage_over
+from ..._methods.threshold import is_distance_due
 from ..._torch_compat import version_of
-from .. import transfer
+from .. import host
+from ..backend import WorkFlags
 from ..host import can_read
 from ..table import Fields
 
@@ -38,7 +38,7 @@ class LaggedReadback:
 
     def __init__(self, counts: Fields) -> None:
         self._counts = counts
-        self._reports: deque[transfer.Download] = deque()
+        self._reports: deque[host.Download] = deque()
         self._position: Position | None = None  # before the steps of the unread reports
         self._column: Any = None  # the record's counts, while nothing but a step has touched it
         self._versions: list[int] | None = None
@@ -53,7 +53,7 @@ class LaggedReadback:
             self._start(Position(counts["stage"], counts["stage_steps"]))
             if not counts["steps"]:
                 self._expects_edits_for = 0
-        elif column is not self._column or transfer.is_capturing(column.device):
+        elif column is not self._column or host.is_capturing(column.device):
             self._start(None)
         elif len(self._reports) == LAG:
             self._read(self._reports.popleft(), stages)
@@ -75,11 +75,11 @@ class LaggedReadback:
         column, self._column = record[self._counts.key], None
         # Only weights and their state give optional work, and a clipper has neither.
         is_useful = self._is_trusted and any("param" in bucket.columns for bucket in buckets)
-        if is_useful and not can_read(column) and transfer.can_download(column):
+        if is_useful and not can_read(column) and host.can_download(column):
             stage, counter = (self._counts.get(record, name) for name in Position._fields)
             saw_edit = counter * 0 if largest_edit is None else largest_edit.ne(0).long()
             report = torch.stack([stage, counter, saw_edit])
-            self._reports.append(transfer.Download(report))
+            self._reports.append(host.Download(report))
             self._column, self._versions = column, _versions(buckets)
             self._expects_edits_for -= 1
 
@@ -87,7 +87,7 @@ class LaggedReadback:
         self._reports.clear()
         self._position, self._versions, self._expects_edits_for = position, None, LAG + 1
 
-    def _read(self, report: transfer.Download, stages: Stages | None) -> None:
+    def _read(self, report: host.Download, stages: Stages | None) -> None:
         numbers, before = report.wait(), self._position
         if numbers is None:  # tensors with no values can be neither skipped nor edited
             self._position = before and _advanced(before, stages)

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from ... import _torch_compat
-from ..._formulas.arithmetic import replaced
-from ..._formulas.clipping import Norms
-from ..._formulas.sketch import ABSENT, SKETCH_HASH, SKETCH_SAMPLES, spacing_for
-from ..._interfaces.tensors import Bucket, state_dtype
+from ..._methods.arithmetic import replaced
+from ..._methods.clipping import ABSENT, SKETCH_HASH, SKETCH_SAMPLES, Norms, spacing_for
+from ..._methods.rule import Bucket, state_dtype
 from ..host import can_read, place_vector
 from . import flat
 
@@ -101,7 +100,7 @@ def _measure_part(
 
 
 def _sketches(bucket: Bucket, offsets: dict[int, Tensor]) -> Tensor:
-    """Return each tensor's four signed sums; see _formulas/sketch.py."""
+    """Return each tensor's four signed sums; see _methods/clipping.py."""
     grads, gathered = bucket.columns["grad"], _samples_at(bucket, offsets)
     places = torch.arange(SKETCH_SAMPLES, device=bucket.tensors[0].device)
     padding, pieces = torch.zeros_like(places, dtype=bucket.tensors[0].dtype), []

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from ..._interfaces.backend import Decision, Gradients, Job, Measurement, Unsupported
+from ..backend import Decision, Gradients, Job, Measurement, Unsupported
+from ..host import CAPTURED_TOO_SOON, is_capturing
 from ..pointer_table import checked_addresses, note_writes
 from ..table import Tables
-from ..tracing.trace import Lanes, Trace
-from ..transfer import CAPTURED_TOO_SOON, is_capturing
+from ..tracing import Lanes, Trace
 from .chunks import Chunks
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
-from ..._rules import packing
+from ..._methods import packing
 from .chunks import BLOCK_LENGTH
 
 BLOCK = tl.constexpr(BLOCK_LENGTH)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import torch
 
-from ..._interfaces.tensors import Bucket
+from ..._methods.rule import Bucket
 from ..pointer_table import PointerTable
-from ..tracing.trace import Lanes
+from ..tracing import Lanes
 
 BLOCK_LENGTH = 1024  # elements that a program holds at once
 MIN_CHUNK_LENGTH = 8 * BLOCK_LENGTH

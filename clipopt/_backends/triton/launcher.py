@@ -15,14 +15,13 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ..._formulas.arithmetic import Scalar
-from ..._formulas.clipping import Norms
-from ..._interfaces.backend import Job
+from ..._methods.arithmetic import Scalar
+from ..._methods.clipping import Norms
+from .. import tracing as tables
+from ..backend import Job
+from ..host import StagingBuffer, upload
 from ..table import Tables
-from ..tracing import trace as tables
-from ..tracing.expressions import Cell, Store, cast
-from ..tracing.trace import Trace, group_numbers, run_numbers
-from ..transfer import StagingBuffer, upload
+from ..tracing import Cell, Store, Trace, cast, group_numbers, run_numbers
 from . import measure, source, update
 from .chunks import BLOCK_LENGTH, Chunks, LaunchGroup
 

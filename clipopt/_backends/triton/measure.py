@@ -7,8 +7,8 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
-from ..._formulas import sketch
-from ..._formulas.clipping import Norms
+from ..._methods import clipping
+from ..._methods.clipping import Norms
 from .blocks import BLOCK, REST, WHOLE, load, load_packed, span
 
 # A row of norms is padded, so that any slice of a table is aligned as the whole table is.
@@ -23,8 +23,8 @@ NONZEROS = tl.constexpr(Norms._fields.index("nonzeros"))
 Y_SUM = tl.constexpr(Norms._fields.index("y_sum"))
 Y_NORM_SQ = tl.constexpr(Norms._fields.index("y_norm_sq"))
 SKETCH = tl.constexpr(Norms._fields.index("sketch_0"))  # the first of four
-SKETCH_SAMPLES = tl.constexpr(sketch.SKETCH_SAMPLES)
-SKETCH_HASH = tl.constexpr(sketch.SKETCH_HASH)
+SKETCH_SAMPLES = tl.constexpr(clipping.SKETCH_SAMPLES)
+SKETCH_HASH = tl.constexpr(clipping.SKETCH_HASH)
 
 # Squares are summed at three scales at once (Blue, 1978). At one of them, none that matters
 # overflows or underflows float32.
@@ -141,7 +141,7 @@ def _sample_places(offsets_at: tensor, length: tensor) -> tensor:
 def _sketch(
     norms: tensor, grad_at: tensor, start: tensor, end: tensor, places: tensor, DTYPE: tl.constexpr
 ) -> None:
-    """Write the chunk's part of the sketch of _formulas/sketch.py."""
+    """Write the chunk's part of the sketch of _methods/clipping.py."""
     sample = _sample_numbers()
     is_here = (places >= start) & (places < end) & (grad_at != 0)
     values = tl.load(grad_at.to(tl.pointer_type(DTYPE)) + places, mask=is_here, other=0.0)

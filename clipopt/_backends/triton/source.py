@@ -12,8 +12,7 @@ from collections.abc import Hashable
 from functools import cache
 from typing import Any
 
-from ..tracing.expressions import Cell, Expression, Store, in_order
-from ..tracing.trace import NORMS, NUMBERS
+from ..tracing import NORMS, NUMBERS, Cell, Expression, Store, in_order
 
 LANES = 128
 # Bools are bytes, as in torch's memory. Triton's interpreter cannot broadcast a comparison itself.

@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
-from ..._rules import packing
+from ..._methods import packing
 from .blocks import (
     BLOCK,
     SHORT_BLOCK,

@@ -13,10 +13,9 @@ from torch import nn
 
 from benchmarks.speed.matrix_sizes import SHAPES, loads, state_bytes
 from clipopt import AutoSSTM
-from clipopt._backends import transfer
+from clipopt._backends import host
 from clipopt._matrix import assignment, whitening
-from clipopt._matrix.layout import layout_of
-from clipopt._matrix.whitening import AMPLIFICATION
+from clipopt._matrix.whitening import AMPLIFICATION, layout_of
 from tests.plain_whitening import PlainWhitening, whitened_reference
 from tests.support import (
     Maker,
@@ -415,7 +414,7 @@ def test_a_projection_gets_a_warning(make):
 
 
 def test_a_cuda_graph_is_refused(monkeypatch):
-    monkeypatch.setattr(transfer, "is_capturing", lambda device: True)
+    monkeypatch.setattr(host, "is_capturing", lambda device: True)
     params = MATRIX.params()
     with pytest.raises(RuntimeError, match="CUDA graph cannot capture"):
         run(MATRIX(params), params, 1)

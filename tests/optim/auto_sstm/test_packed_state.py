@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils._pytree import tree_map_only
 
 from clipopt import AutoSSTM, ClippedSGD
-from clipopt._rules import packing
+from clipopt._methods import packing
 from tests.support import assert_close, assert_identical, run, through_file, values
 
 

@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.convergence.probes import PROBES, bad_start
 from clipopt import AutoSSTM, ClippedSSTM, reference
-from clipopt._step import tracing
+from clipopt._engine import tracing
 from tests.support import Maker, averaged_values, run, set_scalars, through_file, values
 
 each_preconditioner = pytest.mark.parametrize("precondition", ["diagonal", "matrix"])
@@ -100,7 +100,7 @@ def test_a_noiseless_valley_is_followed_faster_than_with_a_fixed_momentum(monkey
         return (mixing.T @ averaged_values(optimizer, [param])[0]).square().sum()
 
     rising = loss_after(600)
-    monkeypatch.setattr("clipopt._controllers.consensus.MOMENTUM_RATE", 0.0)
+    monkeypatch.setattr("clipopt._methods.consensus.MOMENTUM_RATE", 0.0)
     monkeypatch.setattr(tracing, "trace", cache(tracing.trace.__wrapped__))
     assert rising < 0.2 * loss_after(600)
 

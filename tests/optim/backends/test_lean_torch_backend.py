@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.speed.counting import cost_of
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, RestartedClippedSGD, RestartedClippedSSTM
-from clipopt._backends import host, transfer
+from clipopt._backends import host
 from clipopt._backends.torch_ops import flat, lagged_readback
 from tests.optim.design.example_rule import ClippedTensorRMS
 from tests.support import (
@@ -139,7 +139,7 @@ def test_distance_and_restarts_are_worked_on_only_when_they_may_be_due(device, l
 
 
 def test_reports_that_make_no_sense_are_not_relied_on_again(monkeypatch):
-    monkeypatch.setattr(transfer.Download, "wait", lambda self: [0, 777, 0])
+    monkeypatch.setattr(host.Download, "wait", lambda self: [0, 777, 0])
     params = [torch.ones(2)]
     with as_on_a_device():
         seen = work_flags(AutoSSTM(params, backend="torch"), params, 8, monkeypatch)

@@ -3,10 +3,10 @@
 from typing import ClassVar, NamedTuple
 
 from clipopt import ClippedSGD, ClippedSSTM
-from clipopt._formulas.arithmetic import join_records
-from clipopt._interfaces.rule import Controller
-from clipopt._rules.sgd import SGD
-from clipopt._rules.sstm import SSTM
+from clipopt._methods.arithmetic import join_records
+from clipopt._methods.rule import Controller
+from clipopt._methods.sgd import SGD
+from clipopt._methods.sstm import SSTM
 
 
 class LastLength(NamedTuple):

@@ -9,8 +9,7 @@ from typing import ClassVar, NamedTuple
 import torch
 
 from clipopt import ClippedOptimizer, _checks
-from clipopt._interfaces.rule import Rule, clipped
-from clipopt._interfaces.tensors import StateSpec
+from clipopt._methods.rule import Rule, StateSpec, clipped
 
 
 class Options(NamedTuple):

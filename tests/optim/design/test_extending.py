@@ -10,8 +10,8 @@ import torch
 
 import clipopt
 from clipopt._backends import native
-from clipopt._rules.sgd import SGD
-from clipopt._state.records import layout_of
+from clipopt._engine.records import layout_of
+from clipopt._methods.sgd import SGD
 from tests.optim.design.example_parts import CentredSGD, CentringRule, ClippedHalvingSSTM
 from tests.optim.design.example_rule import ClippedTensorRMS
 from tests.optim.releases.record_release import MAKERS

@@ -17,7 +17,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict
 
 import clipopt
-from clipopt._header import FORMAT_VERSION
+from clipopt._checks import FORMAT_VERSION
 from tests.optim.releases.record_release import FOLDER, clipped_sgd, record_distributed
 from tests.support import Maker
 

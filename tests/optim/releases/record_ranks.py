@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 
-from clipopt._header import FORMAT_VERSION
+from clipopt._checks import FORMAT_VERSION
 from tests.frameworks.distributed.on_checkpoints import CLASSES, IN_FOLDERS, saved_run
 from tests.optim.releases.record_release import record_distributed
 

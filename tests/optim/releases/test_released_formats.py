@@ -14,11 +14,11 @@ import torch
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
 import clipopt
-from clipopt._formulas.arithmetic import join_records
-from clipopt._header import FORMAT_VERSION
-from clipopt._rules.sstm import SSTM
-from clipopt._state import idle, records
-from clipopt._state.state_tensors import WIDTH
+from clipopt._checks import FORMAT_VERSION
+from clipopt._engine import records
+from clipopt._engine.state_tensors import WIDTH
+from clipopt._methods.arithmetic import join_records
+from clipopt._methods.sstm import SSTM
 from tests.optim.releases.record_release import FOLDER, keeps_its_path
 from tests.support import (
     CONFIGURATIONS,
@@ -161,7 +161,7 @@ def test_upgrading_overwrites_nothing_and_runs_no_code(tmp_path):
 @pytest.mark.filterwarnings("ignore:weights are changed")
 @pytest.mark.parametrize("name", MAKERS)
 def test_the_keys_and_types_depend_on_neither_the_mode_nor_the_run(name, monkeypatch):
-    monkeypatch.setattr(idle, "LONG_ABSENCE", 3)
+    monkeypatch.setattr("clipopt._engine.run.LONG_ABSENCE", 3)
 
     def layouts(steps):
         model = torch.nn.ParameterList(MAKERS[name].params())

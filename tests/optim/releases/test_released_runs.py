@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from clipopt import AutoSSTM, StepClip
-from clipopt._header import FORMAT_VERSION
+from clipopt._checks import FORMAT_VERSION
 from tests.optim.releases.record_release import FOLDER, MAKERS, go_on, keeps_its_path, trajectory
 from tests.optim.releases.test_released_formats import assert_no_jump
 from tests.support import PLACES, assert_identical, averaged_values, flatten, values

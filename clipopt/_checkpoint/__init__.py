@@ -1,1 +1,0 @@
-"""Saving and loading: state dicts, and the migrations from older formats."""

@@ -1,1 +1,0 @@
-"""Step-size controllers, one in each file, and what the tensors of one decide together."""

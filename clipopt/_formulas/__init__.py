@@ -1,1 +1,0 @@
-"""The scalar mathematics of a step. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""All the mathematics: each method, the threshold and the step size. rule.py has their form."""

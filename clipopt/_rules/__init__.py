@@ -1,1 +1,0 @@
-"""Update rules, one in each file. _interfaces/rule.py says what such a file provides."""

@@ -1,1 +1,0 @@
-"""What lasts between steps: options, scalar records, state tensors, buckets, modes and ranks."""

@@ -1,1 +1,0 @@
-"""One step of any optimizer or clipper. driver.py has its phases in order."""
