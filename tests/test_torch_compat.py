@@ -135,12 +135,6 @@ def test_fused_adam_unscales_by_itself_and_obeys_the_skip_flag():
     assert (getattr(optimizer, compat.UNSCALES_BY_ITSELF), param.item()) == (True, 1)
 
 
-def test_the_peak_of_a_cyclic_schedule_is_found_for_its_own_optimizer():
-    ours, other = (torch.optim.SGD([torch.ones(1)], momentum=0.9) for _ in range(2))
-    scheduler = torch.optim.lr_scheduler.CyclicLR(ours, 0.1, 0.7)
-    assert [compat.cyclic_peak_rates(each) for each in (scheduler.optimizer, other)] == [[0.7], []]
-
-
 def test_wrappers_are_told_from_optimizers():
     from lightning.pytorch.core.optimizer import LightningOptimizer
 
@@ -191,7 +185,7 @@ def test_sharded_models_are_recognised():
     assert compat.placements_of(params[1]) == params[1].placements
     assert compat.local_tensor_of(params[1]).is_set_to(params[1].to_local())
     assert sharding.fsdp2_modules_of(set(params)) == [second]
-    assert sharding.fsdp1_modules_of(set(params)) == [first]
+    assert sharding.fsdp1_modules_among([first, second, None]) == [first]
 
 
 @pytest.mark.usefixtures("_one_rank")

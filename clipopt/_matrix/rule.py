@@ -3,6 +3,7 @@
 A sparse gradient is not whitened, so it keeps the plain rule's choices.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -11,7 +12,7 @@ from .._methods import auto_sstm, sstm
 from .._methods.arithmetic import SMALLEST, Arithmetic, Scalar, join_records, replaced
 from .._methods.consensus import TARGET_MARGIN
 from .._methods.rule import ClipUnit, Observation, Settings
-from .._methods.step_size import TravelController
+from .._methods.step_size import TravelController, catching_up
 from .whitening import Weights
 
 # The second moments remember max(50, k/20) steps at most, to follow the changing whitening.
@@ -24,6 +25,11 @@ class WhitenedTravel(TravelController):
 
     def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
         return ops.where(seen.is_sparse, super().target(ops, seen), TARGET_MARGIN)
+
+    def ceiling(self, ops: Arithmetic, state: Any, seen: Observation, growth: Scalar) -> Scalar:
+        # Little would undo an overshoot, so it rises no faster than the number of updates.
+        highest = ops.maximum(state.found_step * growth, catching_up(ops, seen))
+        return ops.where((state.init_score > 0.0) & (seen.is_sparse == 0), highest, math.inf)
 
     def is_fragile(self, state: Any, seen: Observation) -> Scalar:
         # Whitened steps soon spoil trained weights.

@@ -117,6 +117,10 @@ class TravelController(Controller):
         """Say whether the step size must be slow to rise: by a wider margin, and with no pull."""
         return False
 
+    def ceiling(self, ops: Arithmetic, state: Any, seen: Observation, growth: Scalar) -> Scalar:
+        """Return the highest new step size, once the number of updates has grown by a factor."""
+        return math.inf
+
     def _adapt(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, ...]:
         """Return ``found_step``, ``found_at_moves``, ``log_ratio`` and ``ratio_age``.
 
@@ -133,6 +137,7 @@ class TravelController(Controller):
         now = ops.maximum(seen.num_updates, before)
         growth = now / before
         changed = state.found_step * growth ** self.rate(ops, state, seen, now, growth)
+        changed = ops.minimum(changed, self.ceiling(ops, state, seen, growth))
         step_size = ops.where(is_due, changed, state.found_step)
         changed_at = ops.where(is_due, now, state.found_at_moves)
 
@@ -166,6 +171,11 @@ class TravelController(Controller):
         return rate + ops.where(is_fragile, 0.0, pull)
 
 
+def catching_up(ops: Arithmetic, seen: Observation) -> Scalar:
+    """Return a step size that random weights may always take, so that tiny ones can grow."""
+    return DEFAULT_STEP * ops.maximum(seen.num_updates / FIRST_UPDATES, 1.0)
+
+
 def _anchored(
     ops: Arithmetic, state: Any, seen: Observation, step_size: Scalar, spread: Scalar
 ) -> Scalar:
@@ -178,8 +188,7 @@ def _anchored(
     floor = RANDOM_FLOOR * spread * ops.minimum(ramp, 1.0) * (score > 0.0)
     rms = _rms_of_weights(ops, unit)
     tightening = 1.0 + (RANDOM_CEILING / RANDOM_FLOOR - 1.0) * drift(ops, unit.consensus)
-    catching_up = DEFAULT_STEP * ops.maximum(num_updates / FIRST_UPDATES, 1.0)  # for tiny weights
-    of_random = ops.maximum(RANDOM_CEILING * rms / tightening, catching_up)
+    of_random = ops.maximum(RANDOM_CEILING * rms / tightening, catching_up(ops, seen))
     # A rare event takes many steps' length, which could settle a policy before it has explored.
     of_rare = ops.minimum(ops.maximum(RARE_CEILING * spread, DEFAULT_STEP), of_random)
     of_random = ops.where(_has_rare_events(unit), of_rare, of_random)

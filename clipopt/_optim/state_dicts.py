@@ -168,7 +168,7 @@ def write(
             if state[PENDING_EDIT] == NO_COPY:
                 dtype = local_view(param).dtype
                 local_view(spare).copy_(
-                    state_tensors.saved_training_weights(run.rule, state, dtype)
+                    state_tensors.saved_training_weights(run.rule, states[key], dtype)
                 )
                 state[PENDING_EDIT] = 0
         if preconditioner := state_tensors.preconditioner_of(run.rule, state):

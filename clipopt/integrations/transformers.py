@@ -4,6 +4,7 @@ import copy
 import logging
 import math
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -137,6 +138,8 @@ def prepare_trainer(trainer: Any, *, batch_sizes: Schedule | None = None) -> Any
     callbacks = trainer.callback_handler.callbacks
     if not any(isinstance(callback, ClipoptCallback) for callback in callbacks):
         trainer.add_callback(ClipoptCallback())
+    for callback in (callback for callback in callbacks if isinstance(callback, ClipoptCallback)):
+        callback._wrapped_model = partial(getattr, trainer, "model_wrapped", None)
     if hasattr(trainer, "log") and getattr(trainer.log, "func", None) is not _log_with_figures:
         trainer.log = partial(_log_with_figures, trainer, trainer.log)
     accelerator = trainer.accelerator
@@ -195,10 +198,13 @@ class ClipoptCallback(TrainerCallback):
 
     def __init__(self) -> None:
         self._linked: list[ClippedOptimizer] = []
+        self._wrapped_model: Callable[[], Any] = lambda: None
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         """Link the optimizer to the model. The link outlasts a Ctrl-C."""
-        self._linked += link_for_training([kwargs["optimizer"]], kwargs["model"])
+        # FSDP1 gathers the weights in a hook of its root, which may be around the model.
+        model, *_ = *fsdp1_modules_among([self._wrapped_model()]), kwargs["model"]
+        self._linked += link_for_training([kwargs["optimizer"]], model)
         warn_if_stacked([kwargs["optimizer"]], "max_grad_norm", args.max_grad_norm, "0")
         _warn_of_lost_settings(args, kwargs["optimizer"])
 

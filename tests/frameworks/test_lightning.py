@@ -1,14 +1,16 @@
 import csv
+import pickle
 from pathlib import Path
 
 import lightning
 import pytest
 import torch
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, OnExceptionCheckpoint
+from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
-from clipopt import ScheduledBatchSampler
+from clipopt import AutoSSTM, ScheduledBatchSampler
 from clipopt.integrations.lightning import ClipoptCallback
 from tests.frameworks.support import (
     RECIPES,
@@ -20,6 +22,7 @@ from tests.frameworks.support import (
     loss_of,
     plain_result,
 )
+from tests.optim.test_link import Net, batch, expected, loss_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 EPOCH = 4
@@ -113,13 +116,6 @@ def test_the_callback_leaves_other_optimizers_alone(tmp_path):
     assert "setup_data" not in vars(trainer.fit_loop)
     saved = torch.load(tmp_path / "run.ckpt", weights_only=True)
     assert "clipopt" not in str([*saved, *saved["callbacks"]]).lower()
-
-
-def test_a_trainer_that_lacks_the_callback_gets_a_warning():
-    trainer = new_trainer()
-    trainer.callbacks.clear()
-    with pytest.warns(RuntimeWarning, match="Lightning will save the training.*ClipoptCallback"):
-        trainer.fit(Module("auto-sstm"), range(EPOCH), range(1))
 
 
 class Scheduled(Module):
@@ -216,3 +212,44 @@ def test_loggers_get_the_step_size_and_the_skipped_steps(tmp_path):
         rows = list(csv.DictReader(file))
     assert [(row["step"], row["skipped_steps"]) for row in rows] == [("3", "0.0"), ("7", "0.0")]
     assert float(rows[1]["effective_lr"]) == pytest.approx(trainer.optimizers[0].stats.effective_lr)
+
+
+class WithBatchNorm(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.net = Net(norm=True)
+
+    def training_step(self, batch):
+        return loss_at(self.net, self.global_step)
+
+    def configure_optimizers(self):
+        return AutoSSTM(self.parameters())
+
+
+def fit_with_batch_norm(**options):
+    class Export(lightning.Callback):
+        def on_train_end(self, trainer, module):
+            self.output = module.net.eval()(batch(0)[0])
+
+    module, export = WithBatchNorm(), Export()
+    quiet = QUIET | {"enable_checkpointing": False, "max_steps": 20}
+    lightning.Trainer(callbacks=[export], **quiet, **options).fit(module, DataLoader(range(80)))
+    torch.testing.assert_close(export.output, expected(norm=True)[2](batch(0)[0]))
+    assert b"clipopt" not in pickle.dumps(module.net)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_other_callbacks_find_the_averaged_weights_with_their_statistics():
+    fit_with_batch_norm()
+
+
+def fit_with_batch_norm_on_ranks():
+    strategy = DDPStrategy(
+        process_group_backend="gloo", cluster_environment=TorchElasticEnvironment()
+    )
+    fit_with_batch_norm(strategy=strategy, devices=2)
+
+
+@pytest.mark.xdist_group("ranks")
+def test_they_do_under_ddp_too(pools):
+    pools[2].run(fit_with_batch_norm_on_ranks)

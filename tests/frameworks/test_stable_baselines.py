@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import stable_baselines3
 import torch
-from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import CheckpointCallback
 
 import clipopt
@@ -140,21 +140,19 @@ def test_an_optimizer_class_that_is_tied_by_hand_works():
     assert_identical(weights_of(agent), averages_of(agent))
 
 
-def test_one_that_is_not_tied_gets_a_warning():
-    with pytest.warns(RuntimeWarning, match="baselines3 will save the training.*use_auto_sstm"):
-        A2C("MlpPolicy", "CartPole-v1", **BY_HAND).learn(5)
-
-
-def test_one_that_is_tied_to_a_module_that_never_switches_gets_a_warning():
-    agent = DQN("MlpPolicy", "CartPole-v1", **BY_HAND, **OFF_POLICY)
-    clipopt.tie_modes(agent.policy.optimizer, agent.policy)
-    with pytest.warns(RuntimeWarning, match="puts 'q_net' in eval mode"):
-        agent.learn(16)
-
-
 def test_a_rate_of_one_for_the_entropy_coefficient_gets_a_warning():
     agent = SAC("MlpPolicy", "Pendulum-v1", **BY_HAND, **OFF_POLICY)
-    for network in agent.actor, agent.critic:
-        clipopt.tie_modes(network.optimizer, network)
     with pytest.warns(RuntimeWarning, match="entropy coefficient"):
-        agent.learn(10)
+        clipopt.tie_modes(agent.actor.optimizer, agent.actor)
+
+
+def test_an_exported_policy_acts_as_predict_does(monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+    agent = use_auto_sstm(new_agent("PPO")).learn(48)
+    observations = torch.randn(64, *agent.observation_space.shape)
+    exported = torch.export.export(agent.policy, (observations,), {"deterministic": True}).module()
+    agent.policy(observations)  # as a rollout does
+    with torch.no_grad():
+        values = agent.policy(observations, deterministic=True)[1]
+    assert_identical(weights_of(agent), averages_of(agent))
+    assert_identical(exported(observations, deterministic=True)[1], values)

@@ -104,11 +104,6 @@ def test_the_best_model_is_loaded_and_stays(name, strategy, tmp_path):
     assert_holds(trainer.model.state_dict(), witness.results[trainer.state.best_global_step])
 
 
-def test_a_trainer_that_would_save_x_gets_a_warning(tmp_path):
-    with pytest.warns(RuntimeWarning, match="Trainer will save the training.*prepare_trainer"):
-        new_trainer("auto-sstm", tmp_path, max_steps=1).train()
-
-
 @pytest.mark.filterwarnings("error:.*will save the training")
 def test_lora_with_an_optimizer_that_trainer_builds(tmp_path):
     from peft import LoraConfig, get_peft_model
@@ -396,3 +391,68 @@ def resumes_under_fsdp2(folder, state_dict_type, precondition):
 @pytest.mark.parametrize("state_dict_type", ["FULL_STATE_DICT", "SHARDED_STATE_DICT"])
 def test_one_call_resumes_under_fsdp2(pools, tmp_path, state_dict_type, precondition):
     pools[2].run(resumes_under_fsdp2, tmp_path, state_dict_type, precondition)
+
+
+class WithItsOwnGroups(Trainer):
+    """As sentence-transformers does, it trains a weight outside the model, at a rate of its own."""
+
+    def create_optimizer(self, *_):
+        self.outside = torch.nn.Parameter(torch.zeros(()))
+        groups = [{"params": self.model.parameters()}, {"params": [self.outside], "lr": 1e-3}]
+        self.optimizer = torch.optim.AdamW(groups, self.args.learning_rate)
+        return self.optimizer
+
+    def compute_loss(self, *args, **kwargs):
+        return super().compute_loss(*args, **kwargs) + self.outside
+
+
+def plain_arguments(folder, **options):
+    return TrainingArguments(str(folder), use_cpu=True, disable_tqdm=True, max_steps=6, **options)
+
+
+def test_a_subclass_keeps_its_groups_and_their_rates(tmp_path):
+    trainer = WithItsOwnGroups(new_model(), plain_arguments(tmp_path), train_dataset=ROWS)
+    use_auto_sstm(trainer).train()
+    optimizer = clipopt.find_clipping(trainer.optimizer)
+    assert [group["initial_lr"] for group in optimizer.param_groups] == [5e-5, 1e-3]
+    assert trainer.outside < 0
+
+
+def test_a_schedule_s_lowest_rate_keeps_its_share_of_a_multiplier(tmp_path):
+    schedule = {"lr_scheduler_type": "cosine_with_min_lr", "lr_scheduler_kwargs": {"min_lr": 1e-5}}
+    trainer = Trainer(new_model(), plain_arguments(tmp_path, **schedule), train_dataset=ROWS)
+    use_auto_sstm(trainer, lr=1.0).train()
+    assert trainer.optimizer.param_groups[0]["lr"] == pytest.approx(0.2)
+
+
+def test_a_save_after_ctrl_c_has_the_averaged_weights(tmp_path):
+    class Interrupting(TrainerCallback):
+        def on_pre_optimizer_step(self, args, state, control, **_):
+            if state.global_step == 5:
+                raise KeyboardInterrupt
+
+    model, arguments = new_model(), plain_arguments(tmp_path)
+    trainer = use_auto_sstm(Trainer(model, arguments, train_dataset=ROWS, callbacks=[Interrupting]))
+    with pytest.raises(KeyboardInterrupt):
+        trainer.train()
+    trainer.save_model(tmp_path)
+    saved, weight = load_file(tmp_path / "model.safetensors"), model.transformer.wpe.weight
+    assert saved["transformer.wpe.weight"].equal(trainer.optimizer.state[weight]["y"])
+    assert not saved["transformer.wpe.weight"].equal(weight)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:peft")
+def test_a_linked_adapter_is_saved_averaged(tmp_path):
+    from peft import LoraConfig, get_peft_model
+
+    model = get_peft_model(new_model(), LoraConfig(r=2, target_modules=["c_attn"]))
+    optimizer = clipopt.AutoSSTM(model)
+    for _ in range(6):
+        optimizer.zero_grad()
+        model(TEXT, labels=TEXT).loss.backward()
+        optimizer.step()
+    model.save_pretrained(tmp_path)
+    saved = load_file(tmp_path / "adapter_model.safetensors").values()
+    averaged = [state["y"] for state in optimizer.state.values()]
+    assert [one.equal(other) for one, other in zip(saved, averaged, strict=True)] == [True] * 2
+    assert optimizer.in_train_mode

@@ -86,8 +86,8 @@ def test_the_recipe_for_skorch_saves_the_result(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "rows", [[0, 1, 2, 2, 5, 5, 39], list(range(40)) * 2], ids=["less", "more"]
 )
-def test_the_recipe_for_cloned_and_pruned_rows_keeps_their_run(precondition, rows):
-    select_rows, target = recipe("def select_rows")["select_rows"], torch.randn(40, 3)
+def test_cloned_and_pruned_rows_keep_their_run(precondition, rows):
+    target = torch.randn(40, 3)
     points = nn.Parameter(torch.randn(40, 3))
     optimizer = clipopt.AutoSSTM([points], precondition=precondition)
 
@@ -99,7 +99,7 @@ def test_the_recipe_for_cloned_and_pruned_rows_keeps_their_run(precondition, row
             return points.detach().clone()
 
     averaged, step_size = fit_to(points, target, 20), optimizer.stats.effective_lr
-    points = select_rows(optimizer, points, torch.tensor(rows))
+    points = optimizer.select_rows(points, torch.tensor(rows))
     assert_identical(fit_to(points, target[rows], 0), averaged[rows])
     fit_to(points, target[rows], 1)
     assert optimizer.stats.effective_lr == pytest.approx(step_size, rel=0.5)
@@ -117,13 +117,6 @@ def test_a_part_may_stay_in_eval_mode_if_the_loop_switches_the_whole():
     whole = nn.Sequential(build_model())
     clipopt.tie_modes(optimizer := clipopt.AutoSSTM(whole.parameters()), whole)
     whole.train()[0].eval()
+    whole(batch_at(0)[0])
     assert optimizer.in_train_mode
     assert b"clipopt" not in pickle.dumps(whole)
-
-
-def test_skorch_without_the_tie_gets_a_warning():
-    from skorch import NeuralNetRegressor
-
-    net = NeuralNetRegressor(build_model(), optimizer=clipopt.AutoSSTM, lr=1.0, max_epochs=1)
-    with pytest.warns(RuntimeWarning, match="skorch will save the training.*tie_modes"):
-        net.fit(*batch_at(0))

@@ -181,7 +181,7 @@ def the_matrices_are_shared_and_divided(layout):
 def a_nan_in_one_shard_is_refused_on_every_rank():
     model, optimizer = half_way("auto-sstm", "fsdp2", True)
     saved = copy.deepcopy(optimizer.state_dict())
-    saved["state"][0]["z"].to_local()[0] *= math.nan if dist.get_rank() else 1
+    saved["state"][0]["y"].to_local()[0] *= math.nan if dist.get_rank() else 1
     with pytest.raises(ValueError, match="holds a NaN"):
         optimizer.load_state_dict(saved)
     assert outputs_from_here(model, optimizer).isfinite().all()

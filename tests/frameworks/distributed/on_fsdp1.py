@@ -51,6 +51,7 @@ def validates_the_result_and_trains_at_x(original, frozen):
         found, outputs_around_switches(build_model(), {}), rtol=0, atol=1e-12
     )
     optimizer = build_optimizer("sstm-auto", model.parameters(), process_group=model.process_group)
+    fit(model, optimizer, range(1), **my_share())
     with model.summon_full_params(model), pytest.raises(RuntimeError, match="before summon"):
         optimizer.eval()
 
@@ -88,7 +89,10 @@ def under_the_calls_of_trainer(original):
     handler = SimpleNamespace(callbacks=callbacks)
     prepare_trainer(
         SimpleNamespace(
-            accelerator=accelerator, callback_handler=handler, add_callback=callbacks.append
+            accelerator=accelerator,
+            callback_handler=handler,
+            model_wrapped=model,
+            add_callback=callbacks.append,
         )
     )
     optimizer = build_optimizer("sstm-auto", model.parameters(), process_group=model.process_group)

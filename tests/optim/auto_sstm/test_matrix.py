@@ -197,6 +197,14 @@ def test_blocks_and_experts_are_whitened_each_by_its_own_covariances(shape):
     assert sum(side.blocks for side in layout.sides) * layout.matrices > 2
 
 
+def test_small_random_weights_catch_up_without_overshooting(make):
+    params = [make.tensor(0.02 * torch.randn(64, 64))]
+    optimizer, params[0].grad = make(params), make.tensor(torch.randn(64, 64))
+    for _ in range(10):
+        optimizer.step()
+    assert float(scalars(optimizer, params[0])["found_step"]) == pytest.approx(1e-3)
+
+
 def test_random_weights_a_million_times_too_small_catch_up():
     truth, param = torch.randn(24, 32), 1e-6 * torch.randn(24, 32)
     optimizer = MATRIX([param])
