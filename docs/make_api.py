@@ -14,13 +14,11 @@ MODULES = (
     "clipopt.theory",
     "clipopt.datasets",
     "clipopt.linear",
-    "clipopt.command",
     "clipopt.diagnostics",
     "clipopt.integrations.tensorboard",
     "clipopt.integrations.lightning",
     "clipopt.integrations.transformers",
     "clipopt.integrations.stable_baselines3",
-    "clipopt.problems",
 )
 _SECTION = re.compile(
     r"^(Args|Attributes|Returns|Yields|Raises|Example):\n((?:    .*\n?|\n)+)", re.M

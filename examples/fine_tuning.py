@@ -63,7 +63,7 @@ def main() -> None:
         return model(**tokens, labels=labels), labels
 
     test, training = torch.randperm(len(rows)).tensor_split([len(rows) // 10])
-    optimizer = AutoSSTM([param for param in model.parameters() if param.requires_grad])
+    optimizer = AutoSSTM(model)
     model.train()
     for step in range(1, options.steps + 1):
         optimizer.zero_grad()
@@ -73,8 +73,7 @@ def main() -> None:
         if step % 50 == 0:
             print(f"step {step}: loss {loss:.3f}, effective lr {optimizer.stats.effective_lr:.1e}")
 
-    model.eval()
-    optimizer.eval()  # the parameters now hold the averaged weights
+    model.eval()  # the parameters now hold the averaged weights
     with torch.no_grad():
         outputs = map(forward, test.split(BATCH_SIZE))
         right = sum(int(output.logits.argmax(1).eq(labels).sum()) for output, labels in outputs)

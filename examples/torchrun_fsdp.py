@@ -23,7 +23,7 @@ def main() -> None:
     torch.manual_seed(0)
     model = nn.Sequential(nn.Flatten(), nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))
     fully_shard(model, mesh=mesh)
-    optimizer = AutoSSTM(model.parameters())
+    optimizer = AutoSSTM(model)
 
     training, test = load_mnist_sample()
     sizes = schedules.geometric(32, 2, every=100, cap=128)
@@ -34,7 +34,8 @@ def main() -> None:
             nn.functional.cross_entropy(model(images.to(device)), labels.to(device)).backward()
             optimizer.step()
 
-    with optimizer.evaluating(), torch.no_grad():
+    model.eval()
+    with torch.no_grad():
         images, labels = test.tensors
         accuracy = model(images.to(device)).argmax(1).cpu().eq(labels).float().mean()
         weights, state = get_state_dict(model, optimizer)

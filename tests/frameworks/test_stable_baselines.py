@@ -1,4 +1,4 @@
-"""One call for each of stable-baselines3's algorithms, and the older recipe's warnings."""
+"""One call for each of stable-baselines3's algorithms, and an optimizer class by hand."""
 
 import math
 
