@@ -2,8 +2,8 @@
 
 from . import schedules
 from ._backends import native as _native
-from ._batch_norm import refresh_batch_norm, tie_modes
 from ._engine.stats import NonFiniteGradientError, Stats, TensorStats
+from ._models import refresh_batch_norm, tie_modes
 from ._optim.clipper import GradientClipper, find_clipping
 from ._optim.optimizer import ClippedOptimizer
 from ._optim.sgd import ClippedSGD, RestartedClippedSGD

@@ -116,6 +116,16 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
     return torch.utils._pytree.tree_map_only(Tensor, function, tree)
 
 
+def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Return nested containers with a function applied to each item."""
+    return torch.utils._pytree.tree_map(function, tree)
+
+
+def global_hooks_with_keywords() -> dict[int, bool]:
+    """Return the table in which removing a global forward hook leaves its entry."""
+    return nn.modules.module._global_forward_hooks_with_kwargs
+
+
 def tree_leaves(tree: Any) -> list[Any]:
     """Return the items of nested containers."""
     return torch.utils._pytree.tree_leaves(tree)
@@ -161,6 +171,11 @@ def without_wrappers(module: nn.Module) -> nn.Module:
 def is_replica(module: nn.Module) -> bool:
     """Say whether ``DataParallel`` has made this module for one pass. It shares the hooks."""
     return getattr(module, "_is_replica", False)
+
+
+def is_compiler_running() -> bool:
+    """Say whether this thread is inside the compiler, and not in code that it traces."""
+    return torch._guards.CompileContext.try_get() is not None
 
 
 def is_in_backward() -> bool:

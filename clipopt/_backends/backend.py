@@ -1,4 +1,4 @@
-"""What a backend provides. _backends/ has the implementations.
+"""What a backend provides. torch_ops/, native/ and triton/ implement it.
 
 A backend runs the three phases of a step: `measure`, `decide` and `apply`. The scalar formulas
 come to it as a `Plan`. The torch backend evaluates the plan at every step. The C and Triton

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._backends.pointer_table import PLAIN_TYPES
-from .._methods.clipping import ABSENT, SKETCH_SAMPLES, sample_offsets, spacing_for
+from .._methods.clipping import NO_SAMPLE, SKETCH_SAMPLES, sample_offsets, spacing_for
 from .._methods.rule import Bucket, State, memory_order
 from .._torch_compat import local_tensor_of, local_view, placements_of
 from .ranks import Shard, local_ranges, shard_of
@@ -233,13 +233,13 @@ def scatter_used_rows(bucket: Bucket) -> None:
 
 def _offsets_in_rows(grad: Any) -> "array[int]":
     """Return where the samples of the whole tensor's sketch lie among the used rows."""
-    offsets, rows = array("q", [ABSENT] * SKETCH_SAMPLES), _flat_rows(grad)
+    offsets, rows = array("q", [NO_SAMPLE] * SKETCH_SAMPLES), _flat_rows(grad)
     width, spacing = math.prod(grad.shape[grad.sparse_dim() :]), spacing_for(grad.numel())
     if len(rows) and width:
         elements = torch.arange(0, grad.numel(), spacing, device=grad.device)
         row = elements // width
         places = torch.searchsorted(rows, row).clamp_(max=len(rows) - 1)
-        found = torch.where(rows[places] == row, places * width + elements % width, ABSENT)
+        found = torch.where(rows[places] == row, places * width + elements % width, NO_SAMPLE)
         offsets[: len(found)] = array("q", found.tolist())
     return offsets
 

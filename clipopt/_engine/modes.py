@@ -1,4 +1,4 @@
-"""Train mode and eval mode: the training weights or the averaged ones in the parameters.
+"""Switching the parameters between training and averaged weights, and restarting a method.
 
 Switching modes never changes SSTM's ``y`` and ``z``, or SGD's running mean. An *edit* is a change
 that the user makes to a parameter. One made in train mode is saved by eval() and restored by
@@ -106,7 +106,9 @@ class Switch:
                 if not averages or self._run.idle.is_frozen(param):
                     shown = weights
                 elif pending and is_replaced:
-                    shown = weights.where(_is_edited(rule, weights, state), shown)
+                    changed = _is_edited(rule, weights, state)
+                    is_loaded = self._run.model_was_loaded and _is_most(changed)
+                    shown = weights if is_loaded else weights.where(changed, shown)
                 elif pending:
                     shown = _corrected_average(rule, weights, state, edited[param])
                     pending = CORRECTED_AVERAGE
@@ -139,7 +141,7 @@ class Switch:
         for group, param, whole, state in self._every:
             if param in edited and isinstance(group["clip"], str):
                 weights, columns = local_view(whole), local_columns(rule, state)
-                if _is_edited(rule, weights, state).float().mean() > 0.5:  # or it was a part's
+                if _is_most(_is_edited(rule, weights, state)):
                     rule.averaging.begin_at(columns, weights)
                     fields = records.layout_of(rule).tensor
                     age = k - fields.read([state])[0]["joined_at"]
@@ -153,7 +155,8 @@ class Switch:
                 edited[tensor.param] = coefficients = self._last_coefficients(tensor)
                 edit_sq += size_sq
                 step_sq += local_view(tensor.whole).numel() * _one_step(coefficients) ** 2
-        return edited, edit_sq > REPLACED_FROM_STEPS**2 * step_sq
+        is_large = edit_sq > REPLACED_FROM_STEPS**2 * step_sq
+        return edited, is_large or self._run.model_was_loaded
 
     def _enter_train_mode(self, training_weights: list[Tensor | None]) -> None:
         """``None`` stands for the weights that the state gives."""
@@ -233,6 +236,11 @@ def _is_pruned(weights: Tensor, iterate: Tensor, edited: Tensor) -> bool:
     zeroed = iterate[edited]
     is_clamp = any((sign * weights >= 0).all() and (sign * zeroed < 0).all() for sign in (1, -1))
     return not is_clamp and not weights[edited].any()
+
+
+def _is_most(edited: Tensor) -> bool:
+    """Say whether a whole tensor was replaced. Some elements may happen to get their old values."""
+    return bool(2 * edited.sum() > edited.numel())
 
 
 def _is_unedited(rule: Rule, tensor: Averaged) -> bool:

@@ -1,4 +1,4 @@
-"""The modules around an optimizer's parameters, as far as a switch of the weights concerns them.
+"""BatchNorm's statistics for both sets of weights, and finding the modules of the parameters.
 
 FSDP1 keeps gathered copies of the weights, and BatchNorm keeps statistics of them. An optimizer
 that was given bare parameters puts nothing on its model. It finds it in a forward pass, by torch's
@@ -6,17 +6,20 @@ global hook, which then removes itself. If the model has BatchNorm, the hook is 
 then, for one pass, to copy a batch.
 """
 
+import inspect
 import random
 import sys
 import warnings
 import weakref
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from .. import _torch_compat
 from .._backends.host import can_wait_for, to_numbers
@@ -59,6 +62,7 @@ class Statistics:
         self._layers: list[Any] = list(filter(has_statistics, model.modules()))
         self._calls: dict[nn.Module, deque[Call]] = defaultdict(lambda: deque(maxlen=BATCHES))
         self._last_compiled: tuple[nn.Module, Call | None] | None = None
+        self._repeated: dict[nn.Module, deque[Call]] = {}  # kept until there are newer ones
         self._unrepeatable: set[nn.Module] = set()
         self._averaged: dict[nn.Module, Moments] = {}  # as they were last shown
         self._training: dict[nn.Module, Moments] | None = None  # while those are shown
@@ -76,10 +80,10 @@ class Statistics:
 
     def buffers(self) -> list[Tensor]:
         """Return the tensors that are switched."""
-        return [buffer for layer in self._layers for buffer in _moments_of(layer)]
+        return [buffer for layer in self._built() for buffer in _moments_of(layer)]
 
     def record(self, module: nn.Module, args: Any, kwargs: Any, follows_another: bool) -> None:
-        """Keep a batch. One that came out of other layers holds what the training weights made."""
+        """Copy a batch to repeat, unless other layers computed it from the training weights."""
         layers = self._layers_in.get(module)
         if layers is None or True not in [layer.training for layer in layers]:
             return
@@ -88,7 +92,7 @@ class Statistics:
         if not follows_another or True not in [tensor.requires_grad for tensor in tensors]:
             kind = weight.device.type
             casts = kind in ("cpu", "cuda", "xpu", "mps") and torch.is_autocast_enabled(kind)
-            inputs = _torch_compat.map_tensors(lambda x: x.detach().clone(), (args, kwargs))
+            inputs = _copy_inputs(lambda x: x.detach().clone(), (args, kwargs))
             autocast = torch.get_autocast_dtype(kind) if casts else None
             call = Call(inputs, weight.device, weight.dtype, autocast)
         if torch.compiler.is_compiling():  # which would guard on the length of any list
@@ -104,9 +108,10 @@ class Statistics:
 
     def forget(self) -> None:
         """Keep the statistics that the model has now, for both sets of weights."""
+        self._repeated = dict(self._calls) or self._repeated
         self._calls.clear()
         self._unrepeatable.clear()
-        self._averaged, self._last_compiled = {layer: _copy(layer) for layer in self._layers}, None
+        self._averaged, self._last_compiled = self._copies(), None
         self._training = None if self._training is None else {}
 
     def show_averaged(self, stale: set[nn.Module]) -> str | None:
@@ -114,7 +119,7 @@ class Statistics:
         self.collect()
         self._training = {}
         with torch.inference_mode(False), torch.no_grad():
-            training = {layer: _copy(layer) for layer in self._layers}
+            training = self._copies()
             try:
                 found = self._measure(stale) if stale else {}
             except Exception as error:  # the model's own code may raise anything
@@ -131,6 +136,7 @@ class Statistics:
                 earlier = self._averaged.pop(layer, None)
                 if layer in found:
                     self._averaged[layer] = _mean(found[layer], earlier)
+            self._repeated = dict(self._calls) or self._repeated
             self._calls.clear()
             self._unrepeatable.clear()
             self._training = training
@@ -155,11 +161,18 @@ class Statistics:
         self._training = None
         return is_done
 
+    def _built(self) -> list[Any]:
+        return [layer for layer in self._layers if not is_lazy(layer.running_mean)]
+
+    def _copies(self) -> dict[nn.Module, Moments]:
+        return {layer: _copy(layer) for layer in self._built()}
+
     def _keep(self, module: nn.Module, call: Call | None) -> None:
         if call is None:
             self._unrepeatable.add(module)
         else:
             self._calls[module].append(call)
+            self._repeated = {}
 
     def _measure(self, layers: set[nn.Module]) -> dict[nn.Module, list[Moments]]:
         """Repeat the batches in eval mode, where nothing drops out and no layer talks to a rank."""
@@ -178,13 +191,24 @@ class Statistics:
             for layer in layers:
                 stack.enter_context(layer.register_forward_pre_hook(normalise_by_batch))
             stack.enter_context(_torch_compat.run_eagerly())
-            for module, calls in self._calls.items():
+            for module, calls in (self._calls or self._repeated).items():
                 with _without_side_effects(module):
                     for call in calls:
                         _repeat(module, call)
         if not all(part.isfinite().all() for each in found.values() for part in _mean(each, None)):
             raise FloatingPointError("a recent batch gives statistics that are not finite")
         return dict(found)
+
+
+def _copy_inputs(copy_tensor: Callable[[Tensor], Tensor], inputs: Any) -> Any:
+    """A forward pass may assign to a batch of a library's own class, so that is copied too."""
+
+    def copy_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            return copy_tensor(leaf)
+        return copy(leaf) if hasattr(leaf, "to") and not isinstance(leaf, nn.Module) else leaf
+
+    return _torch_compat.map_leaves(copy_leaf, inputs)
 
 
 def _repeat(module: nn.Module, call: Call) -> None:
@@ -195,7 +219,7 @@ def _repeat(module: nn.Module, call: Call) -> None:
         to_device = device if tensor.device == call.device else tensor.device
         return tensor.to(to_device, dtype if tensor.dtype == call.dtype else None, copy=True)
 
-    args, kwargs = _torch_compat.map_tensors(follow_model, call.inputs)
+    args, kwargs = _copy_inputs(follow_model, call.inputs)
     with torch.autocast(device.type, call.autocast, enabled=call.autocast is not None):
         module(*args, **kwargs)
 
@@ -257,26 +281,30 @@ def _mean(of_batches: list[Moments], earlier: Moments | None) -> Moments:
     )
 
 
-# The modules around an optimizer's parameters, as far as a switch of the weights concerns them.
+# Finding the modules that hold the parameters, and which of them have stale statistics.
 
 SEARCH_STEPS = 2  # the first forward pass may have come before the optimizer
 SAMPLING_PERIOD = 7  # steps; a prime, so that tasks that take turns all come up
 
 
 class Modules:
-    """Those that are known to hold some of the parameters."""
+    """The modules that hold an optimizer's parameters, and which have stale statistics."""
 
     def __init__(self) -> None:
         self.known: weakref.WeakSet[nn.Module] = weakref.WeakSet()  # with all their parts
         self.were_stale = False  # the statistics of a checkpoint, whose layers may not be known yet
         self._counts: weakref.WeakKeyDictionary[Any, Tensor] = weakref.WeakKeyDictionary()
+        self._seen: weakref.WeakSet[nn.Module] = weakref.WeakSet()  # in this search
+        self._roots = 0  # modules that the loop calls in turn, of which one may feed another
         self._missing: set[int] = set()
         self._steps_left = 0
         self._stop_listening: Any = lambda: None
         self._sampled: tuple[nn.Module, Statistics] | None = None
 
-    def search(self, params: Iterable[Tensor]) -> None:
+    def search(self, params: Iterable[Tensor], forgets: bool = False) -> None:
         """Look for the modules of these parameters in the coming forward passes."""
+        if forgets:
+            self._seen, self._roots = weakref.WeakSet(), 0
         self._missing |= {id(param) for param in params if isinstance(param, nn.Parameter)}
         if self._missing:
             # torch warns that a global hook runs once more around a compiled model, which is fine.
@@ -285,9 +313,11 @@ class Modules:
 
     def add(self, model: nn.Module, is_whole: bool = False) -> None:
         """Note a module, if it holds a parameter that is looked for or is the whole model."""
-        if not is_whole and (model in self.known or self._missing.isdisjoint(_ids_in(model))):
+        if not is_whole and (model in self._seen or self._missing.isdisjoint(_ids_in(model))):
             return
         self.known.update(model.modules())
+        self._seen.update(model.modules())
+        self._roots += 1
         layers: list[Any] = list(filter(has_statistics, model.modules()))
         for layer in layers:
             self._counts.setdefault(layer, layer.num_batches_tracked.clone())
@@ -308,7 +338,10 @@ class Modules:
             model, statistics = self._sampled
             if without_wrappers(module) is not model or not torch.is_grad_enabled():
                 return
-            statistics.record(model, args, {}, follows_another=is_in_backward())
+            if len(inspect.signature(model.forward).parameters) > len(args):
+                self._listen(self._steps_left, "see_keywords")
+                return
+            statistics.record(model, args, {}, self._roots > 1 or is_in_backward())
         if not self._missing:
             self._stop_listening()
 
@@ -329,10 +362,15 @@ class Modules:
                 self.mark_fresh()
         return not self.are_stale()
 
-    def _listen(self, steps: int) -> None:
+    def see_keywords(self, module: nn.Module, args: Any, kwargs: Any, _: Any) -> None:
+        """Copy the batch after its pass, since the global hook before one is given no keywords."""
+        if self._sampled is not None and without_wrappers(module) is self._sampled[0]:
+            self._stop_listening()
+            self._sampled[1].record(self._sampled[0], args, kwargs, self._roots > 1)
+
+    def _listen(self, steps: int, handler: str = "see_forward") -> None:
         self._stop_listening()
-        handle = nn.modules.module.register_module_forward_pre_hook(_Listener(self))
-        self._stop_listening, self._steps_left = weakref.finalize(self, handle.remove), steps
+        self._stop_listening, self._steps_left = _Listener(self, handler).remove, steps
 
     def stale_layers(self) -> list[Any]:
         """Return those that have learnt statistics since `mark_fresh`. It is a host sync."""
@@ -362,11 +400,29 @@ def _ids_in(model: nn.Module) -> Iterable[int]:
 
 
 class _Listener:
-    """The global hook. It does not keep the optimizer alive."""
+    """A global hook. It does not keep the optimizer alive, and goes when that does."""
 
-    def __init__(self, modules: Modules) -> None:
-        self._modules = weakref.ref(modules)
+    def __init__(self, modules: Modules, handler: str) -> None:
+        self._modules, self._handler = weakref.ref(modules, self._orphaned), handler
+        if handler == "see_forward":
+            self._handle = nn.modules.module.register_module_forward_pre_hook(self)
+        else:
+            self._handle = nn.modules.module.register_module_forward_hook(self, with_kwargs=True)
 
-    def __call__(self, module: nn.Module, args: Any) -> None:
-        if not torch.compiler.is_compiling() and (modules := self._modules()) is not None:
-            modules.see_forward(module, args)
+    def __call__(self, *args: Any) -> None:
+        if torch.compiler.is_compiling():
+            return
+        if (modules := self._modules()) is None:
+            self.remove()
+        else:
+            getattr(modules, self._handler)(*args)
+
+    def remove(self) -> None:
+        """Take the hook away."""
+        self._handle.remove()
+        _torch_compat.global_hooks_with_keywords().pop(self._handle.id, None)
+
+    def _orphaned(self, _: Any) -> None:
+        # The garbage collector may run while torch.compile reads the hooks, which must then stay.
+        if not _torch_compat.is_compiler_running():
+            self.remove()

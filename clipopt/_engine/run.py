@@ -141,9 +141,6 @@ def _is_all_zeros(grad: Tensor | None) -> bool:
     return type(grad) is Tensor and not grad.is_meta and not grad.any()
 
 
-# What an optimizer or a clipper keeps about the run as a whole.
-
-
 class Run:
     """A run's record, and what the host knows besides."""
 
@@ -157,6 +154,7 @@ class Run:
         self.modules = Modules()
         self.link: Any = None  # to a model that was handed over
         self.steps_in_eval_mode = False  # that model was in eval mode for the last step
+        self.model_was_loaded = False  # since the last step, as its link saw
         self.showed_averaged = False  # since the last step, and with no edit waiting
         self.versions: tuple[list[int], list[int]] | None = None  # before and after the last switch
         self._warned: set[str] = set()

@@ -1,6 +1,6 @@
 """Sending parts of tensors to the ranks that whiten them, and the results back.
 
-A rank *owns* the blocks of a covariance that it keeps and decomposes; layout.py cuts the blocks.
+A rank *owns* the blocks of a covariance that it keeps and decomposes; whitening.py cuts them.
 Each method makes at most one collective for all of its tensors, except in `Unshared`. Complex
 numbers are viewed as pairs of real ones.
 """

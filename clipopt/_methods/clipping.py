@@ -27,7 +27,7 @@ class Norms(NamedTuple):
     y_sum: Scalar = 0.0
     y_norm_sq: Scalar = 0.0
     nonzeros: Scalar = 0.0  # of g; like the distances, it may be left at 0 unless they are due
-    sketch_0: Scalar = 0.0  # signed sums of some elements of g; see clipping.py
+    sketch_0: Scalar = 0.0  # signed sums of some elements of g; see the sketch below
     sketch_1: Scalar = 0.0
     sketch_2: Scalar = 0.0
     sketch_3: Scalar = 0.0
@@ -80,7 +80,7 @@ def recent_element_rms(
 
 SKETCH_SAMPLES = 512
 SKETCH_HASH = 2654435761  # sample j is negated if bit 31 of j²·SKETCH_HASH is set
-ABSENT = -1
+NO_SAMPLE = -1
 
 Shape = tuple[int, ...]
 
@@ -92,7 +92,7 @@ def spacing_for(numel: int) -> int:
 
 @cache
 def sample_offsets(whole: Shape, ranges: tuple[range, ...], order: Shape) -> "array[int]":
-    """Return where each sample lies in a block of a tensor, or `ABSENT` if it lies outside.
+    """Return where each sample lies in a block of a tensor, or `NO_SAMPLE` if it lies outside.
 
     With these, a shard or a ``channels_last`` tensor gives the sketch of the plain tensor.
 
@@ -101,7 +101,7 @@ def sample_offsets(whole: Shape, ranges: tuple[range, ...], order: Shape) -> "ar
         ranges: The block's indices in each dimension.
         order: The dimensions as the block stores them, outermost first.
     """
-    numel, offsets = math.prod(whole), array("q", [ABSENT] * SKETCH_SAMPLES)
+    numel, offsets = math.prod(whole), array("q", [NO_SAMPLE] * SKETCH_SAMPLES)
     strides = [math.prod(whole[dim + 1 :]) for dim in range(len(whole))]
     for sample, element in enumerate(range(0, numel, spacing_for(numel))):
         index = [element // stride % size for stride, size in zip(strides, whole, strict=True)]

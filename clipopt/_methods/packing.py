@@ -21,7 +21,7 @@ from .rule import State, StateSpec
 
 PACKED = StateSpec("packed", "uniform", needs=("y",))
 CONTENTS = ("z", "second_moment")
-# Of the parameters whose state is packed.
+# A parameter's state is packed if the parameter has one of these dtypes.
 DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.complex64, torch.complex32)
 
 MOMENT_MASK = (1 << 14) - 1

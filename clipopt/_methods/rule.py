@@ -1,4 +1,4 @@
-"""What an update rule provides, and the scalars that a step gives it. _methods/ has the rules.
+"""What an update rule provides, and the scalars that a step gives it.
 
 A rule holds no state of its own. It declares the state that a parameter needs, turns the scalars
 of a step into coefficients, and maps tensors to their new values. Its optional parts are objects:
@@ -107,7 +107,7 @@ def memory_order(tensor: Tensor) -> tuple[int, ...]:
     return tuple(dims if tensor.is_contiguous() else sorted(dims, key=tensor.stride, reverse=True))
 
 
-# What an update rule provides, and the scalars that a step gives it. _methods/ has the rules.
+# The interface of a rule.
 
 
 @dataclass(slots=True)

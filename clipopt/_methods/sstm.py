@@ -198,7 +198,7 @@ class SimilarTriangles(Averaging):
         # An element that is held at a bound comes back to its y. Make that exact.
         slack = y.abs().add_(z.abs()).mul_(4 * torch.finfo(y.dtype).eps)
         held = ((param - new_y).abs_() <= slack) | (param == y.to(dtype))
-        jumps = edits.is_jump(old, x, y, coefficients.edit_tolerance) & ~held
+        jumps = edits.is_jump(old, x, y, coefficients.edit_tolerance)
         restarts = edited & (held | jumps)
         new = {"y": param.where(restarts, new_y), "z": param.where(restarts, z + z_change)}
         if "origin" in old:

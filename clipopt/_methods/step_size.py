@@ -198,7 +198,8 @@ def _anchored(
     near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
     ceiling = ops.where(is_layer, near_model, math.inf)
     ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, ceiling))
-    # Above a rate's limit it has no effect, so it must not rise. A warm-up must not pull it down.
+    # If lr is in AdamW's units, a step size above OVER_RATE·lr has no effect, so it may not rise
+    # past that. One that is already higher stays, or a warm-up's small lr would pull it down.
     unused_from = ops.maximum(state.found_step, OVER_RATE * seen.lr)
     is_limited = seen.is_rate & (state.found_step > 0.0)
     ceiling = ops.where(is_limited, ops.minimum(ceiling, unused_from), ceiling)

@@ -46,7 +46,9 @@ class Link:
         self._innermost = model  # the smallest module that holds every parameter
         self._handles: list[Any] = []
         self._forward_handles: dict[nn.Module, list[Any]] = {}
-        self._entries: set[nn.Module] | None = set()  # that the loop calls, until the first step
+        # The modules that the loop calls directly. It is None after the first step.
+        self._entries: set[nn.Module] | None = set()
+        self._modules = list(model.modules())
         self._outermost: nn.Module | None = None  # whose forward is running
         self._last_called: nn.Module | None = None  # with gradients, since the last step
         self._saving: tuple[nn.Module, bool] | None = None  # a module, and the mode to return to
@@ -58,7 +60,7 @@ class Link:
 
     @classmethod
     def join(cls, optimizer: "ClippedOptimizer", model: nn.Module) -> "Link":
-        """Link an optimizer to a model. An earlier one of the same parameters leaves its result."""
+        """Link an optimizer. Any other that shares a parameter is put in eval mode and unlinked."""
         params = set(optimizer._all_params())
         optimizer.unlink()
         for other in [other for link in _LINKS for other in link.optimizers]:
@@ -70,7 +72,7 @@ class Link:
         link.optimizers.append(optimizer)
         optimizer._run.link = link
         optimizer._run.modules.hand_over(model)
-        link._attach()
+        link.attach()
         return link
 
     def leave(self, optimizer: "ClippedOptimizer") -> None:
@@ -78,7 +80,7 @@ class Link:
         self._separate_state_dicts()
         self.optimizers.remove(optimizer)
         optimizer._run.link = None
-        self._attach()
+        self.attach()
 
     @property
     def is_training(self) -> bool:
@@ -121,6 +123,8 @@ class Link:
         for run in self._runs:
             run.steps_in_eval_mode = not (self._saw_train_mode or self.model.training)
         self._statistics.collect()
+        if self._entries is not None and self._modules != list(self.model.modules()):
+            self._follow_new_layers()
         if self._entries and not self._was_compiled:  # a change would compile the model again
             self._keep_forward_hooks({self.model, self._innermost, *self._entries})
         self._entries = self._outermost = self._last_called = self._saving = None
@@ -133,6 +137,13 @@ class Link:
     @property
     def _has_stepped(self) -> bool:
         return any(run.idle.steps for run in self._runs)
+
+    def _follow_new_layers(self) -> None:
+        """Before the first step, ``convert_sync_batchnorm`` or the like has replaced some."""
+        self._modules, self._statistics = list(self.model.modules()), Statistics(self.model)
+        for run in self._runs:
+            run.modules.hand_over(self.model)
+        self.attach()
 
     def _show_statistics(self) -> None:
         stale = {layer for run in self._runs for layer in run.modules.stale_layers()}
@@ -149,8 +160,8 @@ class Link:
 
     # What is put on the model.
 
-    def _attach(self) -> None:
-        """Replace the hooks by those for the present optimizers."""
+    def attach(self) -> None:
+        """Replace the hooks by those for the present optimizers and their parameters."""
         self._keep_forward_hooks(set())
         while self._handles:
             self._handles.pop().remove()
@@ -281,6 +292,7 @@ class Link:
             self._statistics.forget()
             for run in self._runs:
                 run.modules.mark_fresh(keeps_note=True)
+                run.model_was_loaded = True
         self._end_saving(module)
 
     def _end_saving(self, module: nn.Module) -> None:

@@ -108,7 +108,9 @@ class ClippedOptimizer(RunOwner, Optimizer):
         self._run.record = record
         self._run.idle.add(param_group["params"])
         self._rates.add(param_group)
-        if self._run.link is None and self._rule.averaging.is_on(param_group):
+        if self._run.link is not None:
+            self._run.link.attach()
+        elif self._rule.averaging.is_on(param_group):
             self._run.modules.search(param_group["params"])
 
     @property
@@ -142,7 +144,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
             with torch.enable_grad():
                 loss = closure()
         step = self._step_unless_traceable()
-        if step is not None:
+        if step is not None:  # the torch backend's; a compiled kernel's has been taken
             with torch.no_grad():
                 decision = compute_step(step)
             self._finish_traced(step, decision)
@@ -158,6 +160,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
         """Take the optimizer's hooks off its model. The parameters keep the weights they hold."""
         if self._run.link is not None:
             self._run.link.leave(self)
+            self._run.modules.search(self._all_params(), forgets=True)
 
     def eval(self) -> None:
         """Put the averaged weights in the parameters, to validate or save the model.
@@ -388,10 +391,10 @@ class ClippedOptimizer(RunOwner, Optimizer):
         if not record["training"] and (self.state or any(group["lr"] for group in groups)):
             self._require_train_mode()
         run.read_step_count()
-        if run.showed_averaged and record["training"]:
-            run.showed_averaged = False
+        if (run.showed_averaged or run.model_was_loaded) and record["training"]:
             with torch.no_grad():
                 modes.Switch(self, self._states).restart_average_if_replaced()
+            run.showed_averaged = run.model_was_loaded = False
         settings = [read_settings(rule, g, peak_lr(rule, g, not run.idle.steps)) for g in groups]
         buckets, idle = self._states.buckets(self, settings)
         if not has_work(run, settings, buckets):

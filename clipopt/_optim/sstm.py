@@ -13,8 +13,6 @@ from .._methods.rule import Group
 from .._methods.sstm import SSTM
 from .optimizer import ClippedOptimizer, Params
 
-# The signatures of the papers' SSTM classes. _methods/ has the methods.
-
 
 class ClippedSSTM(ClippedOptimizer):
     """The clipped stochastic similar triangles method, an accelerated method.

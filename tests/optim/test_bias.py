@@ -143,5 +143,7 @@ def test_shards_hold_between_them_the_samples_of_the_whole_tensor(dim):
         ranges = (kept, range(50)) if dim == 0 else (range(30), kept)
         shard = whole.narrow(dim, kept.start, len(kept)).flatten().tolist()
         offsets = enumerate(clipping.sample_offsets(whole.shape, ranges, (0, 1)))
-        found |= {sample: shard[offset] for sample, offset in offsets if offset != clipping.ABSENT}
+        found |= {
+            sample: shard[offset] for sample, offset in offsets if offset != clipping.NO_SAMPLE
+        }
     assert found == dict(enumerate(range(0, 1500, 3)))

@@ -232,6 +232,61 @@ def test_a_pair_that_is_copied_together_goes_on_linked(way):
     assert_identical(weights(model.eval()), expected()[1])
 
 
+@pytest.mark.parametrize("steps_since", [1, 3, 20])
+def test_weights_that_are_loaded_in_train_mode_are_shown_however_near_they_are(steps_since):
+    model, optimizer = trained(steps=100, norm=True)
+    best = model.state_dict()
+    fit(model, optimizer, range(steps_since))
+    model.load_state_dict(best)
+    for name, values in model.eval().state_dict().items():
+        assert values.equal(best[name])
+
+
+def test_a_pass_without_gradients_in_train_mode_does_not_cost_the_averaged_weights():
+    model, _ = trained(norm=True)
+    torch.optim.swa_utils.update_bn([batch(0)[0]], model.eval())
+    assert_identical(weights(model), expected(norm=True)[1])
+
+
+def test_a_group_that_is_added_later_is_saved_averaged():
+    model = Net()
+    optimizer = AutoSSTM(model.rest.parameters(), model=model)
+    optimizer.add_param_group({"params": model.first.parameters()})
+    fit(model, optimizer, range(20))
+    assert model.first.state_dict()["weight"].equal(optimizer.state[model.first.weight]["y"])
+
+
+def test_layers_may_be_replaced_before_the_first_step():
+    model = Net(norm=True)
+    optimizer = AutoSSTM(model)
+    fit(nn.SyncBatchNorm.convert_sync_batchnorm(model), optimizer, range(20))
+    torch.testing.assert_close(model.eval()(batch(0)[0]), expected(norm=True)[2](batch(0)[0]))
+
+
+def test_a_partial_load_may_leave_a_lazy_layer_unbuilt():
+    model = nn.Sequential(nn.Linear(4, 1), nn.LazyBatchNorm1d())
+    optimizer = AutoSSTM(model)
+    model.load_state_dict({"0.bias": torch.ones(1)}, strict=False)
+    fit(model, optimizer, range(3))
+    assert optimizer.stats.steps == 3
+
+
+@pytest.mark.parametrize("was_linked", [False, True])
+def test_bare_parameters_repeat_a_batch_with_its_keywords(was_linked):
+    class Shifted(Net):
+        def forward(self, inputs, shift=0.0):
+            return super().forward(inputs + shift)
+
+    model = Shifted(norm=True)
+    optimizer = AutoSSTM(model if was_linked else model.parameters())
+    optimizer.unlink()
+    fit(partial(model, shift=100.0), optimizer, range(20))
+    optimizer.eval()
+    assert model.first.weight.equal(optimizer.state[model.first.weight]["y"])
+    means = model.first(batch(0)[0] + 100).mean(0)
+    torch.testing.assert_close(model.rest[0].running_mean, means, rtol=0, atol=1)
+
+
 def test_unlink_leaves_nothing_on_the_model():
     model, optimizer = trained(norm=True)
     optimizer.unlink()
@@ -343,7 +398,7 @@ def test_bare_parameters_get_their_statistics_and_leave_nothing_on_the_model():
 def test_with_no_batch_to_repeat_bare_parameters_show_the_weights_of_their_statistics():
     model = Net(norm=True)
     optimizer, (at_x, at_y, _) = AutoSSTM(model.parameters()), expected(norm=True)
-    fit(lambda inputs: model(inputs=inputs), optimizer, range(20))  # the hook sees no keywords
+    fit(model.forward, optimizer, range(20))
     other = copy.deepcopy(model)
     resumed = AutoSSTM(other.parameters())
     resumed.load_state_dict(through_file(optimizer.state_dict()))

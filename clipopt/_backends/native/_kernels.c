@@ -246,7 +246,7 @@ INLINE void KERNEL(sstm_adopt_edits)(const struct chunk *chunk, const struct sst
         REAL z_change = change / z_share, new_y = y[i] + weight * z_change;
         bool held = (ABS(value - new_y) <= (ABS(y[i]) + ABS(z[i])) * (4 * EPSILON))
                     | (value == KERNEL(rounded)(y[i]));
-        bool jumps = KERNEL(is_jump)(value, LOAD(g[i]), x, y[i], tolerance) & !held;
+        bool jumps = KERNEL(is_jump)(value, LOAD(g[i]), x, y[i], tolerance);
         bool restarts = edited & (held | jumps);
         if (has_origin) origin[i] += jumps ? change : 0;
         y[i] = restarts ? value : new_y;

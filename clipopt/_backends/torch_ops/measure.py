@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ... import _torch_compat
 from ..._methods.arithmetic import replaced
-from ..._methods.clipping import ABSENT, SKETCH_HASH, SKETCH_SAMPLES, Norms, spacing_for
+from ..._methods.clipping import NO_SAMPLE, SKETCH_HASH, SKETCH_SAMPLES, Norms, spacing_for
 from ..._methods.rule import Bucket, state_dtype
 from ..host import can_read, place_vector
 from . import flat
@@ -135,7 +135,7 @@ def _samples_at(bucket: Bucket, offsets: dict[int, Tensor]) -> dict[int, Tensor]
             source = flat.Joined(part)["grad"]
             starts = place_vector([0, *accumulate(part.lengths[:-1])], source)
             places = places + starts.long()[:, None]
-        found.update(zip(owners, _elements(source, places) * (samples != ABSENT), strict=True))
+        found.update(zip(owners, _elements(source, places) * (samples != NO_SAMPLE), strict=True))
     return found
 
 

@@ -301,7 +301,7 @@ def _sstm_adopt_edits(
     z_change = change / (weight + lookahead - weight * lookahead)
     new_y, slack = y + weight * z_change, (tl.abs(y) + tl.abs(z)) * (4 * EPSILON)
     held = (tl.abs(param - new_y) <= slack) | (param == rounded(y, DTYPE))
-    jumps = tl.where(held, False, _is_jump(param, grad, x, y, tolerance))
+    jumps = _is_jump(param, grad, x, y, tolerance)
     restarts = edited & (held | jumps)
     jump = tl.where(jumps, change, 0.0)
     return tl.where(restarts, param, new_y), tl.where(restarts, param, z + z_change), jump

@@ -119,7 +119,7 @@ def different_meshes(name, mode):
         optimizers[0].step()
         with Collectives() as collectives:
             optimizers[1].step()
-        # An automatic SSTM gathers each matrix once to look at it, and the whitening does in each step.
+        # An automatic SSTM gathers each matrix once, and the whitening does in each step.
         gathers = name.endswith("matrix") or (step == 0 and "sstm" in name and "auto" in name)
         assert collectives.seen[True] == 2 or gathers
     assert_same_weights(dict(enumerate(params)), dict(enumerate(plain)))
