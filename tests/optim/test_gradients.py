@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 
-from clipopt import ClippedSGD, HolderSSTM, NonFiniteGradientError
+from clipopt import ClippedSGD, HolderSSTM, NonFiniteGradientError, reference
 from tests.support import (
     assert_close,
     assert_identical,
@@ -277,3 +277,14 @@ def test_maximizing_is_minimizing_the_negative(make):
         climber.step()
         descender.step()
     assert_identical(values(up), values(down))
+
+
+def test_the_reference_comes_to_rest_when_gradients_vanish():
+    generator = torch.Generator().manual_seed(0)
+    param, direction = torch.randn(2, 8, 8, generator=generator).unbind()
+    optimizer = reference.AutoSSTM([param.requires_grad_()])
+    for step in range(250):
+        param.grad = (direction + 0.3 * torch.randn(8, 8, generator=generator)) * 0.5**step
+        before = param.detach().clone()
+        optimizer.step()
+    torch.testing.assert_close(param.detach(), before, atol=1e-3, rtol=0)
