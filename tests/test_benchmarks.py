@@ -5,6 +5,7 @@ import json
 import math
 
 import pytest
+import torch
 
 from benchmarks.clipping import clippers, comparison
 from benchmarks.clipping import tasks as clipping_tasks
@@ -20,7 +21,7 @@ from clipopt.datasets import NAMES, DownloadError
 from tests.support import SHARED, needs_shared
 
 ENCODERS = ("lora", "fine-tuning", "few-samples")
-PRETRAINED = (*ENCODERS, "pretrained-resnet", "t5", "decoder", "sentiment")
+PRETRAINED = (*ENCODERS, "pretrained-resnet", "t5", "decoder", "sentiment", "sft", "dpo")
 
 
 @pytest.mark.parametrize("contender", [name for name in CONTENDERS if name not in MATRIX_PEERS])
@@ -40,7 +41,7 @@ def test_the_target_is_where_adamw_ends():
 
 def test_the_matrix_state_is_counted_whole():
     sizes = [matrices.costs_of(name, (4, 3, 2), "cpu")[1] for name in ("Muon", MATRIX)]
-    assert sizes == [4 * 24, 4 * (3 * 24 + 3 * (16 + 36) + 1)]
+    assert sizes == [4 * 24, 4 * (2 * 24 + 3 * (16 + 36) + 1)]
 
 
 @pytest.mark.parametrize("task", [name for name in TASKS if name not in (*NAMES, *PRETRAINED)])
@@ -58,7 +59,7 @@ def test_every_offline_task_can_be_learnt(task):
 
 @needs_shared
 @pytest.mark.parametrize("task", PRETRAINED)
-def test_a_pretrained_model_gets_gradients_and_an_encoder_a_warning(task, monkeypatch):
+def test_a_pretrained_model_gets_gradients_and_an_encoder_a_short_step(task, monkeypatch):
     monkeypatch.setenv("CLIPOPT_DATA", str(SHARED / "data"))
     try:
         instance = TASKS[task].build(0)
@@ -67,8 +68,10 @@ def test_a_pretrained_model_gets_gradients_and_an_encoder_a_warning(task, monkey
     instance.backward()
     assert all(param.grad is not None for param in instance.params)
     if task in ENCODERS:
-        with pytest.warns(RuntimeWarning, match="looks pretrained"):
-            ClippedSSTM(instance.params).step()
+        before = torch.nn.utils.parameters_to_vector(instance.params).detach()
+        ClippedSSTM(instance.params).step()
+        move = torch.nn.utils.parameters_to_vector(instance.params).dist(before)
+        assert 0 < move < 1.1e-3 * (1 + before.norm())
 
 
 def test_fine_tuning_names_the_file_or_the_model_that_it_lacks(tmp_path, monkeypatch):
@@ -116,7 +119,7 @@ def test_the_summary_counts_wins_and_near_misses():
         means = dict.fromkeys(CONTENDERS, 10.0) | {"AutoSSTM": ours}
         return {tuning.Setting(name): [score] for name, score in means.items()}
 
-    table = report.summary({"dqn": scores(9), "wages": scores(10.4), "ode": scores(10.6)})
+    table = report.summary({"lock": scores(9), "wages": scores(10.4), "ode": scores(10.6)})
     assert "| 3 held out | AutoSSTM | 0.997 | 1.040 | 1.060 | 2 | 1 |  |" in table
     assert "| 3 held out | Prodigy | 1.000 | 1.000 | 1.000 | 3 | 0 | 1 |" in table
 

@@ -5,8 +5,8 @@ that the user makes to a parameter. One made in train mode is saved by eval() an
 train(); one made in eval mode stays in the parameter. Only the next step *adopts* an edit, by
 changing the state to match. So swapping other weights in and back leaves the run as it was.
 
-Each switch first does all that may run out of memory. If eval() fails after that, it puts the
-training weights back; if train() does, it finishes.
+Showing the averaged weights needs no memory. So eval() first does all that may run out of it, and
+train() shows them again if it runs out. After a Ctrl-C, either one ends in train mode.
 """
 
 import math
@@ -99,24 +99,26 @@ class Switch:
         edited, is_replaced = self._find_edits(
             [tensor for tensor, copy in pairs if copy is not None]
         )
+        shown: list[tuple[Tensor | None, int]] = []  # None stands for the averaged weights
+        for (_, param, whole, state), copy in zip(self._every, copies, strict=True):
+            weights, values = local_view(whole), None
+            pending = AS_IT_IS if param in edited else 0
+            if not averages or self._run.idle.is_frozen(param):
+                values = weights
+            elif pending and is_replaced:
+                values = self._with_replacements(weights, state)
+            elif pending:
+                values = _corrected_average(rule, weights, state, edited[param])
+                pending = CORRECTED_AVERAGE
+                on_projection(weights, state)
+            shown.append((values, NO_COPY if copy is None else pending))
         try:
-            for (_, param, whole, state), copy in zip(self._every, copies, strict=True):
-                weights, shown = local_view(whole), written_point(rule, state, training=False)
-                pending = AS_IT_IS if param in edited else 0
-                if not averages or self._run.idle.is_frozen(param):
-                    shown = weights
-                elif pending and is_replaced:
-                    changed = _is_edited(rule, weights, state)
-                    is_loaded = self._run.model_was_loaded and _is_most(changed)
-                    shown = weights if is_loaded else weights.where(changed, shown)
-                elif pending:
-                    shown = _corrected_average(rule, weights, state, edited[param])
-                    pending = CORRECTED_AVERAGE
-                    on_projection(weights, state)
-                state.update(
-                    {TRAINING_WEIGHTS: copy, PENDING_EDIT: NO_COPY if copy is None else pending}
-                )
-                weights.copy_(shown)
+            for tensor, copy, (values, pending) in zip(self._every, copies, shown, strict=True):
+                tensor.state.update({TRAINING_WEIGHTS: copy, PENDING_EDIT: pending})
+                if values is None:
+                    _write_averaged(rule, tensor)
+                else:
+                    local_view(tensor.whole).copy_(values)
             self._states.note_writes(tensor.param for tensor in self._every)
             self._run.record["training"] = False
         except BaseException:
@@ -126,7 +128,14 @@ class Switch:
 
     def show_training_weights(self) -> None:
         """Undo `show_averaged`, except for the elements that were edited in eval mode."""
-        complete(partial(self._enter_train_mode, list(map(self._training_weights, self._every))))
+        saved = list(map(self._training_weights, self._every))
+        try:
+            complete(partial(self._enter_train_mode, saved))
+        except Exception:  # no memory to compute a tensor's training weights
+            for tensor, values in zip(self._every, saved, strict=True):
+                if values is None and not self._run.record["training"]:
+                    _write_averaged(self._rule, tensor)
+            raise
 
     def restart_average_if_replaced(self) -> None:
         """Begin the averages again if other weights were loaded, with the step sizes as they are.
@@ -147,6 +156,17 @@ class Switch:
                     age = k - fields.read([state])[0]["joined_at"]
                     fields.write([state], rule.averaging.scalars_at_beginning(age))
 
+    def _with_replacements(self, weights: Tensor, state: State) -> Tensor:
+        """Return the averaged weights, except for the elements that the user has replaced."""
+        averaged = written_point(self._rule, state, training=False)
+        changed = _is_edited(self._rule, weights, state)
+        if _is_most(changed):  # so an element that is merely near its old value is new too
+            if self._run.model_was_loaded:
+                return weights
+            iterate = written_point(self._rule, state, training=True)
+            changed = edits.is_edited(weights, iterate, averaged, weights.dtype)
+        return weights.where(changed, averaged)
+
     def _find_edits(self, among: list[Averaged]) -> tuple[dict[Tensor, Any], bool]:
         """Return the edited parameters with their coefficients, and whether they were replaced."""
         edited, edit_sq, step_sq = {}, 0.0, 0.0
@@ -160,9 +180,13 @@ class Switch:
 
     def _enter_train_mode(self, training_weights: list[Tensor | None]) -> None:
         """``None`` stands for the weights that the state gives."""
-        for tensor, values in zip(self._every, training_weights, strict=True):
-            values = written_point(self._rule, tensor.state, True) if values is None else values
-            local_view(tensor.whole).copy_(values)
+        pairs = list(zip(self._every, training_weights, strict=True))
+        for tensor, values in pairs:  # these need memory, so they come first
+            if values is None:
+                local_view(tensor.whole).copy_(written_point(self._rule, tensor.state, True))
+        for tensor, values in pairs:
+            if values is not None:
+                local_view(tensor.whole).copy_(values)
             tensor.state.update(IN_TRAIN_MODE)
         self._states.note_writes(tensor.param for tensor in self._every)
         self._run.record["training"] = True
@@ -177,7 +201,7 @@ class Switch:
             return None
         saved = saved_training_weights(rule, state, weights.dtype)
         if _are_equal(weights, saved) or (not pending and _are_equal(weights, averaged)):
-            return saved if has_copy else None
+            return saved if has_copy else weights
         saved, unedited = saved.to(weights.dtype), saved
         if pending:  # to put the averaged weights back takes the edit back
             iterate = written_point(rule, state, training=True)
@@ -217,6 +241,16 @@ class Switch:
             unit.consensus = Consensus._make(map(of_run.get, Consensus._fields))
         source = preconditioner_of(rule, state) or rule
         return source.coefficients(ON_HOST, settings, unit)[0]
+
+
+def _write_averaged(rule: Rule, tensor: Averaged) -> None:
+    """Put the averaged weights into the parameter, with no temporary tensor."""
+    state, weights = tensor.state, local_view(tensor.whole)
+    first, *rest = (local_view(state[n]) for n in rule.averaging.averaged_terms if n in state)
+    if rest:
+        torch.add(first, *rest, out=weights)
+    else:
+        weights.copy_(first)
 
 
 def _corrected_average(rule: Rule, weights: Tensor, state: State, coefficients: Any) -> Tensor:

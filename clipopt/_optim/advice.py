@@ -14,6 +14,7 @@ from .._engine.records import count
 from .._engine.run import Run
 from .._engine.state_tensors import preconditioner_of
 from .._methods.arithmetic import Scalar
+from .._methods.packing import PACKED
 from .._methods.rule import Bucket, BucketUpdate, Group, Rule, Settings, State
 from .._methods.sstm import SECOND_MOMENT
 from .._methods.stages import OPEN_ENDED_FLOOR
@@ -61,7 +62,7 @@ RENORMALISED = (
 
 def warn_of_projection(rule: Rule, run: Run, weights: Tensor, state: State) -> None:
     """Warn, if need be, of training weights that the user has projected."""
-    if SECOND_MOMENT.name in state and _has_unit_norm(weights):
+    if state.keys() & {SECOND_MOMENT.name, PACKED.name} and _has_unit_norm(weights):
         run.warn_once(RENORMALISED)
     elif preconditioner := preconditioner_of(rule, state):
         run.warn_once(preconditioner.projection_warning)

@@ -56,7 +56,7 @@ class Ranks:
 
 def _serve(rank, size, store, pipe):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size))
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank))
     os.environ.update(LOCAL_WORLD_SIZE=str(size), MASTER_ADDR="127.0.0.1", MASTER_PORT="0")
     multiprocessing.current_process().daemon = False  # so that it may have loader workers
     faulthandler.enable()
@@ -67,6 +67,7 @@ def _serve(rank, size, store, pipe):
     dist.init_process_group("gloo", f"file://{store}", timeout, world_size=size, rank=rank)
     while True:
         function, args = pipe.recv()
+        os.environ["WORLD_SIZE"] = str(size)  # Lightning deletes it after a fit
         gc.freeze()  # or each full collection would walk through all that has been imported
         try:
             function(*args)

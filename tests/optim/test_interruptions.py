@@ -19,7 +19,7 @@ from tests.support import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:weights are changed")
-SHAPES = [(4, 3), (2,)]
+SHAPES = [(4, 3), (2,), (3,)]
 each_rule = pytest.mark.parametrize("name", ["auto-sstm-matrix", "sgd-momentum-mean"])
 
 

@@ -8,6 +8,7 @@ import torch
 from benchmarks.convergence.contenders import run_once
 from benchmarks.convergence.tasks.task import perceptron
 from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM, GradientClipper
+from clipopt._methods.packing import lead_of
 
 each_mode = pytest.mark.parametrize("mode", ["global", "tensor", "value"])
 
@@ -149,8 +150,8 @@ def test_a_change_of_the_loss_s_scale_does_not_lengthen_the_steps(cls, unit, cha
         for step in range(1000):
             x.grad = unit * scale(step) * (0.1 * x + torch.randn(200))
             optimizer.step()
-            found.append(optimizer.state[x]["z"].dist(z))
-            z = optimizer.state[x]["z"].clone()
+            last, z = z, optimizer.state[x]["y"] + lead_of(optimizer.state[x])
+            found.append(z.dist(last))
         return torch.stack(found)[200:].unfold(0, 10, 1).mean(1)
 
     # The first step of a rise cannot be told from an outlier, which may take 3 steps' length.

@@ -88,4 +88,6 @@ TASKS = {
     ),
     "diloco": Task(regimes.diloco, 80, ERROR, 3e-2, held_out=True),
     "binary": Task(regimes.binary, 800, ERROR, 1e-2, held_out=True),
+    "adversarial": Task(regimes.adversarial, 1000, LOSS, 1e-2, held_out=True),
+    "pseudo-labels": Task(regimes.pseudo_labels, 1000, ERROR, 3e-3, held_out=True),
 }

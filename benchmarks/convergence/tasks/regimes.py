@@ -125,3 +125,39 @@ def memorised(seed: int) -> Instance:
     rows = torch.randperm(len(data.inputs))[:100]
     few = data._replace(inputs=data.inputs[rows], targets=data.targets[rows])
     return supervised(perceptron(49, 64, 64, 10), few, 32, functional.cross_entropy, error_percent)
+
+
+def adversarial(seed: int) -> Instance:
+    """Return training and scoring under the fast gradient sign attack (Goodfellow et al., 2015)."""
+    model, (inputs, labels, test_inputs, test_labels) = perceptron(49, 64, 64, 10), _small_digits()
+
+    @torch.enable_grad()
+    def attacked_loss(images: Tensor, targets: Tensor) -> Tensor:
+        images = images.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(functional.cross_entropy(model(images), targets), images)
+        return functional.cross_entropy(model(images.detach() + 0.03 * slope.sign()), targets)
+
+    def loss() -> Tensor:
+        rows = torch.randint(len(labels), (32,))
+        return attacked_loss(inputs[rows], labels[rows])
+
+    return unsupervised(model, loss, lambda: attacked_loss(test_inputs, test_labels).item())
+
+
+def pseudo_labels(seed: int) -> Instance:
+    """Return a classifier of 200 labelled digits that also learns from its own confident guesses.
+
+    As in FixMatch (Sohn et al., 2020), a guess is the target for a noisy copy of its image.
+    """
+    model, (inputs, labels, test_inputs, test_labels) = perceptron(49, 64, 64, 10), _small_digits()
+    labelled = torch.randperm(len(labels))[:200]
+
+    def loss() -> Tensor:
+        rows, others = labelled[torch.randint(200, (32,))], torch.randint(len(labels), (64,))
+        confidence, guesses = model(inputs[others]).detach().softmax(1).max(1)
+        noisy = inputs[others] + 0.1 * torch.randn(64, 49)
+        guessed = functional.cross_entropy(model(noisy), guesses, reduction="none")
+        known = functional.cross_entropy(model(inputs[rows]), labels[rows])
+        return known + (guessed * (confidence > 0.95)).mean()
+
+    return unsupervised(model, loss, lambda: error_percent(model(test_inputs), test_labels).item())
