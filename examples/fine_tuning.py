@@ -43,6 +43,7 @@ def main() -> None:
     parser.add_argument("model", help="a folder or a name that transformers can load")
     parser.add_argument("file", type=Path, help="a label, a space and some text on each line")
     parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--lr", type=float, default=1.0, help="AdamW's rate, if you have one")
     parser.add_argument("--lora", action="store_true", help="train adapters only; needs peft")
     parser.add_argument("--out", default="runs/fine_tuning", help="the model is saved here")
     options = parser.parse_args()
@@ -63,7 +64,7 @@ def main() -> None:
         return model(**tokens, labels=labels), labels
 
     test, training = torch.randperm(len(rows)).tensor_split([len(rows) // 10])
-    optimizer = AutoSSTM(model)
+    optimizer = AutoSSTM(model, lr=options.lr)
     model.train()
     for step in range(1, options.steps + 1):
         optimizer.zero_grad()

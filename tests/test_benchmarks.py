@@ -20,8 +20,17 @@ from clipopt import ClippedSSTM
 from clipopt.datasets import NAMES, DownloadError
 from tests.support import SHARED, needs_shared
 
-ENCODERS = ("lora", "fine-tuning", "few-samples")
-PRETRAINED = (*ENCODERS, "pretrained-resnet", "t5", "decoder", "sentiment", "sft", "dpo")
+WHOLE_ENCODERS = ("fine-tuning", "few-samples")
+PRETRAINED = (
+    *WHOLE_ENCODERS,
+    "lora",
+    "pretrained-resnet",
+    "t5",
+    "decoder",
+    "sentiment",
+    "sft",
+    "dpo",
+)
 
 
 @pytest.mark.parametrize("contender", [name for name in CONTENDERS if name not in MATRIX_PEERS])
@@ -67,7 +76,7 @@ def test_a_pretrained_model_gets_gradients_and_an_encoder_a_short_step(task, mon
         pytest.skip(str(error))
     instance.backward()
     assert all(param.grad is not None for param in instance.params)
-    if task in ENCODERS:
+    if task in WHOLE_ENCODERS:
         before = torch.nn.utils.parameters_to_vector(instance.params).detach()
         ClippedSSTM(instance.params).step()
         move = torch.nn.utils.parameters_to_vector(instance.params).dist(before)

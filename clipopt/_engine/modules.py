@@ -403,7 +403,9 @@ class _Listener:
     """A global hook. It does not keep the optimizer alive, and goes when that does."""
 
     def __init__(self, modules: Modules, handler: str) -> None:
-        self._modules, self._handler = weakref.ref(modules, self._orphaned), handler
+        self._modules, self._handler = weakref.ref(modules), handler
+        self._finalizer = weakref.finalize(modules, self._orphaned)
+        self._finalizer.atexit = False
         if handler == "see_forward":
             self._handle = nn.modules.module.register_module_forward_pre_hook(self)
         else:
@@ -419,10 +421,11 @@ class _Listener:
 
     def remove(self) -> None:
         """Take the hook away."""
+        self._finalizer.detach()
         self._handle.remove()
         _torch_compat.global_hooks_with_keywords().pop(self._handle.id, None)
 
-    def _orphaned(self, _: Any) -> None:
+    def _orphaned(self) -> None:
         # The garbage collector may run while torch.compile reads the hooks, which must then stay.
         if not _torch_compat.is_compiler_running():
             self.remove()

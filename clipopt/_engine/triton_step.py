@@ -81,7 +81,7 @@ LENGTHS_AND_OFFSETS = ((0, 0), (MIN_CHUNK_LENGTH + 3, 0), (BLOCK_LENGTH + 1, 1))
 OF_LATE_TENSORS = ((5, 0), (7, 0))  # the first is idle
 GRADIENT_SCALES = (1.0, math.nan, 100.0)
 TOLERANCE = 1e-3  # of the furthest that an element has moved
-PACKED_TOLERANCE = 2e-2  # the backends may round a second moment to neighbouring words
+PACKED_TOLERANCE = 2e-2  # for the few elements that the backends round to neighbouring words
 
 
 @torch.no_grad()
@@ -106,8 +106,10 @@ def compare_with_torch(real: Job, trace: Trace) -> None:
     for (name, found), (_, expected), (_, first) in columns:
         rounding = 4 * torch.finfo(expected.dtype).eps
         found, expected = found.float(), expected.float()
-        allowed = tolerance * (expected - first).abs().max() + rounding * expected.abs()
-        if not ((found - expected).abs() <= allowed).all():
+        excess = (found - expected).abs() - rounding * expected.abs()
+        travel = (expected - first).abs().max()
+        are_few = (excess > TOLERANCE * travel).sum() <= 2 + 0.05 * len(excess)
+        if not (are_few and (excess <= tolerance * travel).all()):
             raise ArithmeticError(f"{name} differs from the torch backend's")
     stats = [make_stats(real.rule, job.record, wait=True) for job in (on_triton, on_torch)]
     for name in ("steps", "skipped_steps", "clipped_steps", "stage", "grad_norm"):

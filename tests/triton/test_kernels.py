@@ -47,7 +47,7 @@ def test_blocks_chunks_tails_and_unaligned_tensors(name, dtype):
         run(optimizer, params, 5)
         return [param for param in values(params) if len(param)]
 
-    assert_same_displacements(*on_both_backends(train), dtype)
+    assert_same_displacements(*on_both_backends(train), dtype, is_packed=name == "auto-sstm")
 
 
 def test_matrices_are_whitened_between_the_kernels():

@@ -112,7 +112,7 @@ def test_each_further_dtype_adds_two_launches(monkeypatch):
 @needs_interpreter
 @pytest.mark.parametrize(
     ("name", "plain", "with_distance"),
-    [("sgd", 16, 16), ("sstm", 32, 32), ("sstm-preconditioned", 40, 52), ("auto-sstm", 32, 44)],
+    [("sgd", 16, 16), ("sstm", 32, 32), ("sstm-preconditioned", 40, 52), ("auto-sstm", 32, 40)],
 )
 def test_the_bytes_moved_for_each_parameter(name, plain, with_distance, monkeypatch):
     from triton.runtime.interpreter import interpreter_builder as builder
@@ -144,9 +144,8 @@ def capturing(monkeypatch):
     def switch(is_on):
         for module in (
             "_backends.host",
-            "_backends.transfer",
             "_backends.triton",
-            "_step.triton_step",
+            "_engine.triton_step",
         ):
             monkeypatch.setattr(f"clipopt.{module}.is_capturing", lambda device: is_on)
 
