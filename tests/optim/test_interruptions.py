@@ -39,7 +39,10 @@ def with_ctrl_c(action, stop):
         return True
     finally:
         sys.settrace(before)
-        torch.set_grad_enabled(True)  # the line may have been the end of a `with no_grad()`
+        # The line may have been the end of a `with`, whose setting would reach later tests.
+        torch.set_grad_enabled(True)
+        for _ in range(torch.autocast_increment_nesting()):
+            torch.autocast_decrement_nesting()
     return False
 
 
