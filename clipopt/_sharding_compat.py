@@ -5,12 +5,16 @@ tests/frameworks runs each of them on real ranks.
 
 import sys
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from ._torch_compat import callers
+
+if TYPE_CHECKING:  # a build of torch may lack it
+    from torch.distributed import ProcessGroup
 
 
 def is_fsdp1_flattened(param: Tensor) -> bool:
@@ -56,6 +60,17 @@ def register_first_state_dict_hook(module: Any, hook: Callable[..., None]) -> An
     handle = torch.nn.Module.register_state_dict_pre_hook(module, hook)
     module._state_dict_pre_hooks.move_to_end(handle.id, last=False)
     return handle
+
+
+def gather(tensor: Tensor, group: "ProcessGroup") -> Tensor:
+    """Return every rank's tensor, stacked. An offloaded one travels by the group's device."""
+    device = device_for_group(group, tensor.device)
+    # Ranks must send one dtype, though the backend and the parameters of each choose its own.
+    dtype = torch.float64 if device.type in ("cpu", "cuda") else torch.float32
+    sent = tensor.to(device, dtype).contiguous()
+    gathered = sent.new_empty(dist.get_world_size(group), *sent.shape)
+    dist.all_gather(list(gathered.unbind()), sent, group=group)
+    return gathered.to(tensor)
 
 
 def device_for_group(group: Any, device: torch.device) -> torch.device:

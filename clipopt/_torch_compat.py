@@ -147,6 +147,11 @@ def local_view(tensor: Any) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
+def real_shape(tensor: Tensor) -> torch.Size:
+    """Return the shape that a rule sees, in which a complex number is a pair of reals."""
+    return torch.Size([*tensor.shape, 2]) if tensor.is_complex() else tensor.shape
+
+
 def is_detached(value: Any) -> bool:
     """Say whether this is a dense tensor or a DTensor, and no parameter."""
     return (

@@ -1,11 +1,10 @@
 """`ClippedSGD`, `ClippedSSTM` and `AutoSSTM` in plain PyTorch, to read, copy and change.
 
-They take the same steps as clipopt's classes, except that `AutoSSTM` rounds no state to fewer
-bits, and they share no code with them.
- They are slower, have
-only the main arguments, and load no checkpoint. They assume one process, float32 or float64
-parameters that are not empty, a finite gradient for each at every step, and weights that nothing
-else changes. docs/methods.md and docs/algorithms.md explain the methods.
+They share no code with clipopt's classes, and take the same steps, except that `AutoSSTM` rounds no
+state to fewer bits. They are slower, have only the main arguments, and load no checkpoint. They
+assume one process, float32 or float64 parameters that are not empty, a finite gradient for each at
+every step, and weights that nothing else changes. docs/methods.md and docs/algorithms.md explain
+the methods.
 """
 
 import math
@@ -338,38 +337,39 @@ class Track:
         self.cosine, self.direction = float(direction @ self.direction), direction
 
         self.threshold = self.clipper.observe(norm, sketch(grad), share=norm / (model.norm or 1))
-        has_rare_events = self.clipper.rare > 3 * self.clipper.typical
-        self.anchor_step_size(model, has_rare_events)
-        self.step_size = min(self.step_size, group.get("max_step_size") or math.inf)
-        if is_rate and model.k > 0:
-            self.step_size = min(self.step_size, max(last_step_size, 3 * group["lr"]))
-
         clipped_norm = min(norm, self.threshold)
         move, move_sq, typical = torch.zeros_like(grad), 0.0, self.clipper.divisor(clipped_norm)
         if norm > 0:
             share = 1 / self.clipper.count
             grad = grad * (clipped_norm / norm / typical)
             move = self.precondition(grad, norm > 300 * typical, share)
-            move_sq = 1 if has_rare_events else (clipped_norm / typical) ** 2 / self.mean_grad_sq
+            move_sq = (clipped_norm / typical) ** 2 / self.mean_grad_sq
             self.long_norm = math.sqrt((1 - share) * self.long_norm**2 + share * clipped_norm**2)
         self.long_norm = min(self.long_norm, max(5 * typical, 1))
         if norm > 0:
             self.recent = (0.8 * self.recent**2 + 0.2 * (clipped_norm / self.long_norm) ** 2) ** 0.5
         # v follows the typical norm, so vanishing gradients would otherwise keep a full step.
         fading = typical * self.mean_grad_sq**0.5 / self.long_norm if self.long_norm else 1
-        fading = 1 if self.is_sparse else min(max(fading, 1 / grad.numel()), 1)
+        fading = 1 if self.is_sparse else min(max(fading, 1 / grad.numel()), 1) ** (1.5 * scale)
+
+        lookahead = scale * (1 - group["momentum"])
+        lookahead += (1 - lookahead) * scale * model.drift
+        self.anchor_step_size(model, lookahead * max(fading * move_sq**0.5, 1))
+        self.step_size = min(self.step_size, group.get("max_step_size") or math.inf)
+        if is_rate and model.k > 0:
+            self.step_size = min(self.step_size, max(last_step_size, 3 * group["lr"]))
         lr = min(self.step_size, 3 * group["lr"]) if is_rate else group["lr"] * self.step_size
-        lr *= fading ** (1.5 * scale)
+        lr *= fading
         self.z = self.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
         # Long travel, or a run of large gradients, shrinks the window, but not below 2/scale.
         is_new_data = self.clipper.outlier_run >= 6 and model.agreement > 0.35
         kept = model.window_kept * (1 - 0.3 * scale * is_new_data)
         self.window = max(self.window * kept, min(self.window, 2 / scale))
+        if self.clipper.rare > 3 * self.clipper.typical:  # the tiny steps between them all agree
+            move_sq = float(norm > 0)
         self.average(averaging_weight(self.window if norm > 0 else model.k), lr**2 * move_sq)
-        lookahead = 1 if self.is_sparse else scale * (1 - group["momentum"])
-        lookahead += (1 - lookahead) * scale * model.drift
-        self.lookahead = max(lookahead, averaging_weight(self.window + 1))
+        self.lookahead = 1 if self.is_sparse else max(lookahead, averaging_weight(self.window + 1))
         self.window += norm > 0
 
     def precondition(self, grad: Tensor, corrupt: bool, share: float) -> Tensor:
@@ -393,21 +393,18 @@ class Track:
         weights = self.v / self.mean_grad_sq if self.is_sparse else root / root.sum()
         return float((weights * (self.z - self.y) ** 2).sum())
 
-    def anchor_step_size(self, model: AutoSSTM, has_rare_events: bool) -> None:
-        """Hold the step size within shares of the size of the weights, or near the model's."""
+    def anchor_step_size(self, model: AutoSSTM, move: float) -> None:
+        """Bound the step size by the weights' size. This step moves x by ``move`` times it."""
         if is_measured(model.k):
             self.rms = self.y.square().mean().sqrt().item()
         score = (self.init_score or model.init_score) * (self.y.dim() > 1 and self.spread > 0)
         if score > 0:
             n = max(self.updates, 1)
             floor = 0.05 * self.spread * min(n / 30, 1, math.sqrt(200 / n))
-            ceiling = max(0.3 * self.rms / (1 + 5 * model.drift), 1e-3 * max(n / 30, 1))
-            if has_rare_events:
-                ceiling = min(ceiling, max(0.03 * self.spread, 1e-3))
-            self.step_size = min(max(self.step_size, floor), ceiling)
+            self.step_size = min(max(self.step_size, floor), max(0.05 * self.rms / move, 1e-3))
         elif score < 0:
             self.step_size = min(self.step_size, max(0.02 * self.rms, 5e-5))
-        elif model.init_score and self.y.numel() >= 16:  # a network's biases and gains
+        elif model.init_score:  # a network's biases and gains
             self.step_size = min(self.step_size, max(2 * model.step_size, 1e-3))
 
     def adapt_step_size(self, model: AutoSSTM) -> None:

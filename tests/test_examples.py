@@ -219,7 +219,7 @@ def fine_tuning_arguments(tmp_path):
     return "fine_tuning", "bert", "lines.txt", "--steps=120"
 
 
-@pytest.mark.parametrize("way", [["--lr=2e-3"], ["--lora"]], ids=["whole", "lora"])
+@pytest.mark.parametrize("way", [[], ["--lr=2e-3"], ["--lora"]], ids=["whole", "rate", "lora"])
 def test_fine_tuning(example, fine_tuning_arguments, tmp_path, way):
     assert number_after("test accuracy", example(*fine_tuning_arguments, *way)) == 100
     assert list((tmp_path / "runs" / "fine_tuning").glob("*.safetensors"))

@@ -43,8 +43,10 @@ REMOVALS = {
     "the margin": Removal(step_size, "_margin", lambda *_: 1.0, ("few samples",)),
     "the fading": Removal(step_size, "FADING_POWER", 0.0, ("few samples",)),
     "the floor": Removal(step_size, "FLOOR_UPDATES", 0.0, ("depthwise",)),
-    "the ceiling of biases": Removal(step_size, "MIN_LAYER", math.inf, ("gan-at-once",), MATRIX),
-    "the ceiling under rare events": Removal(step_size, "RARE_CEILING", 1e3, ("grpo",)),
+    "the ceiling of random matrices": Removal(
+        step_size, "RANDOM_MOVE", 1e3, ("grpo", "gan-at-once")
+    ),
+    "the ceiling of biases": Removal(step_size, "OVER_MODEL", 1e9, ("gan-at-once",), MATRIX),
     "sparse tensors' own rule": Removal(auto_sstm, "SPARSE_BELOW", 0.0, ("rare rows",)),
     "forgetting after travel": Removal(consensus, "STALE_RATIO", math.inf, ("small move",)),
     "forgetting after large gradients": Removal(

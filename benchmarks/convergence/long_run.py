@@ -1,19 +1,27 @@
 """Whether the average stalls in float32 once a step's share of it is about a millionth."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
+from torch.optim import Optimizer
 
 from benchmarks.harness import Runner, markdown_table, short
-from clipopt import ClippedSGD, ClippedSSTM
+from clipopt import AutoSSTM, ClippedSGD, ClippedSSTM
 from clipopt.problems import train
 
-METHODS = ("ClippedSGD, average", "ClippedSSTM")
+METHODS: dict[str, Callable[..., Optimizer]] = {
+    "ClippedSGD, average": partial(ClippedSGD, lr=0.01, average=True),
+    "ClippedSSTM": ClippedSSTM,
+    "AutoSSTM": AutoSSTM,  # only float64 keeps its state unpacked
+}
 DTYPES = ("float32", "float64")
 
 
 def run_long(method: str, dtype: str, steps: int) -> float:
     """Estimate a mean of 1 under noise of deviation 0.01; return the average's RMS error."""
     x, noise = torch.zeros(20, dtype=getattr(torch, dtype)), torch.empty(20)
-    optimizer = ClippedSSTM([x]) if method == "ClippedSSTM" else ClippedSGD([x], 0.01, average=True)
+    optimizer = METHODS[method]([x])
     torch.manual_seed(0)
 
     def backward() -> None:

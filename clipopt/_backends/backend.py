@@ -1,8 +1,8 @@
 """What a backend provides. torch_ops/, native/ and triton/ implement it.
 
-A backend runs the three phases of a step: `measure`, `decide` and `apply`. The scalar formulas
-come to it as a `Plan`. The torch backend evaluates the plan at every step. The C and Triton
-backends run a trace of it, which _backends/tracing.py describes.
+A backend runs the three phases of a step: `measure`, `decide` and `apply`. The scalar formulas of
+`decide` are in _engine/decision.py. The torch backend evaluates them at every step. The C and
+Triton backends run a trace of them, which _backends/tracing.py describes.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import _torch_compat
-from .._methods.arithmetic import Arithmetic, Scalar
+from .._methods.arithmetic import Scalar
 from .._methods.clipping import Norms
 from .._methods.rule import Bucket, BucketUpdate, Rule, Settings, State
 from .._methods.stages import Stages
@@ -106,7 +106,7 @@ class Measurement:
     """The norms of a step, merged over all ranks."""
 
     norms: Sequence[Norms]  # of each bucket's clip units
-    total: Norms  # only a `Plan` reads it, so a backend that runs a trace leaves it empty
+    total: Norms  # only the formulas read it, so a backend that runs a trace leaves it empty
     distance_due: Scalar  # whether they include the distances
 
 
@@ -119,18 +119,6 @@ class Decision:
     restart_due: Scalar  # false if the backend's own kernels restart
     updates: Sequence[BucketUpdate]
     records: Any = None  # the new scalars, unless the backend has stored them
-
-
-class Plan(Protocol):
-    """The scalar half of a step. It never branches on a value, so it can be traced."""
-
-    sketches: bool  # whether the norms need their sketch
-
-    def is_distance_due(self, ops: Arithmetic) -> Scalar:
-        """Say whether any clip unit needs its distances."""
-
-    def decide(self, ops: Arithmetic, measurement: Measurement) -> Decision:
-        """Return the decision, and change nothing."""
 
 
 class Backend(Protocol):

@@ -204,17 +204,16 @@ class Kind(NamedTuple):
     mode: str
     auto_threshold: AutoThreshold | None
     averages: bool
-    precondition: str | None
+    whitens: bool
     has_clock: bool  # it may hold tensors that joined the run late
 
 
-def kind_of(settings: Settings, late: bool, preconditioned: bool) -> Kind:
+def kind_of(settings: Settings, late: bool, whitened: bool) -> Kind:
     """Return the kind of a bucket of a group."""
     # Where each tensor is clipped by itself, one that began on time is one that joined at step 0.
     has_clock = late or (settings.mode == "tensor" and settings.averages)
-    precondition = settings.precondition if preconditioned else None
     switches = settings.auto, settings.mode, settings.auto_threshold, settings.averages
-    return Kind(*switches, precondition, has_clock)
+    return Kind(*switches, settings.whitens and whitened, has_clock)
 
 
 @dataclass(frozen=True, eq=False)
@@ -355,7 +354,7 @@ class _LazyMap(Sequence[Any]):
 def _kinds_of(job: Job, trace: Trace) -> list[int]:
     return [
         trace.kinds.index(
-            kind_of(job.settings[bucket.group], bucket.late, bucket.to_precondition is not None)
+            kind_of(job.settings[bucket.group], bucket.late, bucket.to_whiten is not None)
         )
         for bucket in job.buckets
     ]

@@ -25,7 +25,7 @@ class Traits(NamedTuple):
     state: tuple[str, ...] = ()  # the names of their state tensors
     per_tensor: bool = False
     late: bool = False
-    preconditioned: bool = False
+    whitened: bool = False
 
 
 @dataclass(slots=True)
@@ -63,7 +63,7 @@ class BucketPlan:
             traits.late,
             shard=self.shard,
             sample_offsets=self.sample_offsets,
-            to_precondition=whole if traits.preconditioned else None,
+            to_whiten=whole if traits.whitened else None,
         )
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 from .._backends.backend import Decision, Measurement
 from .._backends.tracing import Kind
+from .._matrix.rule import WHITENED
 from .._methods.arithmetic import LARGEST, SMALLEST, Arithmetic, Scalar, replaced
 from .._methods.clipping import Norms, bounded_norm, recent_element_rms
 from .._methods.consensus import NO_CONSENSUS, Consensus, Votes, count_votes, vote
@@ -151,7 +152,7 @@ class _Model:
 
 
 class StepPlan:
-    """The `Plan` of a step."""
+    """The scalar half of a step. `decide` changes nothing."""
 
     def __init__(
         self,
@@ -284,7 +285,7 @@ class StepPlan:
             consensus=model.consensus,
             highest_lr=model.highest_lr,
         )
-        source = rule.preconditioners[settings.precondition] if settings.precondition else rule
+        source = WHITENED if settings.whitens else rule
         coefficients, scalars = source.coefficients(ops, settings, unit)
 
         apply_update = taken & settings.lr_nonzero if settings.averages else taken

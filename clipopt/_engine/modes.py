@@ -6,7 +6,7 @@ train(); one made in eval mode stays in the parameter. Only the next step *adopt
 changing the state to match. So swapping other weights in and back leaves the run as it was.
 
 Showing the averaged weights needs no memory. So eval() first does all that may run out of it, and
-train() shows them again if it runs out. After a Ctrl-C, either one ends in train mode.
+train() shows them again if it runs out. A Ctrl-C once either has begun to write ends in train mode.
 """
 
 import math
@@ -21,6 +21,8 @@ from torch.optim import Optimizer
 from .. import _torch_compat
 from .._backends.host import place, to_number
 from .._backends.torch_ops import flat
+from .._matrix.rule import WHITENED
+from .._matrix.state import is_whitened
 from .._methods import edits, packing
 from .._methods.arithmetic import LARGEST, ON_HOST, Scalar, replaced
 from .._methods.clipping import Norms, recent_element_rms
@@ -53,7 +55,6 @@ from .state_tensors import (
     copy_like,
     host_scalars,
     local_columns,
-    preconditioner_of,
     saved_training_weights,
     written_point,
 )
@@ -239,7 +240,7 @@ class Switch:
         unit.highest_lr = of_run["highest_lr"]
         if rule.has_consensus:
             unit.consensus = Consensus._make(map(of_run.get, Consensus._fields))
-        source = preconditioner_of(rule, state) or rule
+        source = WHITENED if is_whitened(state) else rule
         return source.coefficients(ON_HOST, settings, unit)[0]
 
 

@@ -129,15 +129,8 @@ def read_settings(rule: Rule, group: Any, peak_lr: Scalar | None = None) -> Sett
         averages=rule.averaging.is_on(group),
         clip_decay=group.get("clip_decay", 1.0),
         options=rule.read_options(group),
-        precondition=_read_precondition(rule, group),
+        whitens=rule.whitens(group),
     )
-
-
-def _read_precondition(rule: Rule, group: Group) -> str | None:
-    if not rule.preconditioners:
-        return None
-    name = rule.options["precondition"]("precondition", group["precondition"])
-    return name if name in rule.preconditioners else None
 
 
 def peak_lr(rule: Rule, group: Group, is_first_step: bool) -> Scalar | None:

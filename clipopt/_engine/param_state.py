@@ -13,9 +13,17 @@ from torch.optim import Optimizer
 
 from .._backends.pointer_table import PLAIN_TYPES
 from .._backends.table import SCALARS
-from .._methods.rule import ABSENT, FROZEN, IDLE, Bucket, Group, Member, NewTensor, Settings, State
+from .._matrix import state as matrix_state
+from .._methods.rule import ABSENT, FROZEN, IDLE, Bucket, Group, NewTensor, Settings, State
 from .._sharding_compat import is_fsdp1_flattened
-from .._torch_compat import gathered, is_dtensor, local_part, local_tensor_of, local_view
+from .._torch_compat import (
+    gathered,
+    is_dtensor,
+    local_part,
+    local_tensor_of,
+    local_view,
+    real_shape,
+)
 from . import records, state_tensors
 from .atomic import replace_entries
 from .buckets import (
@@ -29,7 +37,7 @@ from .buckets import (
     plan_buckets,
 )
 from .run import Run, drop_leftover_zeros, is_autograd_used, without_gradients
-from .state_tensors import FSDP1_KEYS, IN_TRAIN_MODE, preconditioner_of
+from .state_tensors import FSDP1_KEYS, IN_TRAIN_MODE
 
 _grad_of = attrgetter("grad")
 
@@ -125,29 +133,24 @@ class ParamStates:
                     state_tensors.follow_parameter(self._rule, self.whole(param), state, training)
                     yield group, param, state
 
-    def prepare_preconditioners(
-        self, groups: Sequence[Group], states: Mapping[Tensor, State]
-    ) -> list[str]:
-        """Bring their entries in these states up to date. Return the warnings of lost state."""
-        warnings = []
-        for name, preconditioner in self._rule.preconditioners.items():
-            is_chosen = [str(group.get("precondition")) == name for group in groups]
-            entries = (states.get(param, {}) for group in groups for param in group["params"])
-            if any(is_chosen) or any(preconditioner.counter in state for state in entries):
-                members = [
-                    Member(index, self.whole(param), states.get(param), is_chosen[index])
-                    for index, group in enumerate(groups)
-                    for param in self.distinct(group)
-                    if not is_lazy(param)
-                ]
-                if preconditioner.prepare(members, self.run.ranks.replicas):
-                    warnings.append(preconditioner.lost_state_warning)
-        return warnings
+    def prepare_whitening(self, groups: Sequence[Group], states: Mapping[Tensor, State]) -> bool:
+        """Bring the whitening entries of these states up to date. Return whether any was lost."""
+        is_chosen = list(map(self._rule.whitens, groups))
+        entries = (states.get(param, {}) for group in groups for param in group["params"])
+        if not any(is_chosen) and not any(map(matrix_state.is_whitened, entries)):
+            return False
+        members = [
+            matrix_state.Member(index, self.whole(param), states.get(param), is_chosen[index])
+            for index, group in enumerate(groups)
+            for param in self.distinct(group)
+            if not is_lazy(param)
+        ]
+        return matrix_state.prepare(members, self.run.ranks.replicas)
 
     def set_first_scalars(self, beginning: Sequence[tuple[Group, Tensor, State]]) -> None:
         """Let the rule look at the weights from which some parameters begin, or begin again."""
         tensors = [
-            NewTensor(group, state_tensors.real_shape(whole), partial(_real_weights, whole))
+            NewTensor(group, real_shape(whole), partial(_real_weights, whole))
             for group, whole in ((group, self.whole(param)) for group, param, _ in beginning)
         ]
         for (_, _, state), first in zip(beginning, self._rule.first_scalars(tensors), strict=True):
@@ -221,8 +224,8 @@ class ParamStates:
 
     def _traits(self, state: State, per_tensor: bool) -> Traits:
         names = tuple(spec.name for spec in self._rule.state if spec.name in state)
-        late, preconditioner = state[records.LATE], preconditioner_of(self._rule, state)
-        return Traits(names, per_tensor or late, late, preconditioner is not None)
+        late = state[records.LATE]
+        return Traits(names, per_tensor or late, late, matrix_state.is_whitened(state))
 
     def _fingerprint(
         self, optimizer: Optimizer, group: Group, settings: Settings
@@ -238,7 +241,7 @@ class ParamStates:
             self._rule.state_for(group, torch.float32),
             settings.auto_threshold,
             settings.mode,
-            settings.precondition,
+            settings.whitens,
         )
 
     def _refresh(self, optimizer: Optimizer, stale: list[int], settings: list[Settings]) -> None:
@@ -267,7 +270,7 @@ class ParamStates:
             if new and self.run.idle.is_late(self.run.record):
                 records.start_late(self._rule, [state for _, _, state in new], self.run.record)
             self.set_first_scalars(new)
-            self.prepare_preconditioners(groups, optimizer.state)
+            self.prepare_whitening(groups, optimizer.state)
         self._plans |= {i: self._plan(optimizer, groups[i], settings[i]) for i in stale}
 
     def _snapshot(self, optimizer: Optimizer) -> Callable[[], None]:

@@ -14,6 +14,7 @@ from .._backends.backend import Reduction
 from .._backends.table import Fields
 from .._backends.torch_ops.measure import merge_rows
 from .._methods.rule import Bucket, Group, Settings, State
+from .._sharding_compat import gather
 from .._torch_compat import is_dtensor
 
 
@@ -195,14 +196,3 @@ def _groups_of(mesh: Any) -> list[Any]:
 def _merge_across(table: Tensor, group: Any) -> Tensor:
     # Gathering, unlike summing squares, cannot overflow, and gives every rank the same bits.
     return merge_rows(gather(table, group))
-
-
-def gather(tensor: Tensor, group: Any) -> Tensor:
-    """Return every rank's tensor, stacked. An offloaded one travels by the group's device."""
-    device = _sharding_compat.device_for_group(group, tensor.device)
-    # Ranks must send one dtype, though the backend and the parameters of each choose its own.
-    dtype = torch.float64 if device.type in ("cpu", "cuda") else torch.float32
-    sent = tensor.to(device, dtype).contiguous()
-    gathered = sent.new_empty(dist.get_world_size(group), *sent.shape)
-    dist.all_gather(list(gathered.unbind()), sent, group=group)
-    return gathered.to(tensor)

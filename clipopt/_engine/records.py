@@ -14,6 +14,7 @@ import torch
 from .._backends.host import can_read
 from .._backends.table import COUNTS, SCALARS, Fields, Layout
 from .._backends.tracing import Kind
+from .._matrix import state as matrix_state
 from .._methods.arithmetic import Scalar
 from .._methods.consensus import Consensus, Votes
 from .._methods.rule import Rule, Settings, State
@@ -178,9 +179,8 @@ def reset_tensors(rule: Rule, states: Sequence[State], *others: Any) -> None:
     """Reset all that a restart does in some parameters' states, and any other records."""
     states = [state for state in states if SCALARS in state]
     layout_of(rule).tensor.write(states, _defaults(History, Clock, *others))
-    for state in states:
-        counters = (preconditioner.counter for preconditioner in rule.preconditioners.values())
-        state.update({counter: 0 for counter in counters if counter in state})
+    for state in filter(matrix_state.is_whitened, states):
+        state[matrix_state.STEPS] = 0
 
 
 def begin_stage(rule: Rule, record: State) -> None:

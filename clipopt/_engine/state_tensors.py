@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._methods import packing
 from .._methods.packing import PACKED
-from .._methods.rule import Preconditioner, Rule, State, StateSpec, state_dtype
-from .._torch_compat import is_dtensor, local_view
+from .._methods.rule import Rule, State, StateSpec, state_dtype
+from .._torch_compat import is_dtensor, local_view, real_shape
 from .records import layout_of
 
 # A state with averaged weights has these keys in either mode, since loading a flattened state dict
@@ -27,20 +27,9 @@ def tensors_in(rule: Rule, state: State) -> list[StateSpec]:
     return [spec for spec in specs if state.get(spec.name) is not None]
 
 
-def preconditioner_of(rule: Rule, state: State) -> Preconditioner | None:
-    """Return the preconditioner that a parameter has state for, if any."""
-    candidates = rule.preconditioners.values()
-    return next((candidate for candidate in candidates if candidate.counter in state), None)
-
-
 def shape_of(spec: StateSpec, param: Tensor) -> tuple[int, ...]:
     """Return the shape of a state tensor."""
     return tuple(param.shape if spec.shape is None else spec.shape(real_shape(param)))
-
-
-def real_shape(param: Tensor) -> torch.Size:
-    """Return the shape that a rule sees, in which a complex number is a pair of reals."""
-    return torch.Size([*param.shape, 2]) if param.is_complex() else param.shape
 
 
 def new_tensor(spec: StateSpec, param: Tensor) -> Tensor:

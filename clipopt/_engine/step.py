@@ -4,14 +4,14 @@ The three are separate so that ``torch.compile`` can trace the middle one alone.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 from .._backends import native
 from .._backends.backend import Backend, Decision, Job, Unsupported
 from .._backends.host import can_read, can_wait_for, to_number
 from .._backends.native import NativeBackend
+from .._matrix import preconditioner
 from .._methods.consensus import Votes
-from .._methods.rule import Bucket, Preconditioner, Settings
+from .._methods.rule import Bucket, Settings
 from . import modes, records, triton_step
 from .run import Run
 from .stats import NonFiniteGradientError
@@ -32,12 +32,12 @@ class Step:
     run: Run
     job: Job
     backend: Backend
-    preconditioners: dict[Preconditioner, list[int]]  # each with the indices of its buckets
+    whitened: dict[int, Bucket]  # those with precondition="matrix" that it updates, by index
 
     @property
     def is_traceable(self) -> bool:
         """Whether ``torch.compile`` can trace `compute_step`."""
-        return isinstance(self.backend, TorchStep) and not self.preconditioners
+        return isinstance(self.backend, TorchStep) and not self.whitened
 
 
 def has_work(run: Run, settings: list[Settings], buckets: list[Bucket]) -> bool:
@@ -49,36 +49,31 @@ def has_work(run: Run, settings: list[Settings], buckets: list[Bucket]) -> bool:
 
 def prepare_step(run: Run, job: Job) -> Step:
     """Return the step on the first backend that takes it."""
-    rule, settings = job.rule, job.settings
     job.across_ranks = run.ranks.reduction(job.buckets)
-    preconditioners: dict[Preconditioner, list[int]] = {}
-    for index, bucket in enumerate(job.buckets):
-        if bucket.to_precondition is not None and bucket.has_updates:
-            name = str(settings[bucket.group].precondition)
-            preconditioners.setdefault(rule.preconditioners[name], []).append(index)
-    if preconditioners:
+    whitened = {
+        index: bucket
+        for index, bucket in enumerate(job.buckets)
+        if bucket.to_whiten is not None and bucket.has_updates
+    }
+    if whitened:
         job.unscale()
     backend = triton_step.prepare(job) if triton_step.is_wanted(job) else None
-    return Step(run, job, backend or _other_backend(run, job), preconditioners)
+    return Step(run, job, backend or _other_backend(run, job), whitened)
 
 
 def compute_step(step: Step) -> Decision:
     """Measure the gradients, decide how to clip them, and update unless one is not finite."""
     backend, replicas = step.backend, step.run.ranks.replicas
-    work = [
-        (preconditioner, indices, [step.job.buckets[index] for index in indices])
-        for preconditioner, indices in step.preconditioners.items()
-    ]
+    indices, buckets = list(step.whitened), list(step.whitened.values())
     measurement = backend.measure()
-    for preconditioner, indices, buckets in work:
+    if buckets:
         norms = [measurement.norms[index] for index in indices]
         preconditioner.measure(buckets, norms, measurement.distance_due, replicas)
-    decision = backend.decide(measurement)
-    gradients: dict[int, list[Any]] = {}
-    for preconditioner, indices, buckets in work:
+    decision, gradients = backend.decide(measurement), {}
+    if buckets:
         updates = [decision.updates[index] for index in indices]
         columns = preconditioner.apply(buckets, updates, replicas)
-        gradients.update(zip(indices, columns, strict=True))
+        gradients = dict(zip(indices, columns, strict=True))
     backend.apply(decision, gradients)
     return decision
 

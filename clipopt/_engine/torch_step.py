@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.backend import Decision, Job
-from .._backends.host import can_wait_for
+from .._backends.backend import Decision, Job, Measurement
+from .._backends.host import arithmetic_like, can_wait_for
 from .._backends.table import Tables
 from .._backends.torch_ops import TorchBackend
 from .._methods.arithmetic import replaced
@@ -33,8 +33,8 @@ class TorchStep(TorchBackend):
         self._views: _Views = views
         for index, bucket in enumerate(buckets):
             settings = self.place_settings(groups[bucket.group])
-            if bucket.to_precondition is None:
-                settings = replace(settings, precondition=None)
+            if bucket.to_whiten is None:
+                settings = replace(settings, whitens=False)
             has_state = records.has_rule_state(bucket.states[0])
             kinds = records.of_tensor(rule, settings, has_state, bucket.late)
             old = BucketRecords(**views.read(index, kinds))
@@ -47,7 +47,14 @@ class TorchStep(TorchBackend):
         plan.highest_lr = self.place(job.highest_lr)
         plan.first_threshold = self.place(job.first_threshold)
         plan.measures_distance &= job.work.distance
-        self.plan = plan
+        self._plan = plan
+
+    def measure(self) -> Measurement:
+        due = self._plan.is_distance_due(arithmetic_like(self._like))
+        return self.measure_norms(due, self._plan.sketches)
+
+    def decide(self, measurement: Measurement) -> Decision:
+        return self._plan.decide(arithmetic_like(self._like), measurement)
 
     def store(self, decision: Decision) -> None:
         """Write the new records to the tables."""

@@ -21,6 +21,7 @@ from .._backends.tracing import (
     kind_of,
     load,
 )
+from .._matrix.rule import ForWhitening
 from .._methods.clipping import Norms
 from .._methods.rule import FROZEN, UPDATED, Rule, Settings
 from .._methods.stages import Stages
@@ -34,7 +35,7 @@ def trace_for(job: Job) -> Trace:
     joined_late = {bucket.group for bucket in job.buckets if bucket.late}
     kinds = {kind_of(job.settings[index], True, False) for index in joined_late}
     for group in job.settings:
-        for flags in product({False, group.averages}, {False, bool(group.precondition)}):
+        for flags in product({False, group.averages}, {False, group.whitens}):
             kinds.add(kind_of(group, *flags))
     options = job.settings[0].options
     option_types: Any = type(options), tuple(map(type, options))
@@ -88,8 +89,7 @@ def trace(
         values |= {f"stored_{name}": value for name, value in stored.items()}
         coefficients.append(update.coefficients._asdict() | values)
     read_by_host = ["lr_has_effect"] * rule.controller.lr_is_upper_limit
-    for name in sorted({kind.precondition for kind in kinds if kind.precondition}):
-        read_by_host += rule.preconditioners[name].reads
+    read_by_host += ForWhitening._fields * any(kind.whitens for kind in kinds)
     flags = {name: getattr(decision, name) for name in ("step_taken", "skipped", "restart_due")}
     return Trace(
         rule=rule,

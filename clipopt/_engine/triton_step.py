@@ -127,7 +127,7 @@ def _run(backend: Backend) -> Decision:
 def _miniature(real: Job) -> Job:
     distinct = {}
     for bucket in real.buckets:
-        kind = kind_of(real.settings[bucket.group], False, bucket.to_precondition is not None)
+        kind = kind_of(real.settings[bucket.group], False, bucket.to_whiten is not None)
         leader = bucket.tensors[0]
         distinct[kind, leader.device, leader.dtype, tuple(bucket.columns)] = bucket
     buckets = [
@@ -179,7 +179,7 @@ def _small_bucket(job: Job, real: Bucket, late: bool) -> Bucket:
         per_tensor=late or settings.mode == "tensor",
         late=late,
         roles={0: IDLE},
-        to_precondition=real.to_precondition,  # it selects the formulas, and is not read
+        to_whiten=real.to_whiten,  # it selects the formulas, and is not read
     )
 
 

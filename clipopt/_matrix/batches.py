@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .. import _torch_compat
 from .._backends.torch_ops import flat
-from .._engine.state_tensors import real_shape
 from .._methods.rule import Bucket, State, state_dtype
+from .._torch_compat import real_shape
 from . import whitening
 from .assignment import Owners, Parts, parts_for, sole_owner
 from .sharing import Unshared, sharing_of
@@ -69,8 +69,8 @@ def items_of(buckets: Sequence[Bucket]) -> list[Item]:
     """Return the tensors of some buckets, in an order that is the same on every rank."""
     items = []
     for index, bucket in enumerate(buckets):
-        assert bucket.to_precondition is not None
-        params, grads = bucket.to_precondition["param"], bucket.to_precondition["grad"]
+        assert bucket.to_whiten is not None
+        params, grads = bucket.to_whiten["param"], bucket.to_whiten["grad"]
         for i in bucket.places():
             layout = layout_of(real_shape(params[i]))
             local, state = bucket.tensors[i], bucket.states[i]

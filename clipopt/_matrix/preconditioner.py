@@ -1,6 +1,6 @@
-"""``precondition="matrix"`` as a `Preconditioner`: it runs whitening.py on a step's tensors.
+"""The two phases that ``precondition="matrix"`` adds to a step. They run whitening.py.
 
-On a GPU each of its two phases begins with a host sync. That lets the host leave out the products
+On a GPU each of them begins with a host sync. That lets the host leave out the products
 of a step that is skipped, of a sparse gradient, and of the travel in the 15 of 16 steps that do not
 measure it.
 """
@@ -18,7 +18,7 @@ from .._methods.arithmetic import Scalar
 from .._methods.clipping import Norms
 from .._methods.packing import lead_of
 from .._methods.rule import Bucket, BucketUpdate, state_dtype
-from . import divided, state, whitening
+from . import divided, whitening
 from .batches import (
     Item,
     as_batch,
@@ -29,7 +29,7 @@ from .batches import (
     rounds,
     store_state,
 )
-from .rule import ForWhitening, WhitenedAutoSSTM
+from .rule import ForWhitening
 from .sharing import Unshared
 from .state import STEPS, TENSORS
 from .whitening import AMPLIFICATION, COVARIANCE, INVERSE_ROOT, ROOT, Layout, Side, key
@@ -40,65 +40,52 @@ NO_GRAPHS = (
 )
 
 
-class MatrixPreconditioner:
-    """Whitens the gradient of each matrix, by its rows and by its columns."""
+def measure(
+    buckets: Sequence[Bucket], norms: Sequence[Norms], distance_due: Scalar, replicas: Any
+) -> None:
+    """Before the decision: put each tensor's whitened travel in ``norms``, if it is due."""
+    if host.is_capturing(buckets[0].tensors[0].device):
+        raise RuntimeError(NO_GRAPHS)
+    is_due = not can_wait_for(distance_due) or bool(distance_due)
+    if not is_due and all(entries[STEPS] for bucket in buckets for entries in bucket.states):
+        return
+    items = items_of(buckets)
+    for item in (item for item in items if not item.state[STEPS]):  # a restart sets it to 0
+        for name in TENSORS:
+            if name in item.state and item.state[name].numel():
+                whitening.start(name, item.state[name])
+    for sharing, alike in rounds(items if is_due else (), replicas):
+        with _torch_compat.without_autocast(alike[0].local):
+            squares = _travel(sharing, alike)
+        sums = torch.stack([norms[item.bucket].weight_sum[item.place] for item in alike])
+        cells = [norms[item.bucket].distance_sq[item.place] for item in alike]
+        _put(cells, squares.to(sums) * sums)
 
-    counter = STEPS
-    reads: tuple[str, ...] = ForWhitening._fields
-    lost_state_warning = state.LOST
-    projection_warning = (
-        'weights are changed between steps, and with precondition="matrix" a projection such as a '
-        "clamp settles away from the constrained optimum; put those weights in a group with "
-        'precondition="diagonal"'
-    )
-    prepare = staticmethod(state.prepare)
-    saved = staticmethod(state.saved)
-    coefficients = WhitenedAutoSSTM({}).coefficients
 
-    def measure(
-        self, buckets: Sequence[Bucket], norms: Sequence[Norms], distance_due: Scalar, replicas: Any
-    ) -> None:
-        if host.is_capturing(buckets[0].tensors[0].device):
-            raise RuntimeError(NO_GRAPHS)
-        is_due = not can_wait_for(distance_due) or bool(distance_due)
-        if not is_due and all(entries[STEPS] for bucket in buckets for entries in bucket.states):
-            return
-        items = items_of(buckets)
-        for item in (item for item in items if not item.state[STEPS]):  # a restart sets it to 0
-            for name in TENSORS:
-                if name in item.state and item.state[name].numel():
-                    whitening.start(name, item.state[name])
-        for sharing, alike in rounds(items if is_due else (), replicas):
-            with _torch_compat.without_autocast(alike[0].local):
-                squares = _travel(sharing, alike)
-            sums = torch.stack([norms[item.bucket].weight_sum[item.place] for item in alike])
-            cells = [norms[item.bucket].distance_sq[item.place] for item in alike]
-            _put(cells, squares.to(sums) * sums)
-
-    def apply(
-        self, buckets: Sequence[Bucket], updates: Sequence[BucketUpdate], replicas: Any
-    ) -> list[list[Any]]:
-        """Return clipped, whitened gradients, in units of their typical norms."""
-        columns = [list(bucket.columns["grad"]) for bucket in buckets]
-        tables = list(map(_table, buckets, updates))
-        flags = _read_flags(tables)
-        dense: dict[Item, Tensor] = {}  # each with its row of coefficients
-        for item in items_of(buckets):
-            is_sparse, is_applied = flags[item.bucket][item.place]
-            row, column = tables[item.bucket][item.place, :-1], columns[item.bucket]
-            item.state[STEPS] += bool(is_applied)
-            if is_applied and is_sparse:
-                given = ForWhitening(*row)
-                clipped = column[item.place].to(row.dtype) / given.raw_divisor * given.raw_factor
-                column[item.place] = _laid_out(clipped, item)
-            elif is_applied:
-                dense[item] = row
-        for sharing, alike in rounds(dense, replicas):
-            with _torch_compat.without_autocast(alike[0].local):
-                parts = _whitened(sharing, {item: dense[item] for item in alike})
-            for item, part in zip(alike, parts, strict=True):
-                columns[item.bucket][item.place] = _laid_out(part.view(item.local.shape), item)
-        return columns
+def apply(
+    buckets: Sequence[Bucket], updates: Sequence[BucketUpdate], replicas: Any
+) -> list[list[Any]]:
+    """After the decision: return clipped, whitened gradients, in units of their typical norms."""
+    columns = [list(bucket.columns["grad"]) for bucket in buckets]
+    tables = list(map(_table, buckets, updates))
+    flags = _read_flags(tables)
+    dense: dict[Item, Tensor] = {}  # each with its row of coefficients
+    for item in items_of(buckets):
+        is_sparse, is_applied = flags[item.bucket][item.place]
+        row, column = tables[item.bucket][item.place, :-1], columns[item.bucket]
+        item.state[STEPS] += bool(is_applied)
+        if is_applied and is_sparse:
+            given = ForWhitening(*row)
+            clipped = column[item.place].to(row.dtype) / given.raw_divisor * given.raw_factor
+            column[item.place] = _laid_out(clipped, item)
+        elif is_applied:
+            dense[item] = row
+    for sharing, alike in rounds(dense, replicas):
+        with _torch_compat.without_autocast(alike[0].local):
+            parts = _whitened(sharing, {item: dense[item] for item in alike})
+        for item, part in zip(alike, parts, strict=True):
+            columns[item.bucket][item.place] = _laid_out(part.view(item.local.shape), item)
+    return columns
 
 
 def _table(bucket: Bucket, update: BucketUpdate) -> Tensor:

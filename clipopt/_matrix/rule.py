@@ -3,7 +3,6 @@
 A sparse gradient is not whitened, so it keeps the plain rule's choices.
 """
 
-import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -12,12 +11,13 @@ from .._methods import auto_sstm, sstm
 from .._methods.arithmetic import SMALLEST, Arithmetic, Scalar, join_records, replaced
 from .._methods.consensus import TARGET_MARGIN
 from .._methods.rule import ClipUnit, Observation, Settings
-from .._methods.step_size import TravelController, catching_up
+from .._methods.step_size import Travel, TravelController
 from .whitening import Weights
 
 # The second moments remember max(50, k/20) steps at most, to follow the changing whitening.
 FIRST_MEMORY = 50.0
 MEMORY_SHARE = 0.05
+LEAST_LOOKAHEAD = 0.6  # in the ceiling on the step size
 
 
 class WhitenedTravel(TravelController):
@@ -26,12 +26,11 @@ class WhitenedTravel(TravelController):
     def target(self, ops: Arithmetic, seen: Observation) -> Scalar:
         return ops.where(seen.is_sparse, super().target(ops, seen), TARGET_MARGIN)
 
-    def ceiling(self, ops: Arithmetic, state: Any, seen: Observation, growth: Scalar) -> Scalar:
-        # Little would undo an overshoot, so it rises no faster than the number of updates.
-        highest = ops.maximum(state.found_step * growth, catching_up(ops, seen))
-        return ops.where((state.init_score > 0.0) & (seen.is_sparse == 0), highest, math.inf)
+    def lookahead(self, ops: Arithmetic, seen: Observation) -> Scalar:
+        # Little would undo an overshoot, so a high momentum earns no longer step.
+        return ops.maximum(seen.lookahead, ops.where(seen.is_sparse, 0.0, LEAST_LOOKAHEAD))
 
-    def is_fragile(self, state: Any, seen: Observation) -> Scalar:
+    def is_fragile(self, state: Travel, seen: Observation) -> Scalar:
         # Whitened steps soon spoil trained weights.
         return (state.init_score < 0.0) & (seen.is_sparse == 0)
 
@@ -87,3 +86,6 @@ class WhitenedAutoSSTM(auto_sstm.AutoSSTM):
 
     def averages_briefly(self, is_sparse: Scalar) -> Scalar:
         return True  # whitened steps make faster progress, which a long average would lag behind
+
+
+WHITENED = WhitenedAutoSSTM()

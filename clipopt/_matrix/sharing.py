@@ -16,10 +16,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _torch_compat
-from .._engine.ranks import gather
-from .._engine.state_tensors import real_shape
-from .._sharding_compat import device_for_group
-from .._torch_compat import is_dtensor, local_view
+from .._sharding_compat import device_for_group, gather
+from .._torch_compat import is_dtensor, local_view, real_shape
 from .assignment import Box, Parts, whole_box
 from .whitening import layout_of
 

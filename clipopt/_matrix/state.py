@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.state_tensors import real_shape
-from .._methods.rule import Member, State, state_dtype
+from .._methods.rule import State, state_dtype
 from .._sharding_compat import can_checkpoint_spans
-from .._torch_compat import gathered, local_view
+from .._torch_compat import gathered, local_view, real_shape
 from . import whitening
 from .assignment import Assignment, Claim, Owners, assign, blocks_of, sole_owner
 from .sharing import Replicas, Shards, sharded, sharing_of
 from .whitening import AMPLIFICATION, LEFT, PARTS, RIGHT, Layout, key, layout_of
 
-STEPS = "whitened_steps"
+STEPS = "whitened_steps"  # a restart sets it to 0, and the next step then resets the tensors
 TENSORS = (*(f"{side}_{part}" for side in (LEFT, RIGHT) for part in PARTS), AMPLIFICATION)
 
 # These keys are in optimizer.state, and are left out of checkpoints.
@@ -29,6 +28,11 @@ STARTS = "whitening_starts"  # of each of `spans_held`, if the tensor is divided
 KEYS = (*TENSORS, STEPS, OWNERS, DELAY, SHAPE, STARTS)
 
 Shapes = Mapping[str, tuple[int, ...]]
+
+
+def is_whitened(state: State) -> bool:
+    """Say whether a parameter has whitening state."""
+    return STEPS in state
 
 
 @cache
@@ -145,6 +149,15 @@ LOST = (
     "without it. One that was saved with replicas= holds only its own rank's blocks: save "
     "full_state_dict(), or use torch.distributed.checkpoint"
 )
+
+
+class Member(NamedTuple):
+    """One of the optimizer's parameters."""
+
+    group: int
+    param: Tensor
+    state: State | None  # None until it has had a gradient
+    is_chosen: bool  # its group has precondition="matrix"
 
 
 def prepare(members: Sequence[Member], replicas: Any) -> bool:

@@ -15,12 +15,12 @@ from . import clipping, consensus, edits, initialisation, packing, sstm
 from .arithmetic import Arithmetic, Scalar, join_records
 from .clipping import bounded_norm
 from .rule import (
+    Check,
     ClipUnit,
     Controller,
     Group,
     NewTensor,
     Observation,
-    Preconditioner,
     Settings,
     State,
     StateSpec,
@@ -76,6 +76,10 @@ Scalars = join_records("Scalars", RuleScalars, TravelController.State)
 Coefficients = join_records("Coefficients", sstm.Coefficients, ReportedCoefficients)
 
 
+def _positive_or_none(name: str, value: Any) -> float | None:
+    return None if value is None else _checks.positive(name, value)
+
+
 class WindowedAverage(sstm.SimilarTriangles):
     """``y`` averages over a window of steps, which can shrink."""
 
@@ -97,17 +101,14 @@ class AutoSSTM(sstm.SSTM):
     threshold = AutoThreshold(first_headroom=1.5)
     controller: Controller = TravelController()
     has_consensus = True
-
-    def __init__(self, preconditioners: Mapping[str, Preconditioner]) -> None:
-        self.preconditioners = preconditioners
-        self.options = {
-            "momentum": _checks.below_one,
-            "weight_decay": _checks.nonnegative,
-            "precondition": partial(_checks.one_of, choices=("diagonal", *preconditioners)),
-            "maximize": _checks.flag,
-            "max_step_size": _positive_or_none,
-            "pretrained": _checks.flag_or_none,
-        }
+    options: Mapping[str, Check] = {
+        "momentum": _checks.below_one,
+        "weight_decay": _checks.nonnegative,
+        "precondition": partial(_checks.one_of, choices=("diagonal", "matrix")),
+        "maximize": _checks.flag,
+        "max_step_size": _positive_or_none,
+        "pretrained": _checks.flag_or_none,
+    }
 
     def read_options(self, group: Group) -> Options:
         weight_decay = float(group["weight_decay"])
@@ -123,6 +124,9 @@ class AutoSSTM(sstm.SSTM):
 
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         return (sstm.Y, packing.PACKED) if dtype in packing.DTYPES else self.state[:-1]
+
+    def whitens(self, group: Group) -> bool:
+        return self.options["precondition"]("precondition", group["precondition"]) == "matrix"
 
     def first_scalars(self, tensors: Sequence[NewTensor]) -> list[State]:
         return [
@@ -155,8 +159,8 @@ class AutoSSTM(sstm.SSTM):
         lookahead = unit.consensus.lookahead_scale * (1.0 - options.momentum)
         # Training weights that lag behind z make two players circle each other ever wider.
         release = unit.consensus.lookahead_scale * consensus.drift(ops, unit.consensus)
-        lookahead = lookahead + (1.0 - lookahead) * release
-        lookahead = ops.maximum(lookahead, sstm.paper_weight(window + 1.0))
+        of_momentum = lookahead + (1.0 - lookahead) * release
+        lookahead = ops.maximum(of_momentum, sstm.paper_weight(window + 1.0))
         # For sparse gradients set x = z. Otherwise z overshoots in rows that are seldom used.
         lookahead = ops.where(is_sparse, 1.0, lookahead)
 
@@ -171,6 +175,7 @@ class AutoSSTM(sstm.SSTM):
             moment_sum=moment_sum,
             last_moment_sum=old.mean_grad_sq,
             averaging_weight=weight,
+            lookahead=of_momentum,
             max_step_size=options.max_step_size,
             is_rate=ops.maximum(unit.highest_lr, options.planned_lr) < LEAST_MULTIPLIER,
         )
@@ -207,10 +212,6 @@ class AutoSSTM(sstm.SSTM):
         next_window = window + has_gradient
         scalars = RuleScalars(0.0, lookahead, weight, next_window, moment_sum, sparse_flag, *new)
         return coefficients, self.Scalars(*scalars, *controller_state)
-
-
-def _positive_or_none(name: str, value: Any) -> float | None:
-    return None if value is None else _checks.positive(name, value)
 
 
 def _planned_lr(group: Group) -> float:

@@ -2,7 +2,7 @@
 
 A rule holds no state of its own. It declares the state that a parameter needs, turns the scalars
 of a step into coefficients, and maps tensors to their new values. Its optional parts are objects:
-`Averaging`, a `Controller` and any `Preconditioner`.
+an `Averaging` and a `Controller`.
 
 A *clip unit* is the set of elements whose gradient is clipped by one norm: the whole model, or one
 tensor. One record serves all of a bucket's units: its fields are vectors where they differ.
@@ -12,7 +12,7 @@ import math
 from array import array
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -66,8 +66,8 @@ class Bucket:
     shard: Any = None
     # For each tensor that is a shard or is not stored row by row, its `sketch.sample_offsets`.
     sample_offsets: dict[int, "array[int]"] = field(default_factory=dict)
-    # Only for a `Preconditioner`: "param" and "grad", before they were made local.
-    to_precondition: dict[str, list[Any]] | None = None
+    # Only for precondition="matrix": "param" and "grad", before they were made local.
+    to_whiten: dict[str, list[Any]] | None = None
     # Where a column holds a copy of some rows: the whole tensor, their indices, and that copy.
     used_rows: list[tuple[Tensor, tuple[Tensor, ...], Tensor]] = field(default_factory=list)
 
@@ -127,7 +127,7 @@ class Settings:
     averages: bool
     clip_decay: Scalar
     options: Any  # what `Rule.read_options` returned: floats and bools
-    precondition: str | None = None  # a key of `Rule.preconditioners`
+    whitens: bool = False  # precondition="matrix"
 
 
 @dataclass(slots=True)
@@ -170,6 +170,7 @@ class Observation:
     moment_sum: Scalar = 1.0  # Σv, with this gradient, in units of typical_norm²
     last_moment_sum: Scalar = 1.0  # and without it
     averaging_weight: Scalar = 1.0  # w in y ← y + w·(z − y)
+    lookahead: Scalar = 1.0  # 1 − momentum: the share of a step of z that x takes at once
     max_step_size: Scalar = math.inf  # the user's limit on the step size at lr=1
     is_rate: Scalar = False  # `lr` is in AdamW's units, and not a factor on the step size
 
@@ -202,52 +203,6 @@ class Controller:
     def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Any]:
         """Return the step size and the new `State`. ``state`` has the fields of the old one."""
         return seen.lr, NoState()
-
-
-class Member(NamedTuple):
-    """One of the optimizer's parameters."""
-
-    group: int
-    param: Tensor
-    state: State | None  # None until it has had a gradient
-    is_chosen: bool  # its group asks for this preconditioner
-
-
-class Preconditioner(Protocol):
-    """Its tensors get buckets of their own. It must pass over those in `Bucket.roles`."""
-
-    # The key of its step count. Only its tensors' states have it, and a restart sets it to 0.
-    counter: str
-    reads: tuple[str, ...]  # the fields of the coefficients that `apply` needs
-    projection_warning: str  # given if the user projects those tensors between steps
-    lost_state_warning: str  # given if a state dict lacks some of its state
-
-    def prepare(self, members: Sequence[Member], replicas: Any) -> bool:
-        """Make, move or drop its entries in states that are live, or as `saved` left them.
-
-        It is called when a parameter or an option has changed, and on loading. It returns whether
-        it had to make up state that should have been there.
-        """
-
-    def saved(self, param: Tensor, state: State, replicas: Any, whole: bool) -> State:
-        """Return a state as it is saved: if ``whole``, with what the other replicas hold."""
-
-    def measure(
-        self, buckets: Sequence[Bucket], norms: Sequence[Norms], distance_due: Scalar, replicas: Any
-    ) -> None:
-        """Before the decision: change, in place, any of the vectors in ``norms``."""
-
-    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
-        """Stand in for `Rule.coefficients`. If `apply` clips, ``divisor`` and ``factor`` are 1."""
-
-    def apply(
-        self, buckets: Sequence[Bucket], updates: Sequence[BucketUpdate], replicas: Any
-    ) -> list[list[Any]]:
-        """After the decision: return each bucket's column of gradients for `Rule.update`.
-
-        The gradients are not yet clipped. It also runs in a skipped step, and must then change no
-        state: see `BucketUpdate.apply_update`.
-        """
 
 
 Group = dict[str, Any]
@@ -332,7 +287,6 @@ class Rule:
     averaging = Averaging()
     controller = Controller()
     has_consensus = False  # its tensors vote as in consensus.py
-    preconditioners: Mapping[str, Preconditioner] = {}  # by the value of the option "precondition"
 
     def __init_subclass__(cls) -> None:
         # A C or Triton kernel does the work of `update` and `averaging` as they are in the class
@@ -348,6 +302,10 @@ class Rule:
     def state_for(self, group: Group, dtype: torch.dtype) -> tuple[StateSpec, ...]:
         """Return the state that a parameter of this group and dtype keeps."""
         return self.state
+
+    def whitens(self, group: Group) -> bool:
+        """Say whether a group's matrices are whitened, by _matrix/, before `update`."""
+        return False
 
     def is_rowwise(self, group: Group) -> bool:
         """Say whether a step leaves alone every element whose gradient is zero."""

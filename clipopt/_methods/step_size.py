@@ -10,10 +10,9 @@ docs/algorithms.md has the whole method, and the reasons for the constants.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .arithmetic import SMALLEST, Arithmetic, Scalar
-from .consensus import drift
 from .rule import ClipUnit, Controller, Observation
 from .threshold import DISTANCE_INTERVAL, EARLY_DISTANCE_INTERVAL, HEADROOM
 
@@ -34,19 +33,17 @@ LONG_OVER_TYPICAL = 5.0  # the most, above a norm of 1
 # of a matrix has bounds, as shares of the size of its weights.
 RANDOM_FLOOR = 0.05  # of their first standard deviation, until FLOOR_UPDATES; then it falls as 1/√n
 FLOOR_UPDATES = 200.0
-RANDOM_CEILING = 0.3  # of their RMS; while the gradients drift it falls to RANDOM_FLOOR
-RARE_CEILING = 0.03  # of their first standard deviation
+RANDOM_MOVE = 0.05  # of their RMS: the most that one step may move the training weights
 TRAINED_CEILING = 0.02
 # A network's biases and gains show no size of their own, so they are held near its mean step size.
 OVER_MODEL = 2.0
-MIN_LAYER = 16.0  # elements; a smaller tensor may be a temperature, which has its own units
 # The most that a step size may be over an lr in AdamW's units. An average moves more slowly than z.
 OVER_RATE = 3.0
 
 SPARSE_FALL = 0.3  # offsets the first step of a rarely used row, which is √n times the step size
 
 
-class State(NamedTuple):
+class Travel(NamedTuple):
     """The controller's numbers for one tensor."""
 
     found_step: Scalar = 0.0  # s, the step size at lr=1; 0 before the first step
@@ -65,7 +62,7 @@ class State(NamedTuple):
 class TravelController(Controller):
     """It keeps the latest travel as `History.radius`, and follows consensus.py's target."""
 
-    State = State
+    State = Travel
     distance_from = "z"
     reports_effective_lr = True
 
@@ -74,12 +71,8 @@ class TravelController(Controller):
     ) -> Scalar:
         return ops.maximum(distance, SMALLEST)  # above 0 once it has been measured
 
-    def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Any]:
+    def step_size(self, ops: Arithmetic, state: Travel, seen: Observation) -> tuple[Scalar, Travel]:
         unit, is_first = seen.unit, state.found_step == 0.0
-        step_size, changed_at, log_ratio, ratio_age = self._adapt(ops, state, seen)
-        step_size = ops.maximum(step_size, _least_step_size(ops, state, seen))
-        spread = ops.where(is_first & unit.distance_due, _spread(ops, unit), state.first_spread)
-        step_size = _anchored(ops, state, seen, step_size, spread)
         has_gradient = ops.real(seen.has_gradient)
         share = has_gradient / ops.maximum(unit.history.norm_count, 1.0)
         long_norm = _running_rms(ops, state.long_norm, seen.clipped_norm, share)
@@ -87,15 +80,22 @@ class TravelController(Controller):
         long_norm = ops.minimum(long_norm, ops.maximum(LONG_OVER_TYPICAL * seen.typical_norm, 1.0))
         level = seen.clipped_norm / ops.maximum(long_norm, SMALLEST)
         level = _running_rms(ops, state.recent_level, level, has_gradient / GRADIENT_MEMORY)
-        lr = ops.where(
+        fading = ops.where(seen.is_sparse, 1.0, _fading(ops, seen, long_norm))
+        grad_sq = (seen.clipped_norm / seen.typical_norm) ** 2
+        grad_sq = grad_sq / ops.maximum(seen.moment_sum, SMALLEST)  # the mean square of g/√v
+
+        step_size, changed_at, log_ratio, ratio_age = self._adapt(ops, state, seen)
+        step_size = ops.maximum(step_size, _least_step_size(ops, state, seen))
+        spread = ops.where(is_first & unit.distance_due, _spread(ops, unit), state.first_spread)
+        move = self.lookahead(ops, seen) * ops.maximum(fading * ops.sqrt(grad_sq), 1.0)
+        step_size = _anchored(ops, state, seen, step_size, spread, move)
+        lr = fading * ops.where(
             seen.is_rate, ops.minimum(step_size, OVER_RATE * seen.lr), seen.lr * step_size
         )
-        lr = lr * ops.where(seen.is_sparse, 1.0, _fading(ops, seen, long_norm))
-        grad_sq = (seen.clipped_norm / seen.typical_norm) ** 2
-        grad_sq = grad_sq / ops.maximum(seen.moment_sum, SMALLEST)
         # The tiny steps between rare events all agree. Count each at the mean square, which is 1.
-        move_sq = lr**2 * ops.where(_has_rare_events(unit), has_gradient, grad_sq)
-        return lr, State(
+        has_rare_events = unit.history.rare_norm > HEADROOM * unit.history.typical_norm
+        move_sq = lr**2 * ops.where(has_rare_events, has_gradient, grad_sq)
+        return lr, Travel(
             found_step=step_size,
             found_at_moves=changed_at,
             found_at_radius=unit.history.radius,
@@ -113,15 +113,15 @@ class TravelController(Controller):
         """Return the ρ below which the step size falls."""
         return ops.where(seen.is_sparse, 1.0, seen.unit.consensus.target_ratio)
 
-    def is_fragile(self, state: Any, seen: Observation) -> Scalar:
+    def lookahead(self, ops: Arithmetic, seen: Observation) -> Scalar:
+        """Return the share of a step of ``z`` that counts as a move of the training weights."""
+        return seen.lookahead
+
+    def is_fragile(self, state: Travel, seen: Observation) -> Scalar:
         """Say whether the step size must be slow to rise: by a wider margin, and with no pull."""
         return False
 
-    def ceiling(self, ops: Arithmetic, state: Any, seen: Observation, growth: Scalar) -> Scalar:
-        """Return the highest new step size, once the number of updates has grown by a factor."""
-        return math.inf
-
-    def _adapt(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, ...]:
+    def _adapt(self, ops: Arithmetic, state: Travel, seen: Observation) -> tuple[Scalar, ...]:
         """Return ``found_step``, ``found_at_moves``, ``log_ratio`` and ``ratio_age``.
 
         A step that measures the travel only records ρ. The next one changes the step size, since
@@ -137,7 +137,6 @@ class TravelController(Controller):
         now = ops.maximum(seen.num_updates, before)
         growth = now / before
         changed = state.found_step * growth ** self.rate(ops, state, seen, now, growth)
-        changed = ops.minimum(changed, self.ceiling(ops, state, seen, growth))
         step_size = ops.where(is_due, changed, state.found_step)
         changed_at = ops.where(is_due, now, state.found_at_moves)
 
@@ -152,7 +151,7 @@ class TravelController(Controller):
         )
 
     def rate(
-        self, ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar, growth: Scalar
+        self, ops: Arithmetic, state: Travel, seen: Observation, num_updates: Scalar, growth: Scalar
     ) -> Scalar:
         """Return the power of the number of updates with which the step size changes."""
         consensus = seen.unit.consensus
@@ -171,15 +170,19 @@ class TravelController(Controller):
         return rate + ops.where(is_fragile, 0.0, pull)
 
 
-def catching_up(ops: Arithmetic, seen: Observation) -> Scalar:
-    """Return a step size that random weights may always take, so that tiny ones can grow."""
-    return DEFAULT_STEP * ops.maximum(seen.num_updates / FIRST_UPDATES, 1.0)
-
-
 def _anchored(
-    ops: Arithmetic, state: Any, seen: Observation, step_size: Scalar, spread: Scalar
+    ops: Arithmetic,
+    state: Travel,
+    seen: Observation,
+    step_size: Scalar,
+    spread: Scalar,
+    move: Scalar,
 ) -> Scalar:
-    """Return a step size within the bounds that the weights and the user's options set."""
+    """Return a step size within the bounds that the weights and the user's options set.
+
+    This step moves the training weights by ``move`` step sizes: less at a high momentum, and
+    several times more for an outlier.
+    """
     unit, num_updates = seen.unit, ops.maximum(seen.num_updates, 1.0)
     # A matrix that is too narrow to tell by is taken to be as most of the model is.
     of_model = state.is_matrix * unit.consensus.init_score
@@ -187,16 +190,12 @@ def _anchored(
     ramp = ops.minimum(num_updates / FIRST_UPDATES, ops.sqrt(FLOOR_UPDATES / num_updates))
     floor = RANDOM_FLOOR * spread * ops.minimum(ramp, 1.0) * (score > 0.0)
     rms = _rms_of_weights(ops, unit)
-    tightening = 1.0 + (RANDOM_CEILING / RANDOM_FLOOR - 1.0) * drift(ops, unit.consensus)
-    of_random = ops.maximum(RANDOM_CEILING * rms / tightening, catching_up(ops, seen))
-    # A rare event takes many steps' length, which could settle a policy before it has explored.
-    of_rare = ops.minimum(ops.maximum(RARE_CEILING * spread, DEFAULT_STEP), of_random)
-    of_random = ops.where(_has_rare_events(unit), of_rare, of_random)
+    of_random = ops.maximum(RANDOM_MOVE * rms / move, DEFAULT_STEP)  # tiny weights must grow
     of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
-    is_layer = (unit.consensus.init_score != 0.0) & (unit.norms.numel >= MIN_LAYER)
-    is_layer = is_layer & (state.init_score == 0.0)  # an older checkpoint has only this score
+    # A matrix from a checkpoint of format 3 has a score, but no spread.
+    is_in_network = (unit.consensus.init_score != 0.0) & (state.init_score == 0.0)
     near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
-    ceiling = ops.where(is_layer, near_model, math.inf)
+    ceiling = ops.where(is_in_network, near_model, math.inf)
     ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, ceiling))
     # If lr is in AdamW's units, a step size above OVER_RATE·lr has no effect, so it may not rise
     # past that. One that is already higher stays, or a warm-up's small lr would pull it down.
@@ -204,10 +203,6 @@ def _anchored(
     is_limited = seen.is_rate & (state.found_step > 0.0)
     ceiling = ops.where(is_limited, ops.minimum(ceiling, unused_from), ceiling)
     return ops.minimum(ops.maximum(step_size, floor), ops.minimum(ceiling, seen.max_step_size))
-
-
-def _has_rare_events(unit: ClipUnit) -> Scalar:
-    return unit.history.rare_norm > HEADROOM * unit.history.typical_norm
 
 
 def _margin(ops: Arithmetic, recent_level: Scalar, seen: Observation) -> Scalar:
@@ -260,7 +255,7 @@ def _first_step_size(ops: Arithmetic, unit: ClipUnit) -> Scalar:
     return ops.where(unit.distance_due, first, ops.minimum(first, DEFAULT_STEP))
 
 
-def _least_step_size(ops: Arithmetic, state: Any, seen: Observation) -> Scalar:
+def _least_step_size(ops: Arithmetic, state: Travel, seen: Observation) -> Scalar:
     """Return 0, unless rounding has swallowed the first steps, as it does far from the origin.
 
     There is then no travel to learn from, so start as if the weights had the least spread.
@@ -282,7 +277,7 @@ def _rms_of_weights(ops: Arithmetic, unit: ClipUnit) -> Scalar:
 
 
 def _log_travel_ratio(
-    ops: Arithmetic, state: Any, seen: Observation, num_updates: Scalar
+    ops: Arithmetic, state: Travel, seen: Observation, num_updates: Scalar
 ) -> Scalar:
     unit = seen.unit
     travel_sq = unit.history.radius**2 / ops.maximum(unit.norms.numel, 1.0)

@@ -12,10 +12,10 @@ from .._backends.host import can_read, can_wait_for, to_number
 from .._engine.options import is_fixed
 from .._engine.records import count
 from .._engine.run import Run
-from .._engine.state_tensors import preconditioner_of
+from .._matrix.state import is_whitened
 from .._methods.arithmetic import Scalar
 from .._methods.packing import PACKED
-from .._methods.rule import Bucket, BucketUpdate, Group, Rule, Settings, State
+from .._methods.rule import Bucket, BucketUpdate, Group, Settings, State
 from .._methods.sstm import SECOND_MOMENT
 from .._methods.stages import OPEN_ENDED_FLOOR
 
@@ -58,14 +58,19 @@ RENORMALISED = (
     "settles away from the constrained optimum; normalise inside forward() instead, or subtract "
     "each gradient's component along its weights before step()"
 )
+WHITENED_PROJECTION = (
+    'weights are changed between steps, and with precondition="matrix" a projection such as a '
+    "clamp settles away from the constrained optimum; put those weights in a group with "
+    'precondition="diagonal"'
+)
 
 
-def warn_of_projection(rule: Rule, run: Run, weights: Tensor, state: State) -> None:
+def warn_of_projection(run: Run, weights: Tensor, state: State) -> None:
     """Warn, if need be, of training weights that the user has projected."""
     if state.keys() & {SECOND_MOMENT.name, PACKED.name} and _has_unit_norm(weights):
         run.warn_once(RENORMALISED)
-    elif preconditioner := preconditioner_of(rule, state):
-        run.warn_once(preconditioner.projection_warning)
+    elif is_whitened(state):
+        run.warn_once(WHITENED_PROJECTION)
 
 
 def _has_unit_norm(weights: Tensor) -> bool:

@@ -473,7 +473,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
             if training:
                 switch.show_training_weights()
             else:
-                switch.show_averaged(partial(advice.warn_of_projection, self._rule, run), averages)
+                switch.show_averaged(partial(advice.warn_of_projection, run), averages)
         run.ranks.share_parameters()
         torch.clear_autocast_cache()
         # With nothing changed since the last switch, a graph from before it can still be used.

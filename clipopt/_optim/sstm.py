@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from .. import _checks
 from .._checks import StateDict
 from .._engine.options import BackendName, ClipLevel, ClipMode, NonFinite
-from .._matrix.preconditioner import MatrixPreconditioner
 from .._methods import auto_sstm, holder_sstm
 from .._methods.rule import Group
 from .._methods.sstm import SSTM
@@ -248,7 +247,7 @@ class AutoSSTM(ClippedOptimizer):
     """
 
     _name = "AutoSSTM"
-    _rule = auto_sstm.AutoSSTM({"matrix": MatrixPreconditioner()})
+    _rule = auto_sstm.AutoSSTM()
 
     def __init__(
         self,

@@ -34,6 +34,7 @@ from .._engine.state_tensors import (
     TRAINING_WEIGHTS,
     WIDTH,
 )
+from .._matrix import state as matrix_state
 from .._matrix.sharing import sharded
 from .._methods import packing
 from .._methods.packing import PACKED
@@ -171,8 +172,8 @@ def write(
                     state_tensors.saved_training_weights(run.rule, states[key], dtype)
                 )
                 state[PENDING_EDIT] = 0
-        if preconditioner := state_tensors.preconditioner_of(run.rule, state):
-            state = preconditioner.saved(param, state, run.ranks.replicas, whole)
+        if matrix_state.is_whitened(state):
+            state = matrix_state.saved(param, state, run.ranks.replicas, whole)
         states[key] = state
 
 
@@ -218,12 +219,12 @@ def read(
     loaded.idle.steps = records.count(loaded.groups[0][RECORD])
     if copies or run.ranks.zero is not None:
         _refuse_nan_tensors(loaded.states.values())
-    for warning in keeper.prepare_preconditioners(loaded.groups, loaded.states):
-        run.warn_once(warning)
+    if keeper.prepare_whitening(loaded.groups, loaded.states):
+        run.warn_once(matrix_state.LOST)
     for live, group in zip(optimizer.param_groups, loaded.groups, strict=True):
-        chosen, limit = live.get("precondition"), live.get("max_step_size")
-        if chosen in run.rule.preconditioners and group["precondition"] != chosen:
-            run.warn_once(OPTION_DROPPED.format("precondition", chosen))
+        limit = live.get("max_step_size")
+        if run.rule.whitens(live) and not run.rule.whitens(group):
+            run.warn_once(OPTION_DROPPED.format("precondition", "matrix"))
         if limit is not None and group["max_step_size"] is None:
             run.warn_once(OPTION_DROPPED.format("max_step_size", limit))
     return loaded

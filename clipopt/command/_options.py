@@ -3,43 +3,16 @@
 import argparse
 import math
 import os
-import re
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from itertools import takewhile
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
-
-# Reporting a user's mistake in one line.
-
-OPTION = re.compile(r"--?[A-Za-z]\S*")
 
 
 class Parser(argparse.ArgumentParser):
     """An argument parser that reports a mistake in one line."""
-
-    def __init__(self, *args: Any, hints: Mapping[str, str] | None = None, **kwargs: Any) -> None:
-        """``hints`` say what to do instead of some short options that other programs have."""
-        self._hints, self._flags = hints or {}, list[str]()
-        super().__init__(*args, **kwargs)
-
-    def add_argument(self, *args: Any, **kwargs: Any) -> argparse.Action:
-        """Note its flags too."""
-        action = super().add_argument(*args, **kwargs)
-        self._flags += action.option_strings
-        return action
-
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Name an unknown option first, or its value would be reported as a missing file."""
-        words = takewhile("--".__ne__, sys.argv[1:] if args is None else args)
-        for word in () if self._subparsers else filter(OPTION.fullmatch, words):
-            name = word.partition("=")[0]
-            if word[:2] not in self._flags and not any(f.startswith(name) for f in self._flags):
-                hint = self._hints.get(word[:2])
-                self.error(f"there is no option {name}" + (f": {hint}" if hint else ""))
-        return super().parse_known_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
         """Leave out the usage."""
@@ -65,8 +38,6 @@ def run_command(action: Callable[[], None]) -> None:
         sys.exit("interrupted")
 
 
-# The command line. It is checked before anything slow is imported.
-
 FILE_HELP = "rows of 'label index:value ...' (the LIBSVM format), compressed or not; - for stdin"
 OUT_HELP = "the folder to write to; default: runs/ and the file's name"
 MODEL_FIRST = "the model comes first: clipopt predict MODEL FILE"
@@ -85,9 +56,19 @@ def read_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     """Return the checked options, or exit with one line."""
     parser = _parser()
     options, extra = parser.parse_known_args(arguments)
+    if unknown := [word for word in extra if word.startswith("-")]:
+        hint = LIBLINEAR_HINTS.get(unknown[0][:2])
+        parser.error(f"there is no option {unknown[0]}" + (f": {hint}" if hint else ""))
     if extra:  # LIBLINEAR takes its output as a last argument
         test = "; to name a test file, --test" if options.action == "train" else ""
         parser.error(f"unexpected argument {extra[0]!r}; to name the output, use --out{test}")
+    # Only now, or an unknown option's value would be reported as a missing file.
+    try:
+        if options.action == "predict":
+            options.model = _existing(options.model)
+        options.file = _file(options.file)
+    except argparse.ArgumentTypeError as error:
+        parser.error(str(error))
     if options.action == "predict" and options.file.suffix == ".npz":
         parser.error(MODEL_FIRST)
     return options
@@ -98,12 +79,11 @@ def _parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"clipopt {__version__}")
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
 
-    def action(name: str, summary: str) -> Callable[..., Any]:
-        added = actions.add_parser(name, help=summary, description=summary, hints=LIBLINEAR_HINTS)
-        return added.add_argument
+    def action(name: str, summary: str) -> Callable[..., argparse.Action]:
+        return actions.add_parser(name, help=summary, description=summary).add_argument
 
     add = action("train", "fit a classifier, and save it with a plot and TensorBoard logs")
-    add("file", type=_file, metavar="FILE", help=FILE_HELP)
+    add("file", metavar="FILE", help=FILE_HELP)
     add("--test", type=_file, metavar="FILE", help="other rows, on which to measure accuracy")
     add(
         "--l2",
@@ -130,13 +110,13 @@ def _parser() -> Parser:
     add("--out", type=_folder, metavar="FOLDER", help=OUT_HELP)
 
     add = action("predict", "print the label of each row of a file")
-    add("model", type=_existing, metavar="MODEL", help="the model that train saved, or its folder")
-    add("file", type=_file, metavar="FILE", help=f"{FILE_HELP}; the labels may be left out")
+    add("model", metavar="MODEL", help="the model that train saved, or its folder")
+    add("file", metavar="FILE", help=f"{FILE_HELP}; the labels may be left out")
     add("--probabilities", action="store_true", help="print each class's, under a line of labels")
     add("--out", type=Path, metavar="FILE", help="write to this file")
 
     add = action("diagnose", "say whether the file's gradient noise is heavy-tailed, and draw it")
-    add("file", type=_file, metavar="FILE", help=FILE_HELP)
+    add("file", metavar="FILE", help=FILE_HELP)
     add("--out", type=_folder, metavar="FOLDER", help=OUT_HELP)
     return parser
 

@@ -32,7 +32,7 @@ def load_libsvm(
 ) -> tuple[Tensor, Tensor]:
     r"""Read a file of ``label index:value ...`` rows, and return its features and labels.
 
-    The file may be compressed (gzip, bzip2, xz) and in UTF-8, UTF-16 or UTF-32.
+    The file may be compressed (gzip, bzip2, xz, zstd) and in UTF-8, UTF-16 or UTF-32.
 
     Args:
         path: The file.

@@ -1,15 +1,10 @@
 """From a file as someone saved it to rows of numbers."""
 
-import bz2
-import gzip
 import io
 import json
-import lzma
 import math
 import re
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
 from functools import partial
 from operator import lt
 from pathlib import Path
@@ -20,8 +15,6 @@ from .. import _checks
 # From a file as someone saved it to lines of text.
 
 MAX_LINE = 100_000_000  # characters: some millions of values
-# By their first bytes, since downloads are often renamed.
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
 
 
 class LibsvmError(ValueError):
@@ -34,29 +27,31 @@ class LibsvmError(ValueError):
 
 def read_lines(path: Path) -> Iterator[str]:
     """Yield the lines, whatever the compression, Unicode encoding and line ends."""
-    with ExitStack() as stack:
-        stream = stack.enter_context(path.open("rb"))
-        head = stream.peek(8)
-        if head.startswith(b"PK\x03\x04"):
-            raise LibsvmError(
-                f"{path}: this is a zip archive or a spreadsheet; unpack or export it"
-            )
-        for magic, module in _COMPRESSIONS.items():
-            if head.startswith(magic):
-                stream = stack.enter_context(module.open(stream))
+    xopen = _checks.import_extra("xopen", "datasets").xopen
+    # Downloads are often renamed. Given no name, xopen goes by the content.
+    with path.open("rb") as file, open(file.fileno(), "rb", closefd=False) as nameless:
         try:
-            # Comments may be in any code page; a stray byte among the numbers is refused later.
-            encoding = json.detect_encoding(stream.peek(4)[:4])
-            text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
-            for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), start=1):
-                if len(line) > MAX_LINE and not line.endswith("\n"):
-                    raise LibsvmError(
-                        f"{path}, line {number}: it is longer than the limit of {MAX_LINE:,} "
-                        "characters; is this LIBSVM data?"
-                    )
-                yield line
-        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            with xopen(nameless, "rb", threads=0) as stream:
+                yield from _decoded_lines(stream, path)
+        except (LibsvmError, MemoryError):
+            raise
+        except Exception as error:  # each decompressor has errors of its own
             raise LibsvmError(f"{path}: the file is damaged or cut short ({error})") from error
+
+
+def _decoded_lines(stream: io.BufferedReader, path: Path) -> Iterator[str]:
+    head = stream.peek(4)[:4]
+    if head == b"PK\x03\x04":
+        raise LibsvmError(f"{path}: this is a zip archive or a spreadsheet; unpack or export it")
+    # Comments may be in any code page; a stray byte among the numbers is refused later.
+    with io.TextIOWrapper(stream, json.detect_encoding(head), errors="replace") as text:
+        for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), start=1):
+            if len(line) > MAX_LINE and not line.endswith("\n"):
+                raise LibsvmError(
+                    f"{path}, line {number}: it is longer than the limit of {MAX_LINE:,} "
+                    "characters; is this LIBSVM data?"
+                )
+            yield line
 
 
 # One file as a sparse matrix and its labels, or the line and the cause of a mistake in it.

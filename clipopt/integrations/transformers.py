@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .. import AutoSSTM, ClippedOptimizer, _checks, find_clipping
-from .._engine.ranks import gather
 from .._methods.initialisation import init_score
 from .._methods.rule import NewTensor
-from .._sharding_compat import fsdp1_modules_among, is_fsdp1_flattened
+from .._sharding_compat import fsdp1_modules_among, gather, is_fsdp1_flattened
 from ..schedules import Schedule
 from ._shared import figures_to_log, link_for_training, warn_if_stacked, with_modes
 

@@ -20,17 +20,16 @@ from ..._methods.rule import (
     state_dtype,
 )
 from .. import host
-from ..backend import Cache, Decision, Gradients, Job, Measurement, Plan
-from ..host import arithmetic_like, can_read, place, place_vector
+from ..backend import Cache, Decision, Gradients, Job, Measurement
+from ..host import can_read, place, place_vector
 from . import flat
 from .measure import measure_bucket, merge_rows
 
 
 class TorchBackend:
-    """Takes every rule and every tensor. Set its `plan`, from scalars that it has placed."""
+    """Takes every rule and every tensor. _engine/torch_step.py adds the formulas to it."""
 
     name = "torch"
-    plan: Plan
 
     def __init__(self, job: Job, expects_edits: bool) -> None:
         dtypes = {bucket.tensors[0].dtype for bucket in job.buckets}
@@ -68,12 +67,12 @@ class TorchBackend:
             options=type(settings.options)(*options),
         )
 
-    def measure(self) -> Measurement:
-        job, plan = self._job, self.plan
-        due = plan.is_distance_due(arithmetic_like(self._like))
+    def measure_norms(self, due: Scalar, sketches: bool) -> Measurement:
+        """Take the norms, with the distances unless ``due`` is ``False``."""
+        job = self._job
         distance_from = None if due is False else self._rule.controller.distance_from
         tables = [
-            measure_bucket(bucket, distance_from, offsets if plan.sketches else None).to(self._like)
+            measure_bucket(bucket, distance_from, offsets if sketches else None).to(self._like)
             for bucket, offsets in zip(self._buckets, self._offsets, strict=True)
         ]
         if job.across_ranks is None:
@@ -84,9 +83,6 @@ class TorchBackend:
             tables, row = self._merge_across_ranks(tables)
             total = Norms(*row.unbind())
         return Measurement([Norms(*table.unbind(1)) for table in tables], total, due)
-
-    def decide(self, measurement: Measurement) -> Decision:
-        return self.plan.decide(arithmetic_like(self._like), measurement)
 
     def apply(self, decision: Decision, gradients: Gradients) -> None:
         self.writes.append(decision)

@@ -75,6 +75,24 @@ def test_on_an_endless_slope_the_step_size_stays_a_share_of_the_weights(fill, ce
     assert 0.002 < found / param.square().mean().sqrt() <= ceiling
 
 
+@each_preconditioner
+def test_an_outlier_moves_random_weights_by_a_twentieth_at_most(precondition):
+    param = 0.2 * torch.randn(32, 32)
+    optimizer, slope = AutoSSTM([param], precondition=precondition), torch.randn(32, 32) / 1000
+    for step in range(49):  # a slope that is faint enough to raise the step size, and not to drift
+        param.grad = torch.randn(32, 32) / 300 + slope * (step > 0)
+        optimizer.step()
+    before, param.grad = param.clone(), torch.randn(32, 32)
+    optimizer.step()
+    assert 0.02 < param.dist(before) / before.norm() < 0.06
+
+
+def test_the_ceiling_does_not_rise_with_the_length_of_the_run():
+    param = 0.1 * torch.randn(16, 16)
+    (found,) = step_sizes([param], lambda weights: torch.ones_like(weights.mul_(0.9)), 1500)
+    assert found <= 0.05 * param.square().mean().sqrt() / 0.4
+
+
 @pytest.mark.parametrize("lr", [1.0, 2e-3])
 @pytest.mark.parametrize("fill", [with_a_pattern, nn.init.normal_])
 def test_the_bounds_are_those_of_the_reference(maker, fill, lr):
@@ -204,8 +222,8 @@ def test_a_burst_of_large_noise_leaves_the_average_long():
 
 
 @each_preconditioner
-@pytest.mark.parametrize(("length", "is_held"), [(32, True), (1, False)])
-def test_a_network_s_biases_stay_near_its_step_size(precondition, length, is_held):
+@pytest.mark.parametrize("length", [32, 1])
+def test_a_network_s_biases_and_scalars_stay_near_its_step_size(precondition, length):
     params = [0.1 * torch.randn(128, 128), torch.zeros(length)]
     of_matrix, of_vector = step_sizes(
         params,
@@ -213,7 +231,7 @@ def test_a_network_s_biases_stay_near_its_step_size(precondition, length, is_hel
         100,
         precondition=precondition,
     )
-    assert (of_vector < 3 * of_matrix) == is_held
+    assert of_matrix < of_vector < 3 * of_matrix
 
 
 def test_a_restart_looks_at_the_weights_again():

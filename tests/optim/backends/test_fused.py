@@ -206,7 +206,7 @@ def test_global_hooks_are_still_called():
 def test_torch_alone_is_enough():
     script = """
 import sys
-blocked = "numpy scipy sklearn matplotlib tqdm tensorboard platformdirs"
+blocked = "numpy scipy sklearn matplotlib tqdm tensorboard platformdirs xopen"
 blocked += " clipopt._backends.native._kernels"
 sys.modules.update(dict.fromkeys(blocked.split()))
 import torch, clipopt, clipopt.theory, clipopt.datasets, clipopt.diagnostics

@@ -8,7 +8,7 @@ import pytest
 from tests.support import ROOT
 
 # From the bottom up. A module may import its own layer and those before it.
-LAYERS = ["_methods", "_backends", "_engine", "_matrix", "_optim"]
+LAYERS = ["_methods", "_backends", "_matrix", "_engine", "_optim"]
 UTILITIES = {"_checks", "_torch_compat", "_sharding_compat"}
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

@@ -1,9 +1,8 @@
-"""What holds for those who add a rule, a controller, a preconditioner or an option."""
+"""What holds for those who add a rule, a controller or an option."""
 
 import io
 import pickletools
 import zipfile
-from unittest.mock import Mock
 
 import pytest
 import torch
@@ -12,7 +11,7 @@ import clipopt
 from clipopt._backends import native
 from clipopt._engine.records import layout_of
 from clipopt._methods.sgd import SGD
-from tests.optim.design.example_parts import CentredSGD, CentringRule, ClippedHalvingSSTM
+from tests.optim.design.example_parts import ClippedHalvingSSTM
 from tests.optim.design.example_rule import ClippedTensorRMS
 from tests.optim.releases.record_release import MAKERS
 from tests.support import CONFIGURATIONS, assert_close, run, set_grads, set_scalars
@@ -67,26 +66,6 @@ def test_a_new_controller_sets_the_step_size_and_keeps_the_kernel(maker):
     optimizer.step()
     assert_close(optimizer.state[param]["z"], torch.tensor([-0.09, -0.12]))
     assert optimizer.active_backend == maker(ClippedHalvingSSTM).backend
-
-
-def test_a_new_preconditioner_changes_the_gradients_of_the_tensors_that_it_takes(maker):
-    make = maker(CentredSGD, lr=1.0, clip=None)
-    params = [make.tensor([[0.0, 0.0]]), make.tensor([0.0, 0.0])]
-    optimizer = make(params)
-    for param in params:
-        param.grad = param.new_tensor([1.0, 3.0]).view_as(param)
-    optimizer.step()
-    assert [param.tolist() for param in params] == [[[1.0, -1.0]], [-1.0, -3.0]]
-
-
-def test_a_new_preconditioner_is_given_the_settings_of_each_tensor_s_group(maker, monkeypatch):
-    make, centring = maker(CentredSGD, clip=None), CentringRule.preconditioners["centre"]
-    monkeypatch.setattr(centring, "apply", Mock(wraps=centring.apply))
-    params = [make.tensor([[0.0, 0.0]]), make.tensor([[0.0, 0.0]])]
-    optimizer = make([{"params": params[:1], "lr": 0.5}, {"params": params[1:], "lr": 2.0}])
-    run(optimizer, params, 1)
-    _, updates, _ = centring.apply.call_args.args
-    assert [float(update.settings.lr) for update in updates] == [0.5, 2.0]
 
 
 @needs_fused
