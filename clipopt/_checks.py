@@ -10,12 +10,12 @@ from typing import Any
 # Checks of arguments. Each error names the argument, its value and what is allowed.
 
 
-def is_real(value: Any) -> bool:
+def is_real(value: object) -> bool:
     """Say whether the value is a real number; a bool is taken for a mistake."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def require(holds: bool, name: str, value: Any, allowed: str) -> None:
+def require(holds: bool, name: str, value: object, allowed: str) -> None:
     """Raise a ``ValueError`` unless the condition holds."""
     if not holds:
         raise ValueError(f"{name} must be {allowed}, got {value!r}")
@@ -52,18 +52,18 @@ def integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Return a bool."""
     require(value in (True, False), name, value, "True or False")
     return bool(value)
 
 
-def flag_or_none(name: str, value: Any) -> bool | None:
+def flag_or_none(name: str, value: object) -> bool | None:
     """Return a bool, or ``None``."""
     return None if value is None else flag(name, value)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """Return one of the given strings."""
     allowed = "one of " + ", ".join(map(repr, choices))
     require(isinstance(value, str) and value in choices, name, value, allowed)
@@ -112,7 +112,7 @@ def check_header(saved: Any, kind: str, keys: Collection[str] = ()) -> None:
     check_keys(saved, keys, "it")
 
 
-def check_keys(record: Any, keys: Collection[str], what: str) -> None:
+def check_keys(record: object, keys: Collection[str], what: str) -> None:
     """Raise unless the record holds all the keys."""
     missing = [key for key in keys if not isinstance(record, dict) or key not in record]
     if missing:

@@ -5,16 +5,15 @@ tests/frameworks runs each of them on real ranks.
 
 import sys
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
+from torch.distributed import ProcessGroup
+from torch.utils.hooks import RemovableHandle
 
 from ._torch_compat import callers
-
-if TYPE_CHECKING:  # a build of torch may lack it
-    from torch.distributed import ProcessGroup
 
 
 def is_fsdp1_flattened(param: Tensor) -> bool:
@@ -39,7 +38,7 @@ def _sharded_params(module: Any) -> list[Tensor]:
     return [param.sharded_param for group in groups if group for param in group.fsdp_params]
 
 
-def fsdp1_modules_among(modules: Iterable[Any]) -> list[Any]:
+def fsdp1_modules_among(modules: Iterable[nn.Module]) -> list[Any]:
     """Return those that are a ``FullyShardedDataParallel``."""
     fsdp = sys.modules.get("torch.distributed.fsdp")
     return [m for m in modules if isinstance(m, fsdp.FullyShardedDataParallel)] if fsdp else []
@@ -55,14 +54,14 @@ def reshard_fsdp1(module: Any) -> None:
         sys.modules["torch.distributed.fsdp._runtime_utils"]._reshard(module, handle, True)
 
 
-def register_first_state_dict_hook(module: Any, hook: Callable[..., None]) -> Any:
+def register_first_state_dict_hook(module: Any, hook: Callable[..., None]) -> RemovableHandle:
     """Register a hook that runs before FSDP's own, which gathers the parameters."""
     handle = torch.nn.Module.register_state_dict_pre_hook(module, hook)
     module._state_dict_pre_hooks.move_to_end(handle.id, last=False)
     return handle
 
 
-def gather(tensor: Tensor, group: "ProcessGroup") -> Tensor:
+def gather(tensor: Tensor, group: ProcessGroup) -> Tensor:
     """Return every rank's tensor, stacked. An offloaded one travels by the group's device."""
     device = device_for_group(group, tensor.device)
     # Ranks must send one dtype, though the backend and the parameters of each choose its own.

@@ -111,12 +111,12 @@ def is_dtensor(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")
 
 
-def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+def map_tensors(function: Callable[[Tensor], object], tree: object) -> Any:
     """Return nested containers with a function applied to each tensor."""
     return torch.utils._pytree.tree_map_only(Tensor, function, tree)
 
 
-def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+def map_leaves(function: Callable[[Any], object], tree: object) -> Any:
     """Return nested containers with a function applied to each item."""
     return torch.utils._pytree.tree_map(function, tree)
 
@@ -126,7 +126,7 @@ def global_hooks_with_keywords() -> dict[int, bool]:
     return nn.modules.module._global_forward_hooks_with_kwargs
 
 
-def tree_leaves(tree: Any) -> list[Any]:
+def tree_leaves(tree: object) -> list[Any]:
     """Return the items of nested containers."""
     return torch.utils._pytree.tree_leaves(tree)
 
@@ -136,7 +136,7 @@ def local_part(tensor: Tensor) -> Tensor:
     return local_tensor_of(tensor) if is_dtensor(tensor) else tensor
 
 
-def local_view(tensor: Any) -> Tensor:
+def local_view(tensor: Tensor) -> Tensor:
     """Return the elements that this rank holds, as real numbers, outside autograd.
 
     The packed state of a complex parameter is int64, and so is split in pairs too.
@@ -194,7 +194,7 @@ def run_while_tracing(function: Any) -> Any:
     return function
 
 
-def run_eagerly() -> AbstractContextManager[Any]:
+def run_eagerly() -> AbstractContextManager[object]:
     """Keep compiled modules from compiling again."""
     return torch.compiler.set_stance("force_eager")
 
@@ -220,7 +220,7 @@ def set_versions(tensors: list[Tensor], versions: list[int]) -> None:
             torch._C._autograd._unsafe_set_version_counter(tensor, version)  # type: ignore[arg-type]
 
 
-def wrapped_optimizer(wrapper: Any) -> Any:
+def wrapped_optimizer(wrapper: object) -> Any:
     """Return the optimizer that steps this one's very groups, or ``None``.
 
     accelerate, Lightning, Lookahead and SAM all keep it in an attribute, each of another name.
@@ -235,13 +235,13 @@ def wrapped_optimizer(wrapper: Any) -> Any:
     return None
 
 
-def zero_local_optimizer(optimizer: Any) -> Any:
+def zero_local_optimizer(optimizer: object) -> Any:
     """Return this rank's optimizer inside a ``ZeroRedundancyOptimizer``, or ``None``."""
     inner = getattr(optimizer, "__dict__", {}).get("optim")
     return inner if hasattr(inner, "param_groups") else None
 
 
-def runs_hooks(optimizer: Any) -> bool:
+def runs_hooks(optimizer: object) -> bool:
     """Say whether ``Optimizer.__init__`` has set this object up for hooks."""
     hooks = "_optimizer_state_dict_post_hooks"
     return isinstance(optimizer, Optimizer) and hooks in vars(optimizer)
@@ -287,7 +287,7 @@ def _callers_of(frame: FrameType | None) -> Iterator[FrameType]:
         yield frame
 
 
-def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
+def without_autocast(tensor: Tensor) -> AbstractContextManager[object]:
     """Keep the products on a tensor's device in the precision of their inputs."""
     kind = tensor.device.type
     has_autocast = torch.amp.is_autocast_available(kind)

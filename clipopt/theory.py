@@ -182,7 +182,7 @@ class Problem:
         _checks.require(mu <= self.smoothness, "strong_convexity", mu, allowed)
         return mu, check_constant("initial_gap", initial_gap)
 
-    def choose_steps(self, bound: Callable[[int], float], steps: Any, accuracy: Any) -> int:
+    def choose_steps(self, bound: Callable[[int], float], steps: object, accuracy: object) -> int:
         """Return ``steps``, or the least number for which the bound reaches ``accuracy``."""
         steps, accuracy = _check_goal(steps, accuracy)
         if steps is None:
@@ -192,7 +192,7 @@ class Problem:
         return int(steps)
 
     def choose_stages(
-        self, needed: Callable[[int, float], float], gap: float, steps: Any, accuracy: Any
+        self, needed: Callable[[int, float], float], gap: float, steps: object, accuracy: object
     ) -> tuple[int, int]:
         """Return ``τ`` and ``N₀``. ``needed(τ, ℓ)`` is the length that a stage must reach."""
 
@@ -215,7 +215,7 @@ class Problem:
         return stages, steps // stages
 
 
-def check_constant(name: str, value: Any) -> float:
+def check_constant(name: str, value: object) -> float:
     """Return a constant whose powers the formulas can take without overflow."""
     number = _checks.positive(name, value)
     _checks.require(1e-30 <= number <= 1e30, name, value, "between 1e-30 and 1e30")

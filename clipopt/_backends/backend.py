@@ -23,7 +23,7 @@ Cache = dict[Hashable, Any]
 Reduction = Callable[[list[Tensor], Tensor], tuple[list[Tensor], Tensor]]
 """Merges norms over ranks. It takes each bucket's table of local `Norms`, and one more row for the
 total. It returns the merged tables and the total."""
-Gradients = Mapping[int, list[Any]]
+Gradients = Mapping[int, list[Tensor | None]]
 """Columns of gradients, each under the index of its bucket."""
 
 
@@ -125,7 +125,7 @@ class Backend(Protocol):
     """A backend for one `Job`. Its constructor raises `Unsupported` to decline it."""
 
     name: str
-    writes: list[Any]  # empty until `apply` may have changed a tensor
+    writes: list[object]  # empty until `apply` may have changed a tensor
 
     def measure(self) -> Measurement:
         """Take the norms in one pass, and merge them over ranks."""

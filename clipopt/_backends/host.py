@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .. import _torch_compat
-from .._methods.arithmetic import Arithmetic, Scalar
+from .._methods.arithmetic import Arithmetic, RecordT, Scalar
 
 # Copies between the host and a device that need no host sync.
 
 # A graph holds addresses alone, and nothing says when it is gone. This is some KiB a capture.
-_USED_BY_GRAPHS: list[Any] = []
+_USED_BY_GRAPHS: list[object] = []
 
 CAPTURED_TOO_SOON = (
     "a CUDA graph cannot capture a step that sets up the optimizer; take one ordinary step, with "
@@ -47,7 +47,7 @@ class Download:
                 stream = [] if values.is_mps else [module.current_stream(values.device)]
                 self._arrival.record(*stream)
 
-    def wait(self) -> list[Any] | None:
+    def wait(self) -> list[Scalar] | None:
         """Return the numbers, or ``None`` for a meta or fake tensor."""
         if self._arrival is not None:
             self._arrival.synchronize()
@@ -66,7 +66,7 @@ class StagingBuffer:
         self.words = torch.empty(length, dtype=torch.int64, device=device)
         self._spare: Tensor | None = None
 
-    def send(self, content: bytearray, keep_for_graph: Any) -> None:
+    def send(self, content: bytearray, keep_for_graph: object) -> None:
         """Queue a copy. In a capture, also keep alive the other buffers that the graph uses."""
         device = self.words.device
         if not is_capturing(device):
@@ -92,14 +92,14 @@ def _pinned(content: Any, device: torch.device) -> Tensor:
 # Scalars on a device: computing with them there, and reading them, which is a host sync.
 
 
-def to_number(value: Any) -> Any:
+def to_number(value: Scalar) -> Scalar:
     """Return a scalar as a Python number, with a host sync if need be."""
     return value.tolist() if isinstance(value, Tensor) else value
 
 
-def to_numbers(values: list[Any]) -> list[Any]:
+def to_numbers(values: list[Scalar]) -> list[Scalar]:
     """Return scalars as Python numbers, with one host sync for each device and dtype."""
-    places: dict[Any, list[int]] = defaultdict(list)
+    places: dict[object, list[int]] = defaultdict(list)
     for i, value in enumerate(values):
         if isinstance(value, Tensor):
             places[value.device, value.dtype, value.shape].append(i)
@@ -110,14 +110,14 @@ def to_numbers(values: list[Any]) -> list[Any]:
     return numbers
 
 
-def can_wait_for(value: Any) -> bool:
+def can_wait_for(value: object) -> bool:
     """Say whether a host sync would give a value. A meta tensor has none; a capture forbids it."""
     if not isinstance(value, Tensor):
         return True
     return type(value) is Tensor and not value.is_meta and not is_capturing(value.device)
 
 
-def can_read(value: Any) -> bool:
+def can_read(value: object) -> bool:
     """Say whether code may branch on a value: that takes no host sync, and nothing is tracing."""
     if not isinstance(value, Tensor):
         return True
@@ -143,7 +143,7 @@ def arithmetic_like(like: Tensor) -> Arithmetic:
             chosen = real(chosen)
         return torch.where(condition, chosen, otherwise)
 
-    def choose(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
+    def choose(condition: Tensor, chosen: RecordT, otherwise: RecordT) -> RecordT:
         pairs = zip(chosen, otherwise, strict=True)
         fields = [new if new is old else where(condition, new, old) for new, old in pairs]
         return type(chosen)(*fields)

@@ -9,7 +9,7 @@ or a framework takes it, and a shallow copy of the holder is enough to undo a wr
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, chain
 from operator import is_, itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,11 +26,11 @@ _column_of = itemgetter(SCALARS)
 class Fields:
     """The rows of a table. The type of a field's default is that of its values."""
 
-    def __init__(self, key: str, defaults: Mapping[str, Any]) -> None:
+    def __init__(self, key: str, defaults: Mapping[str, Scalar]) -> None:
         self.key, self.names, self.defaults = key, tuple(defaults), tuple(defaults.values())
         self.rows = {name: row for row, name in enumerate(defaults)}
 
-    def column(self, values: Mapping[str, Any]) -> tuple[Any, ...]:
+    def column(self, values: Mapping[str, Scalar]) -> tuple[float, ...]:
         """Return a column of the named values, with the default of each that they lack."""
         pairs = zip(self.names, self.defaults, strict=True)
         return tuple([type(default)(values.get(name, default)) for name, default in pairs])
@@ -50,7 +50,7 @@ class Fields:
             return self.read([holder])[0]
         return dict(zip(self.names, column.clone().unbind(), strict=True))
 
-    def read(self, holders: Iterable[State]) -> list[dict[str, Any]]:
+    def read(self, holders: Iterable[State]) -> list[dict[str, float]]:
         """Return the numbers of each holder, for one host sync. A meta tensor has the defaults."""
         columns = [holder[self.key] for holder in holders]
         columns = [self.defaults if getattr(c, "is_meta", False) else c for c in columns]
@@ -59,12 +59,12 @@ class Fields:
             return [dict(zip(self.names, self.column(values), strict=True)) for values in named]
         return named
 
-    def write(self, holders: Sequence[State], values: Mapping[str, Any]) -> None:
+    def write(self, holders: Sequence[State], values: Mapping[str, Scalar]) -> None:
         """Set some numbers of each holder, for one host sync."""
         for holder, old in zip(holders, self.read(holders), strict=True):
             holder[self.key] = self.column({**old, **values})
 
-    def gather(self, holders: Sequence[State], device: Any, dtype: torch.dtype) -> Tensor:
+    def gather(self, holders: Sequence[State], device: torch.device, dtype: torch.dtype) -> Tensor:
         """Return a new table of some holders' columns."""
         columns = [holder[self.key] for holder in holders]
         tuples = {id(column): column for column in columns if not isinstance(column, Tensor)}
@@ -100,7 +100,13 @@ class Table:
 class Tables:
     """The tables of one backend, for some buckets in some order."""
 
-    def __init__(self, job: Job, layout: Layout, buckets: dict[int, Any], form: Any) -> None:
+    def __init__(
+        self,
+        job: Job,
+        layout: Layout,
+        buckets: dict[int, list[State]],
+        form: tuple[str, torch.device, torch.dtype],
+    ) -> None:
         (_, device, dtype), for_c = form, form[0] == "fused"
         if is_capturing(device):  # each replay would set the scalars back
             raise RuntimeError(CAPTURED_TOO_SOON)
@@ -125,7 +131,9 @@ class Tables:
         self.first_column = dict(zip(buckets, starts, strict=False))
 
     @classmethod
-    def of(cls, job: Job, layout: Layout, order: Iterable[int], backend: str, dtype: Any) -> Any:
+    def of(
+        cls, job: Job, layout: Layout, order: Iterable[int], backend: str, dtype: torch.dtype
+    ) -> "Tables":
         """Return the last step's if the holders have just their columns, or else new ones."""
         # A clipper's tensors have no column unless each has its own threshold.
         buckets = {i: job.buckets[i].states for i in order if SCALARS in job.buckets[i].states[0]}

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._methods.arithmetic import ON_HOST, Arithmetic, Scalar
+from .._methods.arithmetic import ON_HOST, Arithmetic, RecordT, Scalar
 from .._methods.clipping import Norms
 from .._methods.rule import UPDATED, Bucket, BucketUpdate, Rule, Settings
 from .._methods.threshold import AutoThreshold
@@ -132,7 +132,7 @@ def _promote(values: tuple[Scalar, ...], least: type) -> list[Expression]:
     return [cast(value, dtype) for value in values]
 
 
-def _function(op: str, least: type = float, result: type | None = None) -> Any:
+def _function(op: str, least: type = float, result: type | None = None) -> Callable[..., Scalar]:
     def apply(*values: Scalar) -> Scalar:
         if not any(isinstance(value, Expression) for value in values):
             return getattr(ON_HOST, op)(*values)
@@ -158,7 +158,7 @@ def _where(condition: Scalar, chosen: Scalar, otherwise: Scalar) -> Scalar:
     return _derive("where", [condition, *choices], choices[0].dtype)
 
 
-def _choose(condition: Scalar, chosen: Any, otherwise: Any) -> Any:
+def _choose(condition: Scalar, chosen: RecordT, otherwise: RecordT) -> RecordT:
     return type(chosen)(*[_where(condition, *pair) for pair in zip(chosen, otherwise, strict=True)])
 
 
@@ -341,7 +341,7 @@ class Lanes:
 class _LazyMap(Sequence[Any]):
     """Items that are made when they are read. Views of a backend's tables cost time to make."""
 
-    def __init__(self, make: Callable[[Any], Any], keys: Sequence[Any]) -> None:
+    def __init__(self, make: Callable[[Any], object], keys: Sequence[Any]) -> None:
         self._make, self._keys = make, keys
 
     def __len__(self) -> int:

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 
-def complete(action: Callable[[], Any]) -> None:
+def complete(action: Callable[[], object]) -> None:
     """Run to its end an action that needs little memory and may be repeated, despite any Ctrl-C."""
     try:
         action()
@@ -24,7 +24,7 @@ def replace_entries(old: MutableMapping[Any, Any], new: Mapping[Any, Any]) -> No
         del old[key]
 
 
-def call_with_hooks(action: Callable[[], Any], *hooks: tuple[Any, Callable[..., Any]]) -> Any:
+def call_with_hooks(action: Callable[[], object], *hooks: tuple[Any, Callable[..., Any]]) -> Any:
     """Register each hook by its function for one call. One that a Ctrl-C leaves does nothing."""
     is_on = [True]
     try:

@@ -69,7 +69,7 @@ class BucketPlan:
 
 def plan_buckets(tensors: Sequence[Tensor], traits: Sequence[Traits | None]) -> list[BucketPlan]:
     """Sort the tensors that have traits, in an order that is the same on every rank."""
-    plans: dict[tuple[Any, ...], BucketPlan] = {}
+    plans: dict[tuple[object, ...], BucketPlan] = {}
     for place, (tensor, of_tensor) in enumerate(zip(tensors, traits, strict=True)):
         if of_tensor is None:
             continue
@@ -231,7 +231,7 @@ def scatter_used_rows(bucket: Bucket) -> None:
         whole.index_put_(rows, values)
 
 
-def _offsets_in_rows(grad: Any) -> "array[int]":
+def _offsets_in_rows(grad: Tensor) -> "array[int]":
     """Return where the samples of the whole tensor's sketch lie among the used rows."""
     offsets, rows = array("q", [NO_SAMPLE] * SKETCH_SAMPLES), _flat_rows(grad)
     width, spacing = math.prod(grad.shape[grad.sparse_dim() :]), spacing_for(grad.numel())
@@ -244,7 +244,7 @@ def _offsets_in_rows(grad: Any) -> "array[int]":
     return offsets
 
 
-def _flat_rows(grad: Any) -> Tensor:
+def _flat_rows(grad: Tensor) -> Tensor:
     rows, *others = grad.indices()
     for size, index in zip(grad.shape[1:], others, strict=False):
         rows = rows * size + index

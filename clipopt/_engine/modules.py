@@ -34,7 +34,7 @@ NO_BATCH = "no whole training batch was seen; call the model itself, and not its
 Moments = tuple[Tensor, Tensor]  # a layer's mean and variance
 
 
-def has_statistics(layer: Any) -> bool:
+def has_statistics(layer: nn.Module) -> bool:
     """Say whether this is a normalisation layer that keeps running statistics."""
     is_tracking = vars(layer).get("track_running_stats", False)
     return is_tracking and getattr(layer, "num_batches_tracked", None) is not None
@@ -82,7 +82,13 @@ class Statistics:
         """Return the tensors that are switched."""
         return [buffer for layer in self._built() for buffer in _moments_of(layer)]
 
-    def record(self, module: nn.Module, args: Any, kwargs: Any, follows_another: bool) -> None:
+    def record(
+        self,
+        module: nn.Module,
+        args: tuple[object, ...],
+        kwargs: dict[str, object],
+        follows_another: bool,
+    ) -> None:
         """Copy a batch to repeat, unless other layers computed it from the training weights."""
         layers = self._layers_in.get(module)
         if layers is None or True not in [layer.training for layer in layers]:
@@ -331,7 +337,7 @@ class Modules:
         self._sampled = None
         self._stop_listening()
 
-    def see_forward(self, module: nn.Module, args: Any) -> None:
+    def see_forward(self, module: nn.Module, args: tuple[object, ...]) -> None:
         """Take what is wanted from a forward pass of any module."""
         self.add(module)
         if self._sampled is not None:
@@ -362,7 +368,9 @@ class Modules:
                 self.mark_fresh()
         return not self.are_stale()
 
-    def see_keywords(self, module: nn.Module, args: Any, kwargs: Any, _: Any) -> None:
+    def see_keywords(
+        self, module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object], _: object
+    ) -> None:
         """Copy the batch after its pass, since the global hook before one is given no keywords."""
         if self._sampled is not None and without_wrappers(module) is self._sampled[0]:
             self._stop_listening()

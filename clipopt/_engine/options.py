@@ -26,7 +26,7 @@ UNKNOWN_PEAK = 1.0  # few schedules for SGD go higher
 WHOLE_OPTIMIZER = ("nonfinite", "backend", "restart_every", "stages")
 
 
-def _number_or_tensor(check: Check, name: str, value: Any) -> Any:
+def _number_or_tensor(check: Check, name: str, value: object) -> Any:
     if not isinstance(value, Tensor):
         return check(name, value)
     _checks.require(value.numel() == 1, name, value, "a number, or a tensor that holds one")
@@ -35,7 +35,7 @@ def _number_or_tensor(check: Check, name: str, value: Any) -> Any:
     return value
 
 
-def is_fixed(clip: Any) -> bool:
+def is_fixed(clip: object) -> bool:
     """Say whether a threshold is a number or a tensor, and not ``"auto"`` or ``None``."""
     return clip is not None and not isinstance(clip, str)
 
@@ -108,7 +108,7 @@ def read_stages(group: Group) -> Stages | None:
     return Stages(group["restart_every"], group["stages"]) if group.get("restart_every") else None
 
 
-def read_settings(rule: Rule, group: Any, peak_lr: Scalar | None = None) -> Settings:
+def read_settings(rule: Rule, group: Group, peak_lr: Scalar | None = None) -> Settings:
     """Return a group as a step wants it. ``peak_lr`` is the rate that a warm-up leads to."""
     lr, clip, mode = read_scalar(group, "lr"), group["clip"], group["clip_mode"]
     if mode not in MODES:

@@ -45,12 +45,12 @@ _grad_of = attrgetter("grad")
 class GroupPlan(NamedTuple):
     """A group as it was when its state was last brought up to date."""
 
-    fingerprint: tuple[Any, ...]
+    fingerprint: tuple[object, ...]
     params: list[Tensor]  # with each piece of memory once
-    states: list[Any]  # None for a parameter that has never had a gradient
+    states: list[State | None]  # None for a parameter that has never had a gradient
     stateless: list[int]  # the places of those
     buckets: list[BucketPlan]
-    keep_alive: list[Any]  # so that no other object takes an id of the fingerprint
+    keep_alive: list[object]  # so that no other object takes an id of the fingerprint
 
 
 class ParamStates:
@@ -183,7 +183,9 @@ class ParamStates:
         """Whether any parameters overlap."""
         return bool(self._shared)
 
-    def _gradients(self, params: list[Tensor], drops_zeros: bool, group: Group) -> list[Any]:
+    def _gradients(
+        self, params: list[Tensor], drops_zeros: bool, group: Group
+    ) -> list[Tensor | None]:
         """Return gradients, which are dense unless the rule can take their rows alone."""
         if shared := self._shared:
             grads = [shared[p].gradient() if p in shared else p.grad for p in params]
@@ -342,7 +344,7 @@ def _real_weights(param: Tensor) -> Tensor:
     return local_view(gathered(param.detach()))
 
 
-def _addresses(params: list[Tensor]) -> list[Any]:
+def _addresses(params: list[Tensor]) -> list[object]:
     if not PLAIN_TYPES.issuperset(map(type, params)):
         params = [local_tensor_of(param) if is_dtensor(param) else param for param in params]
     if PLAIN_TYPES.issuperset(map(type, params)):
@@ -350,7 +352,7 @@ def _addresses(params: list[Tensor]) -> list[Any]:
     return list(map(_any_address, params))
 
 
-def _any_address(param: Tensor) -> Any:
+def _any_address(param: Tensor) -> object:
     if is_lazy(param):
         return None
     return param.data_ptr() if type(param) in PLAIN_TYPES else (param.device, param.dtype)

@@ -1,13 +1,16 @@
 """One norm over parameters that are spread across ranks."""
 
+from __future__ import annotations
+
 import weakref
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
+from torch.distributed import ProcessGroup
 
 from .. import _sharding_compat
 from .._backends.backend import Reduction
@@ -17,12 +20,16 @@ from .._methods.rule import Bucket, Group, Settings, State
 from .._sharding_compat import gather
 from .._torch_compat import is_dtensor
 
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.tensor import Placement
+
 
 class Shard(NamedTuple):
     """How a DTensor lies on its mesh, as far as the norm cares."""
 
-    mesh: Any
-    placements: tuple[Any, ...]  # so that all ranks sort tensors into the same buckets
+    mesh: DeviceMesh
+    placements: tuple[Placement, ...]  # so that all ranks sort tensors into the same buckets
     counts_here: bool  # false on all but one copy of a replicated piece
 
 
@@ -57,7 +64,7 @@ def local_ranges(tensor: Any) -> tuple[range, ...] | None:
     return tuple(ranges)
 
 
-def drop_gathered_copies(params: Sequence[Tensor], modules: Iterable[Any]) -> None:
+def drop_gathered_copies(params: Sequence[Tensor], modules: Iterable[nn.Module]) -> None:
     """Make FSDP gather these parameters again, before they change outside a step.
 
     After a forward pass with no backward, its root module keeps what it gathered, and would go
@@ -70,7 +77,7 @@ def drop_gathered_copies(params: Sequence[Tensor], modules: Iterable[Any]) -> No
         _sharding_compat.reshard_fsdp1(module)
 
 
-def any_on_meshes(flag: Tensor, meshes: Iterable[Any]) -> bool:
+def any_on_meshes(flag: Tensor, meshes: Iterable[DeviceMesh]) -> bool:
     """Say whether a flag is set on any rank of these meshes, so that all can refuse together."""
     for group in (group for mesh in dict.fromkeys(meshes) for group in _groups_of(mesh)):
         flag = gather(flag, group).any()
@@ -86,12 +93,16 @@ def any_parameter(groups: list[Group]) -> Tensor:
 class Ranks(NamedTuple):
     """The ranks that hold the rest of the model: other pipeline stages, or other shards."""
 
-    process_group: Any
+    process_group: ProcessGroup | None
     zero: Any  # a weak reference to the ZeroRedundancyOptimizer around us, or None
-    replicas: Any = None  # a group with copies of the model, which may share a preconditioner
+    replicas: ProcessGroup | None = (
+        None  # a group with copies of the model, which may share a preconditioner
+    )
 
     @classmethod
-    def find(cls, process_group: Any, replicas: Any = None) -> "Ranks":
+    def find(
+        cls, process_group: ProcessGroup | None, replicas: ProcessGroup | None = None
+    ) -> Ranks:
         """Return the ranks of a user's groups, or those of an enclosing ZeRO optimizer."""
         for name, group in ("process_group", process_group), ("replicas", replicas):
             if group is not None and not isinstance(group, dist.ProcessGroup):
@@ -193,6 +204,6 @@ def _groups_of(mesh: Any) -> list[Any]:
     return [mesh.get_group(dim) for dim in range(mesh.ndim) if mesh.size(dim) > 1]
 
 
-def _merge_across(table: Tensor, group: Any) -> Tensor:
+def _merge_across(table: Tensor, group: ProcessGroup) -> Tensor:
     # Gathering, unlike summing squares, cannot overflow, and gives every rank the same bits.
     return merge_rows(gather(table, group))

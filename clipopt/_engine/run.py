@@ -13,6 +13,7 @@ from torch.nn.parameter import is_lazy
 from .._backends.backend import Cache
 from .._backends.host import can_read, can_wait_for, to_numbers
 from .._backends.torch_ops.lagged_readback import LaggedReadback
+from .._checks import StateDict
 from .._methods.arithmetic import Scalar
 from .._methods.rule import Group, Rule, State
 from .modules import Modules
@@ -119,7 +120,7 @@ def without_gradients(
     return {param: uses_autograd and not param.requires_grad for param in idle}
 
 
-def drop_leftover_zeros(params: list[Tensor], grads: list[Any]) -> list[Any]:
+def drop_leftover_zeros(params: list[Tensor], grads: list[Tensor | None]) -> list[Tensor | None]:
     """Return the gradients, less the zeros that ``set_to_none=False`` leaves on frozen parameters.
 
     Only a frozen parameter that has a gradient costs a host sync.
@@ -159,7 +160,7 @@ class Run:
         self.versions: tuple[list[int], list[int]] | None = None  # before and after the last switch
         self._warned: set[str] = set()
 
-    def to_builtins(self) -> dict[str, Any]:
+    def to_builtins(self) -> StateDict:
         """Return what a pickle keeps, in which no class of this package is named."""
         return {
             "process_group": self.ranks.process_group,
@@ -173,7 +174,7 @@ class Run:
         }
 
     @classmethod
-    def from_builtins(cls, rule: Rule, saved: dict[str, Any]) -> "Run":
+    def from_builtins(cls, rule: Rule, saved: StateDict) -> "Run":
         """Undo `to_builtins`."""
         run = cls(rule, Ranks(saved["process_group"], saved["zero"], saved["replicas"]))
         absences = {param: Absence(*fields) for param, fields in saved["absences"].items()}
@@ -187,7 +188,7 @@ class Run:
         stale = self.modules.are_stale()
         return {"stale_statistics": stale, "steps_in_eval_mode": self.steps_in_eval_mode}
 
-    def read_notes_on_model(self, notes: dict[str, Any]) -> None:
+    def read_notes_on_model(self, notes: StateDict) -> None:
         """Undo `notes_on_model`."""
         self.modules.were_stale = bool(notes.get("stale_statistics"))
         self.steps_in_eval_mode = bool(notes.get("steps_in_eval_mode"))
@@ -231,7 +232,7 @@ class RunOwner:
     _run: Run
     _tracked: Callable[[Names], list[Tracked]]
 
-    def __deepcopy__(self: Any, memo: dict[int, Any]) -> Any:
+    def __deepcopy__(self: Any, memo: dict[int, object]) -> Any:
         ranks = self._run.ranks  # a process group cannot be copied
         memo.update({id(group): group for group in (ranks.process_group, ranks.replicas)})
         memo[id(self)] = twin = object.__new__(type(self))

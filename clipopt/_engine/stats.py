@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._backends.host import can_read, place, to_numbers
 from .._backends.table import Fields
-from .._methods.arithmetic import SMALLEST
+from .._methods.arithmetic import SMALLEST, Scalar
 from .._methods.rule import Group, Rule, State, state_dtype
 from .._torch_compat import foreach_norm, is_dtensor
 from .records import TensorReport, layout_of
@@ -115,7 +115,7 @@ class Tracked(NamedTuple):
         """Whether the steps keep a `TensorReport` in its state."""
         return self.clip_mode == "tensor"
 
-    def reported(self, name: str) -> Any:
+    def reported(self, name: str) -> Scalar:
         """Return a field of that report, with no host sync. Before a first step it is 0."""
         is_kept = self.has_report and self.fields.key in self.state
         return self.fields.get(self.state, name) if is_kept else 0.0
@@ -135,7 +135,7 @@ def name_parameters(groups: Sequence[Group], names: Names) -> dict[Tensor, str]:
     return found
 
 
-def _names_by_parameter(names: Any) -> dict[Tensor, str]:
+def _names_by_parameter(names: Names) -> dict[Tensor, str]:
     pairs = names.named_parameters() if isinstance(names, nn.Module) else names or ()
     pairs = list(pairs.items() if isinstance(pairs, Mapping) else pairs)
     if any(isinstance(pair, Tensor) for pair in pairs):

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from .. import _torch_compat
 from .._backends.torch_ops import flat
@@ -24,8 +25,8 @@ class Item:
 
     bucket: int  # by its order among the preconditioner's
     place: int
-    param: Any  # and ``grad``: before they were made local
-    grad: Any
+    param: Tensor  # and ``grad``: before they were made local
+    grad: Tensor
     local: Tensor  # the parameter, as the backend has it
     state: State
     layout: Layout
@@ -78,7 +79,9 @@ def items_of(buckets: Sequence[Bucket]) -> list[Item]:
     return items
 
 
-def rounds(items: Iterable[Item], replicas: Any) -> Iterator[tuple[Unshared, list[Item]]]:
+def rounds(
+    items: Iterable[Item], replicas: ProcessGroup | None
+) -> Iterator[tuple[Unshared, list[Item]]]:
     """Yield the tensors that travel together. Unshared ones go in batches, to bound the copies."""
     kinds = _sorted_by(items, lambda item: (sharing_of(item.param, replicas), item.local.dtype))
     for (sharing, _), alike in kinds.items():

@@ -6,10 +6,10 @@ measure it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from .. import _torch_compat
 from .._backends import host
@@ -41,7 +41,10 @@ NO_GRAPHS = (
 
 
 def measure(
-    buckets: Sequence[Bucket], norms: Sequence[Norms], distance_due: Scalar, replicas: Any
+    buckets: Sequence[Bucket],
+    norms: Sequence[Norms],
+    distance_due: Scalar,
+    replicas: ProcessGroup | None,
 ) -> None:
     """Before the decision: put each tensor's whitened travel in ``norms``, if it is due."""
     if host.is_capturing(buckets[0].tensors[0].device):
@@ -63,8 +66,8 @@ def measure(
 
 
 def apply(
-    buckets: Sequence[Bucket], updates: Sequence[BucketUpdate], replicas: Any
-) -> list[list[Any]]:
+    buckets: Sequence[Bucket], updates: Sequence[BucketUpdate], replicas: ProcessGroup | None
+) -> list[list[Tensor | None]]:
     """After the decision: return clipped, whitened gradients, in units of their typical norms."""
     columns = [list(bucket.columns["grad"]) for bucket in buckets]
     tables = list(map(_table, buckets, updates))
@@ -155,7 +158,7 @@ def _travel(sharing: Unshared, items: list[Item]) -> Tensor:
 
 
 def _to_owners(
-    sharing: Unshared, tensors: dict[Item, Any], sides_of: Callable[[Item], Sequence[Side]]
+    sharing: Unshared, tensors: dict[Item, Tensor], sides_of: Callable[[Item], Sequence[Side]]
 ) -> tuple[dict[Item, Tensor], divided.BySide]:
     """Return the tensors that this rank owns whole, and its strips of the divided ones."""
     pairs = [

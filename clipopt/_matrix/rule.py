@@ -3,7 +3,7 @@
 A sparse gradient is not whitened, so it keeps the plain rule's choices.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -55,7 +55,7 @@ class ForWhitening(NamedTuple):
         return clipped.mul_(self.raw_factor[:, None, None, None])
 
 
-Coefficients = join_records("Coefficients", auto_sstm.Coefficients, ForWhitening)
+Coefficients = join_records("Coefficients", ForWhitening, sstm.Coefficients)
 
 
 class WhitenedAutoSSTM(auto_sstm.AutoSSTM):
@@ -63,7 +63,9 @@ class WhitenedAutoSSTM(auto_sstm.AutoSSTM):
 
     controller = WhitenedTravel()
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
+    def coefficients(
+        self, ops: Arithmetic, settings: Settings, unit: ClipUnit
+    ) -> tuple[sstm.Coefficients, auto_sstm.RuleScalars]:
         plain, scalars = super().coefficients(ops, settings, unit)
         typical = plain.typical_grad_norm
         longest = ops.minimum(unit.clip.threshold, unit.scale.limit)
@@ -77,7 +79,7 @@ class WhitenedAutoSSTM(auto_sstm.AutoSSTM):
         # The kernel gets gradients that are clipped already, and whose typical norm is 1.
         ones = dict.fromkeys(["divisor", "factor", "typical_grad_norm"], 1.0)
         for_kernel = replaced(plain, step_size=plain.effective_lr, **ones)
-        return Coefficients(*for_kernel, *for_whitening), scalars
+        return Coefficients(*for_whitening, *for_kernel), scalars
 
     def moment_share(self, ops: Arithmetic, unit: ClipUnit, is_sparse: Scalar) -> Scalar:
         share = super().moment_share(ops, unit, is_sparse)

@@ -5,21 +5,28 @@ Each method makes at most one collective for all of its tensors, except in `Unsh
 numbers are viewed as pairs of real ones.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from .. import _torch_compat
 from .._sharding_compat import device_for_group, gather
 from .._torch_compat import is_dtensor, local_view, real_shape
 from .assignment import Box, Parts, whole_box
 from .whitening import layout_of
+
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.tensor import Placement
 
 Key = TypeVar("Key")
 Held = list[Tensor]
@@ -38,7 +45,7 @@ class Move(NamedTuple):
 class Unshared:
     """Every rank whitens the tensor. It is plain, or is gathered since `Shards` cannot cut it."""
 
-    group: Any = None
+    group: ProcessGroup | None = None
 
     @property
     def rank(self) -> int:
@@ -50,7 +57,7 @@ class Unshared:
         """The number of owners."""
         return 1 if self.group is None else dist.get_world_size(self.group)
 
-    def to_owners(self, tensors: Sequence[Any], targets: Sequence[Parts]) -> list[Held]:
+    def to_owners(self, tensors: Sequence[Tensor], targets: Sequence[Parts]) -> list[Held]:
         """Return parts of tensors that lie as their parameters do.
 
         Here each keeps its own shape, so that a batch of them is reshaped in one copy.
@@ -107,7 +114,7 @@ class Unshared:
 class Replicas(Unshared):
     """Each rank has the whole parameter and the same gradient, as under DDP."""
 
-    def to_owners(self, tensors: Sequence[Any], targets: Sequence[Parts]) -> list[Held]:
+    def to_owners(self, tensors: Sequence[Tensor], targets: Sequence[Parts]) -> list[Held]:
         rank, pairs = self.rank, zip(tensors, targets, strict=True)
         return [
             [_part_of(_as_matrices(tensor), box) for owner, box in parts if owner == rank]
@@ -135,7 +142,7 @@ class Replicas(Unshared):
 class Shards(Unshared):
     """Each rank has a slice of the parameter, as under FSDP2."""
 
-    def to_owners(self, tensors: Sequence[Any], targets: Sequence[Parts]) -> list[Held]:
+    def to_owners(self, tensors: Sequence[Tensor], targets: Sequence[Parts]) -> list[Held]:
         rank, moves = self.rank, []
         for tensor, parts in zip(tensors, targets, strict=True):
             shards = self._shards(tensor)
@@ -143,7 +150,7 @@ class Shards(Unshared):
         return self.exchange(moves, local_view(tensors[0]))
 
     def from_owners(
-        self, held: Sequence[Held], sources: Sequence[Parts], params: Sequence[Any]
+        self, held: Sequence[Held], sources: Sequence[Parts], params: Sequence[Tensor]
     ) -> list[Tensor]:
         moves = list(map(Move, held, sources, map(self._shards, params)))
         return [shard for (shard,) in self.exchange(moves, local_view(params[0]))]
@@ -168,7 +175,7 @@ def sharing_of(param: Any, replicas: Any) -> Unshared:
     return Shards(param.device_mesh.get_group(axis)) if is_box else Unshared()
 
 
-def sharded(whole: Tensor, mesh: Any, placements: Any) -> Tensor:
+def sharded(whole: Tensor, mesh: DeviceMesh, placements: Sequence[Placement]) -> Tensor:
     """Return a DTensor of values that every rank has. This makes no collective."""
     from torch.distributed.tensor import DTensor
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from .._methods.rule import State, state_dtype
 from .._sharding_compat import can_checkpoint_spans
@@ -75,12 +76,12 @@ class Span(NamedTuple):
 class _Blocks(Tensor):
     """A tensor that keeps its attributes when ``async_save`` sends it to another process."""
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: object) -> Any:
         plain = self.as_subclass(Tensor)  # so that ``torch.load`` needs no class of ours
         vars(plain).update(vars(self))
         return plain.__reduce_ex__(protocol)
 
-    def __deepcopy__(self, memo: Any) -> Tensor:
+    def __deepcopy__(self, memo: dict[int, object]) -> Tensor:
         copy = self.clone()
         vars(copy).update(vars(self))
         return copy
@@ -160,7 +161,7 @@ class Member(NamedTuple):
     is_chosen: bool  # its group has precondition="matrix"
 
 
-def prepare(members: Sequence[Member], replicas: Any) -> bool:
+def prepare(members: Sequence[Member], replicas: ProcessGroup | None) -> bool:
     """Leave each tensor the state that this rank must hold. Return whether any was missing."""
     chosen, claims = [], []
     for member in members:

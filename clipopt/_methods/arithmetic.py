@@ -8,10 +8,13 @@ import operator
 from collections import namedtuple
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 Scalar = Any
 """A Python number, a 0-d tensor, or a vector with one element for each parameter tensor."""
+Record = tuple[Scalar, ...]
+"""A named tuple of scalars. A rule declares its options, state and coefficients as such."""
+RecordT = TypeVar("RecordT", bound=Record)
 
 # Sums, quotients and small multiples of numbers in this range stay finite in float32.
 SMALLEST = 1e-30
@@ -38,12 +41,13 @@ class Arithmetic:
     exp: Callable[[Scalar], Scalar]
 
 
-def replaced(record: Any, **fields: Scalar) -> Any:
+def replaced(record: RecordT, **fields: Scalar) -> RecordT:
     """Return a named tuple with some new values. torch 2.6 cannot compile ``_replace``."""
+    kind: Any = type(record)
     values = list(record)
     for name, value in fields.items():
-        values[type(record)._fields.index(name)] = value
-    return type(record)(*values)
+        values[kind._fields.index(name)] = value
+    return kind(*values)
 
 
 def join_records(name: str, *record_types: Any) -> Any:
@@ -53,7 +57,7 @@ def join_records(name: str, *record_types: Any) -> Any:
     return namedtuple(name, fields, defaults=defaults)
 
 
-def _where(condition: bool, chosen: Any, otherwise: Any) -> Any:
+def _where(condition: bool, chosen: Scalar, otherwise: Scalar) -> Scalar:
     return chosen if condition else otherwise
 
 

@@ -6,7 +6,7 @@ _methods/step_size.py finds each tensor's step size, and _methods/consensus.py t
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -65,18 +65,10 @@ class RuleScalars(NamedTuple):
     direction_3: Scalar = 0.0
 
 
-class ReportedCoefficients(NamedTuple):
-    """The coefficients that SSTM's kernel does not read."""
-
-    cosine: Scalar  # with the last gradient; 0 if either has no direction
-    effective_lr: Scalar
-
-
 Scalars = join_records("Scalars", RuleScalars, TravelController.State)
-Coefficients = join_records("Coefficients", sstm.Coefficients, ReportedCoefficients)
 
 
-def _positive_or_none(name: str, value: Any) -> float | None:
+def _positive_or_none(name: str, value: object) -> float | None:
     return None if value is None else _checks.positive(name, value)
 
 
@@ -142,8 +134,11 @@ class AutoSSTM(sstm.SSTM):
         """Say whether to halve the averaging window. Rows first used late would lag in ``y``."""
         return is_sparse
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
-        options, clip, old = settings.options, unit.clip, unit.scalars
+    def coefficients(
+        self, ops: Arithmetic, settings: Settings, unit: ClipUnit
+    ) -> tuple[sstm.Coefficients, RuleScalars]:
+        options: Options = settings.options
+        clip, old = unit.clip, unit.scalars
         is_sparse = _is_sparse(ops, unit, old.is_sparse > 0.0)
         norm = bounded_norm(ops, unit.norms)
         has_gradient, clipped_norm = norm > 0.0, ops.minimum(norm, clip.threshold)
@@ -188,7 +183,7 @@ class AutoSSTM(sstm.SSTM):
         limits_elements = (norm > CORRUPT_FROM * typical) & (unit.history.norm_count > 1.0)
         relative_rms = unit.recent_rms * ops.sqrt(unit.norms.numel) / typical
         sparse_flag = ops.where(is_sparse, 1.0, 0.0)
-        coefficients = Coefficients(
+        coefficients = sstm.Coefficients(
             bound=clip.bound,
             divisor=clip.divisor,
             factor=ops.where(options.maximize, -clip.factor, clip.factor),

@@ -10,7 +10,7 @@ import torch
 
 from .. import _checks
 from . import edits, sstm
-from .arithmetic import SMALLEST, Arithmetic, Scalar
+from .arithmetic import SMALLEST, Arithmetic, Record, Scalar
 from .rule import Check, ClipUnit, Controller, Group, NewTensor, Settings, State, StateSpec
 from .threshold import AutoThreshold
 
@@ -82,8 +82,12 @@ class HolderSSTM(sstm.SSTM):
     def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
         return settings.clip / ops.maximum(settings.lr / 2.0 * _growth(settings, k + 1.0), SMALLEST)
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
-        options, clip, old, j = settings.options, unit.clip, unit.scalars, unit.k + 1.0
+    def coefficients(
+        self, ops: Arithmetic, settings: Settings, unit: ClipUnit
+    ) -> tuple[sstm.Coefficients, Record]:
+        options: Options = settings.options
+        old: Scalars = unit.scalars
+        clip, j = unit.clip, unit.k + 1.0
         growth, following = _growth(settings, j), _growth(settings, j + 1.0)
         # The α of any missed steps are added to this one's, by the trapezoid rule.
         missed = ops.minimum(old.missed, unit.k)

@@ -17,7 +17,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .arithmetic import Arithmetic, Scalar
+from .arithmetic import Arithmetic, Record, Scalar
 from .clipping import Clip, Norms, Shape, decide_clip
 from .consensus import NO_CONSENSUS, Consensus
 from .threshold import AutoThreshold, History, StepScale, Thresholds
@@ -200,7 +200,7 @@ class Controller:
         """Return what `History.radius` keeps of a newly measured distance."""
         raise NotImplementedError
 
-    def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Any]:
+    def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Record]:
         """Return the step size and the new `State`. ``state`` has the fields of the old one."""
         return seen.lr, NoState()
 
@@ -295,7 +295,7 @@ class Rule:
         if any(getattr(cls, name) is not getattr(named_by, name) for name in _IN_KERNELS):
             cls.kernel = None
 
-    def read_options(self, group: Group) -> Any:
+    def read_options(self, group: Group) -> Record:
         """Return the group's values of `options`, as a named tuple of floats and bools."""
         return NoOptions()
 
@@ -323,7 +323,9 @@ class Rule:
         """Return a numeric ``clip`` in the units of the gradient."""
         return settings.clip
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
+    def coefficients(
+        self, ops: Arithmetic, settings: Settings, unit: ClipUnit
+    ) -> tuple[Record, Record | None]:
         """Return a named tuple of the scalars that `update` needs, and the new `Scalars`.
 
         Use ``ops.where`` in place of ``if``, since the values may be on a device.

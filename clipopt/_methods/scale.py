@@ -1,6 +1,6 @@
 """The rule of `GradientClipper`: clip the gradients in place, and leave the step to another."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -31,7 +31,9 @@ class Scale(Rule):
         threshold = super().auto_threshold(group)
         return BEFORE_ADAM if threshold and group["is_adaptive"] else threshold
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
+    def coefficients(
+        self, ops: Arithmetic, settings: Settings, unit: ClipUnit
+    ) -> tuple[Coefficients, None]:
         return Coefficients(unit.clip.bound, unit.clip.divisor, unit.clip.factor), None
 
     def update(

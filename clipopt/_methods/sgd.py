@@ -1,14 +1,14 @@
 """clipped-SGD: Algorithm 2 of Gorbunov, Danilova and Gasnikov (2020), with torch's momentum."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _checks
 from . import edits
-from .arithmetic import SMALLEST, Arithmetic, Scalar
+from .arithmetic import SMALLEST, Arithmetic, Record, Scalar
 from .rule import Averaging, Check, ClipUnit, Columns, Group, Rule, Settings, StateSpec, clipped
 
 MOMENTUM_BUFFER = StateSpec("momentum_buffer")
@@ -50,7 +50,7 @@ class RunningMean(Averaging):
     def is_on(self, group: Group) -> bool:
         return group["average"]
 
-    def iterate(self, state: Columns, scalars: Any) -> Tensor | None:
+    def iterate(self, state: Columns, scalars: object) -> Tensor | None:
         return state.get("x")
 
     def adopt_edits(
@@ -110,8 +110,11 @@ class SGD(Rule):
     def is_rowwise(self, group: Group) -> bool:
         return not (group["momentum"] or group["weight_decay"] or group["average"])
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
-        options, clip = settings.options, unit.clip
+    def coefficients(
+        self, ops: Arithmetic, settings: Settings, unit: ClipUnit
+    ) -> tuple[Coefficients, Record]:
+        options: Options = settings.options
+        clip = unit.clip
         weight = edit_tolerance = averaged_from = 0.0
         if settings.averages:
             averaged_from = unit.scalars.averaged_from  # a restart sets k back, and leaves this

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import _checks
 from . import edits, initialisation, packing
-from .arithmetic import SMALLEST, Arithmetic, Scalar
+from .arithmetic import SMALLEST, Arithmetic, Record, Scalar
 from .clipping import bounded_norm
 from .packing import PACKED
 from .rule import (
@@ -56,7 +56,9 @@ class DistanceController(Controller):
     ) -> Scalar:
         return ops.maximum(ops.where(radius > 0.0, radius, FIRST_RADIUS * (1.0 + y_norm)), distance)
 
-    def step_size(self, ops: Arithmetic, state: Any, seen: Observation) -> tuple[Scalar, Any]:
+    def step_size(
+        self, ops: Arithmetic, state: "Scalars", seen: Observation
+    ) -> tuple[Scalar, NoState]:
         move = STEP_OVER_RADIUS * seen.unit.history.radius / seen.num_updates**STEP_DECAY
         ceiling = TRAINED_CEILING * (1.0 + seen.unit.history.result_norm)
         move = ops.where(state.init_score < 0.0, ops.minimum(move, ceiling), move)
@@ -88,7 +90,7 @@ def limit_on_elements(ops: Arithmetic, unit: ClipUnit, usual_norm: Scalar) -> Sc
     return ops.where(unit.history.norm_count > 1.0, limit, math.inf)
 
 
-def divide_by_rms(grad: Tensor, old: Columns, coefficients: Any, out: Columns) -> Tensor:
+def divide_by_rms(grad: Tensor, old: Columns, coefficients: "Coefficients", out: Columns) -> Tensor:
     """Limit and divide a gradient in place, and return the new second moment.
 
     The gradient is clipped, and in units of its typical norm.
@@ -151,6 +153,9 @@ class Coefficients(NamedTuple):
     last_lookahead: Scalar
     edit_tolerance: Scalar
     lr_has_effect: Scalar
+    # AutoSSTM reports these two, which no kernel reads.
+    cosine: Scalar = 0.0  # with the last gradient; 0 if either has no direction
+    effective_lr: Scalar = 0.0
 
 
 def paper_step_size(lr: Scalar, k: Scalar) -> Scalar:
@@ -231,7 +236,7 @@ class SSTM(Rule):
     averaging = SimilarTriangles()
     controller: Controller = DistanceController()
 
-    def read_options(self, group: Group) -> Any:
+    def read_options(self, group: Group) -> Record:
         weight_decay = float(group["weight_decay"])
         return Options(
             weight_decay=weight_decay,
@@ -260,10 +265,14 @@ class SSTM(Rule):
     def fixed_threshold(self, ops: Arithmetic, settings: Settings, k: Scalar) -> Scalar:
         return settings.clip / ops.maximum(paper_step_size(settings.lr, k), SMALLEST)
 
-    def coefficients(self, ops: Arithmetic, settings: Settings, unit: ClipUnit) -> tuple[Any, Any]:
-        options, clip, k, missed = settings.options, unit.clip, unit.k, unit.scalars.missed
+    def coefficients(
+        self, ops: Arithmetic, settings: Settings, unit: ClipUnit
+    ) -> tuple[Coefficients, Record]:
+        options: Options = settings.options
+        old: Scalars = unit.scalars
+        clip, k, missed = unit.clip, unit.k, old.missed
         # A restart sets k back, and leaves the scalars.
-        averaged_from = ops.where(unit.scalars.averaged_from > k, 0.0, unit.scalars.averaged_from)
+        averaged_from = ops.where(old.averaged_from > k, 0.0, old.averaged_from)
         window = k - averaged_from
         step_size, lookahead = paper_step_size(settings.lr, k), paper_weight(window + 1.0)
         typical, lr_has_effect, controller_state = 1.0, True, self.controller.State()
@@ -274,7 +283,7 @@ class SSTM(Rule):
             # gradient was not zero, which `strides` counts.
             num_updates = ops.where(options.decays, k + 1.0, ops.maximum(unit.history.strides, 1.0))
             seen = Observation(unit, step_size, num_updates, typical)
-            step_size, controller_state = self.controller.step_size(ops, unit.scalars, seen)
+            step_size, controller_state = self.controller.step_size(ops, old, seen)
             lr_has_effect = step_size >= seen.lr
             lookahead = ops.maximum(lookahead, MIN_LOOKAHEAD)
         weight = paper_weight(window, ops.minimum(missed, window))
@@ -303,11 +312,11 @@ class SSTM(Rule):
             moment_floor=SECOND_MOMENT_FLOOR,
             rounding_step=0.0,
             last_weight=last_weight(ops, unit),
-            last_lookahead=unit.scalars.lookahead,
+            last_lookahead=old.lookahead,
             edit_tolerance=edits.TOLERANCE_IN_STEPS * move,
             lr_has_effect=lr_has_effect,
         )
-        scalars = 0.0, lookahead, averaged_from, unit.scalars.init_score
+        scalars = 0.0, lookahead, averaged_from, old.init_score
         return coefficients, self.Scalars(*scalars, *controller_state)
 
     def update(

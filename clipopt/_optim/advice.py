@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -158,7 +157,7 @@ class RateWatch:
                         if can_wait_for(clipped) and to_number(clipped):
                             self._run.warn_once(RISING_PAST_THE_GUARD)
 
-    def _may_read(self, value: Any) -> bool:
+    def _may_read(self, value: object) -> bool:
         is_time = self._run.idle.steps % DEVICE_CHECK_INTERVAL == 1
         return can_read(value) or (is_time and can_wait_for(value))
 

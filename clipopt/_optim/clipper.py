@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
@@ -77,7 +78,7 @@ class GradientClipper(RunOwner, Optimizer):
         debias: bool = False,
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
-        process_group: Any = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
         options = constructor_options(RULE, locals())
         inner = innermost(optimizer)
@@ -107,11 +108,11 @@ class GradientClipper(RunOwner, Optimizer):
         # The hook tables are the inner optimizer's, and not every wrapper forwards them.
         return getattr(self._inner if name.startswith("_") else self.optimizer, name)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> StateDict:
         run = self._run.to_builtins()
         return {"optimizer": self.optimizer, "_options": self._options, "run": run}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: StateDict) -> None:
         state = migrations.migrate_pickle(state, clipper_groups.NAME)
         self._run = Run.from_builtins(RULE, state.pop("run"))
         vars(self).update(state)
@@ -226,7 +227,7 @@ class GradientClipper(RunOwner, Optimizer):
             return (args[0], clipping_closure, *args[2:]), kwargs
         return args, {**kwargs, "closure": clipping_closure}
 
-    def _after_step(self, *_: Any) -> None:
+    def _after_step(self, *_: object) -> None:
         vars(self._inner).pop(_torch_compat.SKIP_FLAG, None)
         while self._hidden:
             param, grad = self._hidden.popitem()
@@ -291,13 +292,13 @@ class GradientClipper(RunOwner, Optimizer):
         return decision.step_taken
 
 
-def innermost(optimizer: Any) -> Any:
+def innermost(optimizer: object) -> Any:
     """Return the optimizer inside any wrappers that share its groups."""
     inner = _torch_compat.wrapped_optimizer(optimizer)
     return optimizer if inner is None else innermost(inner)
 
 
-def clipper_of(optimizer: Any) -> GradientClipper | None:
+def clipper_of(optimizer: object) -> GradientClipper | None:
     """Return the clipper that is attached to an optimizer, if one is."""
     return getattr(optimizer, "_clipopt_clipper", None)
 
@@ -344,14 +345,14 @@ def _writable_grad(param: Any) -> Tensor:
     return resolved
 
 
-def unwrap(optimizer: Any) -> Any:
+def unwrap(optimizer: object) -> Any:
     """Return the optimizer inside the wrappers of accelerate, Lightning, ZeRO and the clipper."""
     inner = innermost(optimizer)
     local = _torch_compat.zero_local_optimizer(inner)
     return inner if local is None or clipper_of(inner) else unwrap(local)
 
 
-def find_clipping(optimizer: Any) -> ClippedOptimizer | GradientClipper | None:
+def find_clipping(optimizer: object) -> ClippedOptimizer | GradientClipper | None:
     """Return the object that clips for this optimizer and has its ``stats``, if there is one.
 
     It looks inside wrappers, such as accelerate's, Lightning's and ``ZeroRedundancyOptimizer``.

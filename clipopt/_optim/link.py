@@ -228,7 +228,9 @@ class Link:
             self.show(training=True)
         return returned
 
-    def _before_forward(self, module: nn.Module, args: Any, kwargs: Any) -> None:
+    def _before_forward(
+        self, module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> None:
         if _torch_compat.is_exporting() or torch.jit.is_tracing():
             _show_for_export(id(self))
             return
@@ -253,7 +255,7 @@ class Link:
             self._last_called = module
             self._saw_train_mode = self._saw_train_mode or in_train_mode
 
-    def _after_forward(self, module: nn.Module, args: Any, output: Any) -> None:
+    def _after_forward(self, module: nn.Module, args: tuple[object, ...], output: Any) -> None:
         if self._outermost is not module or _torch_compat.is_exporting():
             return
         self._outermost = None
@@ -263,7 +265,7 @@ class Link:
                 if isinstance(leaf, Tensor) and leaf.grad_fn is not None:
                     leaf.grad_fn.register_prehook(hook)
 
-    def _before_backward(self, training: bool, _: Any) -> None:
+    def _before_backward(self, training: bool, _: object) -> None:
         """A backward pass needs the weights of its forward pass."""
         if training != self.is_training and self.optimizers and not self._pins:
             self.show(training)
@@ -276,18 +278,18 @@ class Link:
             self._saving, self._outermost = (module, self.is_training and not keep_vars), None
             self.show(training=False)
 
-    def _after_saving(self, module: nn.Module, state_dict: Any, prefix: str, _: Any) -> None:
+    def _after_saving(self, module: nn.Module, state_dict: Any, prefix: str, _: object) -> None:
         if self._has_stepped and (self._saving is None or self._saving[0] is module):
             entries = (value for key, value in state_dict.items() if key.startswith(prefix))
             self._lent = [entry for entry in self._lent if entry() is not None]
             self._lent += [weakref.ref(e) for e in entries if _torch_compat.is_detached(e)]
         self._end_saving(module)
 
-    def _before_loading(self, module: nn.Module, *_: Any) -> None:
+    def _before_loading(self, module: nn.Module, *_: object) -> None:
         """What ``state_dict`` gave are averaged weights, so they are loaded over those."""
         self._before_saving(module)
 
-    def _after_loading(self, module: nn.Module, _: Any) -> None:
+    def _after_loading(self, module: nn.Module, _: object) -> None:
         if self._saving is None or self._saving[0] is module:
             self._statistics.forget()
             for run in self._runs:
@@ -347,7 +349,7 @@ def _show_for_export(link_id: int) -> bool:
 class _Hook(partial[Any]):
     """A hook that `_without_links` can tell from the user's."""
 
-    def __deepcopy__(self, memo: Any) -> Any:
+    def __deepcopy__(self, memo: dict[int, object]) -> Any:
         return lambda *_: None  # a parametrised module copies its attributes as they are
 
 
@@ -399,5 +401,5 @@ def _without_links(attributes: dict[str, Any]) -> dict[str, Any]:
     return plain
 
 
-def _is_ours(hook: Any) -> bool:
+def _is_ours(hook: object) -> bool:
     return isinstance(getattr(hook, "hook", hook), _Hook)  # torch wraps those of loading

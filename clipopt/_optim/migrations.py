@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._backends.host import to_number
-from .._checks import FORMAT_VERSION, check_keys, header
+from .._checks import FORMAT_VERSION, StateDict, check_keys, header
 from .._engine.state_tensors import real_shape
 from .._matrix import whitening
 from .._matrix.state import STEPS, TENSORS, as_saved, whole_shapes
@@ -60,7 +60,7 @@ for _module, _class in {"engine": "Engine", "sharding": "Scope", "upkeep": "Watc
     setattr(_stand_in, _class, type(_class, (), {"__module__": _stand_in.__name__}))
 
 
-def migrate_pickle(pickled: dict[str, Any], name: str) -> dict[str, Any]:
+def migrate_pickle(pickled: StateDict, name: str) -> StateDict:
     """Return the attributes of an optimizer or a clipper. Its groups are migrated as any others."""
     pickled = {key: value for key, value in pickled.items() if key != "_watches"}
     if (engine := pickled.pop("_engine", None)) is not None:
@@ -110,14 +110,14 @@ def migrate_clipper(saved: Group, live: Group) -> Group:
     return group | {"clipopt": header(CLIPPER) | {"options": options} | notes}
 
 
-def _kind_of(group: Group) -> tuple[Any, dict[str, Any]]:
+def _kind_of(group: Group) -> tuple[Any, StateDict]:
     kind = group.get("kind")
     is_pair = isinstance(kind, tuple | list) and len(kind) == 2 and isinstance(kind[1], dict)
     name, notes = kind if is_pair else (kind, {})  # type: ignore[misc]
     return name if isinstance(name, str) else None, notes
 
 
-def _notes_of(group: Group, notes: dict[str, Any]) -> dict[str, Any]:
+def _notes_of(group: Group, notes: StateDict) -> StateDict:
     check_keys(group.get("progress"), ["training", "typical_norm"], "the progress record")
     run = {key: to_number(value) for key, value in group["progress"].items()}
     run |= {"highest_lr": 1.0}  # AutoSSTM took any rate for a multiplier
@@ -125,7 +125,7 @@ def _notes_of(group: Group, notes: dict[str, Any]) -> dict[str, Any]:
     return {"training": run.pop("training"), "run": run, "idle": notes.get("idle", [])}
 
 
-def _migrate_state(old: State, group: Group, notes: dict[str, Any]) -> State:
+def _migrate_state(old: State, group: Group, notes: StateDict) -> State:
     if "scalars" in old and "missed" not in old and "typical_norm" not in old:
         return old  # a wrapper has replaced only the groups
     state, version = dict(old), group["format_version"]
@@ -156,7 +156,7 @@ def _pop_scalars(state: State) -> dict[str, float]:
     return TENSOR_SCALARS | found | {"init_score": found.get("first_measured", 0.0)}
 
 
-def _unpack(saved: dict[str, Any]) -> dict[str, float]:
+def _unpack(saved: StateDict) -> dict[str, float]:
     if isinstance(packed := saved["found_at_radius"], int):
         if not 0 <= packed < 256 ** (8 * len(PACKED)):
             raise ValueError("the state dict is damaged: found_at_radius is out of range")

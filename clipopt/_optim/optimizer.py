@@ -8,6 +8,7 @@ from typing import Any, ClassVar, overload
 
 import torch
 from torch import Tensor, nn
+from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
@@ -53,7 +54,11 @@ class ClippedOptimizer(RunOwner, Optimizer):
     _rule: ClassVar[Rule]
 
     def __init__(
-        self, params: Params, defaults: Group, process_group: Any, replicas: Any = None
+        self,
+        params: Params,
+        defaults: Group,
+        process_group: ProcessGroup | None,
+        replicas: ProcessGroup | None = None,
     ) -> None:
         self._start(Run(self._rule, Ranks.find(process_group, replicas)))
         model, defaults = defaults.get("model"), constructor_options(self._rule, defaults)
@@ -70,7 +75,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
             Link.join(self, model)
             self._given_model = model
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> StateDict:
         linked = {}
         if self._run.link is not None and self._run.idle.steps:
             self.eval()  # as a copy of the model does
@@ -78,7 +83,7 @@ class ClippedOptimizer(RunOwner, Optimizer):
             linked["_given_model"] = self._given_model
         return {"run": self._current_run.to_builtins(), **linked, **super().__getstate__()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: StateDict) -> None:
         # load_state_dict calls this too, with the state and the groups alone.
         state = migrations.migrate_pickle(state, self._name)
         run = state.pop("run", None)
@@ -128,8 +133,8 @@ class ClippedOptimizer(RunOwner, Optimizer):
     @overload
     def step(self, closure: None = None) -> None: ...
     @overload
-    def step(self, closure: Callable[[], Any]) -> Any: ...
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(self, closure: Callable[[], object]) -> Any: ...
+    def step(self, closure: Callable[[], object] | None = None) -> Any:
         """Clip the gradients and take a step. ``.grad`` is left as it is.
 
         Args:

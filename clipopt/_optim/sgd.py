@@ -1,8 +1,7 @@
 """The signatures of clipped-SGD and its restarted form. _methods/sgd.py has the method."""
 
-from typing import Any
-
 from torch import Tensor, nn
+from torch.distributed import ProcessGroup
 
 from .. import _checks
 from .._engine.options import BackendName, ClipLevel, ClipMode, NonFinite
@@ -69,7 +68,7 @@ class ClippedSGD(ClippedOptimizer):
         debias: bool = False,
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
-        process_group: Any = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(params, locals(), process_group)
 
@@ -122,7 +121,7 @@ class RestartedClippedSGD(ClippedOptimizer):
         debias: bool = False,
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
-        process_group: Any = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(params, {**locals(), "average": True}, process_group)
 

@@ -1,8 +1,9 @@
 """The signatures of the SSTM classes. _methods/ has their mathematics."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from torch import Tensor, nn
+from torch.distributed import ProcessGroup
 
 from .. import _checks
 from .._checks import StateDict
@@ -72,7 +73,7 @@ class ClippedSSTM(ClippedOptimizer):
         clip_mode: ClipMode = "global",
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
-        process_group: Any = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(params, locals(), process_group)
 
@@ -124,7 +125,7 @@ class RestartedClippedSSTM(ClippedOptimizer):
         clip_mode: ClipMode = "global",
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
-        process_group: Any = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(params, locals(), process_group)
 
@@ -183,7 +184,7 @@ class HolderSSTM(ClippedOptimizer):
         clip_mode: ClipMode = "global",
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
-        process_group: Any = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(params, locals(), process_group)
 
@@ -263,8 +264,8 @@ class AutoSSTM(ClippedOptimizer):
         maximize: bool = False,
         nonfinite: NonFinite = "skip",
         backend: BackendName = "auto",
-        process_group: Any = None,
-        replicas: Any = None,
+        process_group: ProcessGroup | None = None,
+        replicas: ProcessGroup | None = None,
     ) -> None:
         super().__init__(params, {**locals(), **FIXED_OPTIONS}, process_group, replicas)
 

@@ -51,7 +51,7 @@ OPTION_DROPPED = (
     "set group[{0!r}] = {1!r} in param_groups after loading"
 )
 
-Notes = dict[str, Any]
+Notes = StateDict
 """What a saved group has under `RECORD`, as JSON: the mode, the run's numbers by name, the names
 of each parameter's scalars, and ``[place, steps, frozen]`` for each of its idle parameters."""
 
@@ -108,7 +108,7 @@ def absences_in(notes: Notes, params: list[Tensor]) -> dict[Tensor, Absence]:
     return {params[i]: Absence(steps, frozen) for i, steps, frozen in idle if i < len(params)}
 
 
-def saved_scalars(numbers: Iterable[float], device: Any, is_fsdp1: bool) -> State:
+def saved_scalars(numbers: Iterable[float], device: torch.device, is_fsdp1: bool) -> State:
     """Return a parameter's scalars as they are saved."""
     padded = [*numbers, *[0.0] * WIDTH][:WIDTH]
     if is_fsdp1:
@@ -118,7 +118,7 @@ def saved_scalars(numbers: Iterable[float], device: Any, is_fsdp1: bool) -> Stat
     return {SCALARS: torch.tensor(padded, dtype=dtype, device="cpu").to(device, non_blocking=True)}
 
 
-def check_group_sizes(saved: Any, live: list[Group], name: str) -> None:
+def check_group_sizes(saved: object, live: list[Group], name: str) -> None:
     """Raise unless these are saved groups, of as many parameters as the live ones."""
     if not isinstance(saved, list) or not saved or not all(isinstance(g, dict) for g in saved):
         raise ValueError(f"this is no state dict of {name}: it has no param_groups")

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from .._backends.table import SCALARS
+from .._checks import StateDict
 from .._engine.records import RECORD
 from .migrations import TENSOR_SCALARS, migrate, migrate_clipper
 from .state_dicts import saved_scalars
@@ -61,7 +62,7 @@ def _upgraded(tree: Any) -> Any:
     return tree
 
 
-def _upgraded_group(old: dict[str, Any], states: dict[Any, Any]) -> dict[str, Any]:
+def _upgraded_group(old: StateDict, states: dict[Any, Any]) -> StateDict:
     """Return a group as it would be saved now, and replace its parameters' states."""
     keys = [str(key) if str(key) in states else key for key in old["params"]]
     found = list(map(states.get, keys))
@@ -82,9 +83,9 @@ def _upgraded_group(old: dict[str, Any], states: dict[Any, Any]) -> dict[str, An
     return group
 
 
-def _upgraded_flat(flat: dict[str, Any]) -> dict[str, Any]:
+def _upgraded_flat(flat: StateDict) -> StateDict:
     """Its keys are ``section.parameter.name``, and each parameter has a copy of its group."""
-    sections: dict[str, dict[str, Any]] = defaultdict(lambda: defaultdict(dict))
+    sections: dict[str, StateDict] = defaultdict(lambda: defaultdict(dict))
     for key, value in flat.items():
         section, _, rest = key.partition(".")
         param, _, name = rest.rpartition(".")
@@ -123,7 +124,7 @@ def _read_folder(folder: Path) -> dict[Any, Any]:
 
     with (folder / ".metadata").open("rb") as file:
         metadata = _MetadataUnpickler(file).load()
-    flat: dict[str, Any] = {
+    flat: StateDict = {
         key: torch.empty(item.size, dtype=item.properties.dtype) if hasattr(item, "size") else None
         for key, item in metadata.state_dict_metadata.items()
     }
@@ -143,7 +144,7 @@ def _read_folder(folder: Path) -> dict[Any, Any]:
     return _with_lists(tree)
 
 
-def _with_lists(tree: Any) -> Any:
+def _with_lists(tree: object) -> Any:
     """In a path of the metadata, an integer is a place in a list."""
     if type(tree) is not dict:
         return tree

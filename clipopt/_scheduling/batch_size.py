@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -99,7 +99,7 @@ class BatchSizeScheduler:
         stats = self._clipping.stats
         return _Position(stats.steps, stats.stage, stats.stage_steps)
 
-    def _after_step(self, *_: Any) -> None:
+    def _after_step(self, *_: object) -> None:
         self._calls += 1
         loaded, self._loaded = self._loaded, None
         if loaded and self._clipping and not 0 <= self._position().steps - loaded.steps <= 1:
@@ -121,7 +121,7 @@ def accumulate_gradients(
     batch: Tensor | Sequence[Tensor],
     limit: int,
     *,
-    backward: Callable[[Tensor], Any] = Tensor.backward,
+    backward: Callable[[Tensor], object] = Tensor.backward,
 ) -> Tensor:
     """Add the gradient of a batch's mean loss to ``.grad``, ``limit`` samples at a time.
 

@@ -90,10 +90,10 @@ class ClipScheduler:
         for index, level in levels.items():
             self._holders()[index]["clip"] = max(level, LOWEST_THRESHOLD)
 
-    def _note_steps(self, *_: Any) -> None:
+    def _note_steps(self, *_: object) -> None:
         self._steps_seen = self.optimizer.stats.steps
 
-    def _after_step(self, *_: Any) -> None:
+    def _after_step(self, *_: object) -> None:
         if self.optimizer.stats.steps != self._steps_seen:
             self._note_steps()
             self._advance()

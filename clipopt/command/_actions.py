@@ -1,5 +1,7 @@
 """What ``train``, ``predict`` and ``diagnose`` do."""
 
+from __future__ import annotations
+
 import shutil
 import sys
 import tempfile
@@ -10,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from .. import _checks
 from ..datasets import LibsvmError
@@ -19,6 +21,9 @@ from ..diagnostics import summarize_noise
 from ..linear import Fit, LogisticModel, Rows, read_rows
 from ..linear._model import logits_in_blocks, replacing
 from ._options import STANDARD_INPUT
+
+if TYPE_CHECKING:
+    from numpy import ndarray
 
 # The folder that a run writes to.
 
@@ -205,7 +210,7 @@ def _describe(rows: Rows, fit: Fit) -> str:
     return f"{len(rows):,} rows, {len(rows.indices):,} features in use, {len(fit.labels)} classes"
 
 
-def _with_progress(fit: Fit) -> Any:
+def _with_progress(fit: Fit) -> Iterator[int]:
     with tqdm(total=fit.steps, desc="training", unit="step", leave=False, disable=None) as bar:
         for step in fit.run():
             bar.update(step - bar.n)
@@ -220,7 +225,7 @@ def _note_unknown_labels(model: LogisticModel, rows: Rows) -> None:
         )
 
 
-def _note_numbering(indices: Any, rows: Rows, stream: Any) -> None:
+def _note_numbering(indices: ndarray, rows: Rows, stream: TextIO) -> None:
     if message := numbering_mismatch(indices, rows.indices, rows.path):
         print(f"Warning: {message}.", file=stream, flush=True)
         warnings.filterwarnings("ignore", category=NumberingWarning)  # the model would repeat it

@@ -80,7 +80,7 @@ def coalesced_coo(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Te
     )
 
 
-def _stack(rows: list[_SparseRow], **_: Any) -> Tensor:
+def _stack(rows: list[_SparseRow], **_: object) -> Tensor:
     columns = torch.cat([row.columns for row in rows])
     numbers = torch.repeat_interleave(columns.new_tensor([len(row.columns) for row in rows]))
     values = torch.cat([row.values for row in rows])

@@ -1,10 +1,12 @@
 """LIBSVM files as tensors."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
@@ -13,6 +15,9 @@ from .. import _checks
 from ._agreement import NumberingWarning, check_same_labels, classes_of, numbering_mismatch
 from ._dataset import coalesced_coo
 from ._parsing import LibsvmError, Parsed, parse
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 PathLike = str | os.PathLike[str]
 Task = Literal["binary", "multiclass", "regression"]
@@ -96,21 +101,21 @@ def load_libsvm_files(
     return list(zip(features, _encoded(parsed, task, dtype, files), strict=True))
 
 
-def _first_index(matrices: list[Any], files: list[Path], zero_based: bool | str) -> int:
+def _first_index(matrices: list[csr_matrix], files: list[Path], zero_based: bool | str) -> int:
     with_zero = [file for matrix, file in zip(matrices, files, strict=True) if 0 in matrix.indices]
     if with_zero and not zero_based:
         raise LibsvmError(f"{with_zero[0]}: there is an index 0, although zero_based is False")
     return int(not with_zero if zero_based == "auto" else not zero_based)
 
 
-def _warn_of_numbering(matrices: list[Any], files: list[Path]) -> None:
+def _warn_of_numbering(matrices: list[csr_matrix], files: list[Path]) -> None:
     used = [torch.from_numpy(matrix.indices).unique() for matrix in matrices]
     for indices, file in zip(used[1:], files[1:], strict=True):
         if message := numbering_mismatch(used[0], indices, file):
             warnings.warn(message, NumberingWarning, stacklevel=3)
 
 
-def _tensor(matrix: Any, first: int, dtype: torch.dtype, sparse: bool, path: Path) -> Tensor:
+def _tensor(matrix: csr_matrix, first: int, dtype: torch.dtype, sparse: bool, path: Path) -> Tensor:
     entries = matrix.tocoo()
     rows, columns = torch.from_numpy(entries.row).long(), torch.from_numpy(entries.col).long()
     values = _narrowed(torch.from_numpy(entries.data), dtype, path)

@@ -1,5 +1,7 @@
 """From a file as someone saved it to rows of numbers."""
 
+from __future__ import annotations
+
 import io
 import json
 import math
@@ -8,9 +10,13 @@ from collections.abc import Iterator
 from functools import partial
 from operator import lt
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .. import _checks
+
+if TYPE_CHECKING:
+    from numpy import ndarray
+    from scipy.sparse import csr_matrix
 
 # From a file as someone saved it to lines of text.
 
@@ -163,8 +169,8 @@ def _shown(token: str) -> str:
 class Parsed(NamedTuple):
     """A file's content."""
 
-    matrix: Any  # CSR; a column's number is its index in the file
-    labels: Any
+    matrix: csr_matrix  # CSR; a column's number is its index in the file
+    labels: ndarray
     spellings: dict[float, str]  # how each label is first written
 
 

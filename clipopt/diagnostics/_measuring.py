@@ -38,7 +38,7 @@ class Objective:
         self._model, self._loss_fn = model, loss_fn
         self._device = next(iter(self.params.values())).device
         self._limit = None if max_samples is None else _checks.integer("max_samples", max_samples)
-        self._source = _as_batches(data, _checks.integer("batch_size", batch_size))
+        self._source: Iterable[Any] = _as_batches(data, _checks.integer("batch_size", batch_size))
         if isinstance(self._source, Iterator):
             self._source = list(self.batches())
 

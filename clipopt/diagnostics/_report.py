@@ -1,9 +1,11 @@
 """From noise norms to a verdict, and to pictures."""
 
+from __future__ import annotations
+
 import math
 import os
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,6 +13,10 @@ from torch import Tensor
 from .. import _checks
 from .._methods.threshold import HEADROOM
 from .._tails import hill_estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 HEAVY_BELOW = 4.0  # the fourth moment is infinite, so even the variance cannot be estimated well
 FAR_OUT = 5.0  # a norm over this many times the typical gradient's lies in the tail
@@ -67,7 +73,7 @@ class NoiseReport:
             f"  suggested clip   {self.suggested_level:.3g} for batches of {self.batch_size}"
         )
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Return a matplotlib figure of the histogram and the tail, and save it if given a path."""
         figures = _checks.import_extra("matplotlib.figure", "diagnostics")
         figure = figures.Figure(figsize=(9, 3.4), layout="constrained")
@@ -89,7 +95,7 @@ class NoiseReport:
         axes.locator_params("x", nbins=5)
         axes.legend(loc="upper right", fontsize="small")
 
-    def plot_tail(self, axes: Any) -> None:
+    def plot_tail(self, axes: Axes) -> None:
         """Draw the share of norms above each value, on which a power law is a straight line."""
         upper = self.norms.sort(descending=True).values[: (len(self.norms) + 1) // 2]
         upper = upper[upper > 0]
@@ -111,7 +117,7 @@ class NoiseReport:
         return stats.norm(self.norms.mean().item(), self.norms.std(correction=0).item() or 1.0)
 
 
-def _label_sparingly(axes: Any) -> None:
+def _label_sparingly(axes: Axes) -> None:
     """Within a decade or so, matplotlib labels minor ticks of a logarithmic axis, which overlap."""
     ticker = _checks.import_extra("matplotlib.ticker", "diagnostics")
     low, high = axes.get_xlim()

@@ -1,15 +1,21 @@
 """Writing the monitor's tags, and its picture of the layers."""
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict, deque
 from statistics import median
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
 from .. import _checks
 from .._tails import hill_estimate
 from ._recorder import Interval, SpikeFinder, describe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from torch.utils.tensorboard import SummaryWriter
 
 # One picture of every layer over the whole run.
 
@@ -64,7 +70,7 @@ class HeatMap:
         """The end of the last column."""
         return self._edges[-1]
 
-    def figure(self) -> Any:
+    def figure(self) -> Figure:
         """Return a matplotlib figure, with the panels that have anything to show."""
         figure_class = _checks.import_extra("matplotlib.figure", "tensorboard").Figure
         layers = list(dict.fromkeys(layer for column in self._columns for layer in column))
@@ -138,7 +144,7 @@ FIRST_DRAWING, DRAWING_GROWTH = 10, 1.5  # intervals
 class Charts:
     """The tags of one run."""
 
-    def __init__(self, writer: Any, prefix: str) -> None:
+    def __init__(self, writer: SummaryWriter, prefix: str) -> None:
         self._writer, self._prefix = writer, prefix
         self._recent_norms: deque[float] = deque(maxlen=TAIL_WINDOW)
         self._spikes, self._heat_map = SpikeFinder(), HeatMap()

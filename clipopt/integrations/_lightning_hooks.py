@@ -4,13 +4,19 @@ A scheduled sampler's epochs change in length, and Lightning reads a loader's le
 has no public way to set the length or to restart a loader, so its private names are all here.
 """
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Sequence, Sized
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from .._checks import StateDict
 from .._scheduling.sampler import ScheduledBatchSampler, batches_left, scheduled_sampler_of
 from ._shared import figures_to_log, link_for_training, warn_if_stacked, with_modes
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
 
 NOT_SHARDED = (
     "every process trains on the same batches, since the ScheduledBatchSampler has world_size=1; "
@@ -18,7 +24,7 @@ NOT_SHARDED = (
 )
 
 
-def scheduled_samplers(trainer: Any) -> list[ScheduledBatchSampler | None]:
+def scheduled_samplers(trainer: Trainer) -> list[ScheduledBatchSampler | None]:
     """Return the scheduled sampler of each training loader, or ``None`` where it has none."""
     combined = trainer.fit_loop._combined_loader
     return [] if combined is None else list(map(scheduled_sampler_of, combined.flattened))
@@ -33,7 +39,7 @@ class ScheduledEpochs:
         self._is_resuming = self._is_new_epoch = False
 
     @classmethod
-    def of(cls, trainer: Any) -> "ScheduledEpochs | None":
+    def of(cls, trainer: Trainer) -> ScheduledEpochs | None:
         """Return the one that is attached to this trainer."""
         found = trainer.fit_loop.setup_data
         return found if isinstance(found, cls) else None
@@ -147,14 +153,14 @@ class LightningHooks:
             if any(sampler is not None for sampler in scheduled_samplers(trainer)):
                 ScheduledEpochs.attach(trainer, loaded)
 
-    def on_train_batch_start(self, trainer: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, *_: object, **__: object) -> None:
         """Go back to ``x``."""
         for optimizer in with_modes(trainer.optimizers):
             optimizer.train()
         if epochs := ScheduledEpochs.of(trainer):
             epochs.on_batch_start()
 
-    def on_train_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
         """Note that the batch is done, and log the optimizers' figures at Lightning's steps."""
         if epochs := ScheduledEpochs.of(trainer):
             epochs.note_places()
@@ -162,14 +168,14 @@ class LightningHooks:
             figures = figures_to_log(trainer.optimizers)
             trainer.lightning_module.log_dict({name: float(figures[name]) for name in figures})
 
-    def on_validation_start(self, trainer: Any, *_: Any, **__: Any) -> None:
+    def on_validation_start(self, trainer: Trainer, *_: object, **__: object) -> None:
         """Show the averaged weights, even if the module does not go into eval mode."""
         for optimizer in with_modes(trainer.optimizers):
             optimizer.eval()
 
     on_test_start = on_predict_start = on_validation_start
 
-    def on_train_end(self, trainer: Any, *_: Any) -> None:
+    def on_train_end(self, trainer: Trainer, *_: object) -> None:
         """Leave the averaged weights in the model, and nothing else."""
         self.on_validation_start(trainer)
         for optimizer in self._linked:
@@ -178,12 +184,16 @@ class LightningHooks:
 
     on_exception = on_train_end
 
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: StateDict
+    ) -> None:
         """Save the places of the scheduled samplers."""
         if epochs := ScheduledEpochs.of(trainer):
             checkpoint[SAMPLERS_KEY] = epochs.places_to_save()
 
-    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: StateDict
+    ) -> None:
         """Keep those places until there are loaders."""
         if trainer.state.fn == "fit":
             self._loaded_samplers = checkpoint.get(SAMPLERS_KEY, [])

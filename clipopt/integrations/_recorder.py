@@ -13,6 +13,7 @@ from .. import ClippedOptimizer, GradientClipper, Stats
 from .._backends.host import to_numbers
 from .._engine.records import TensorReport
 from .._engine.stats import Tracked, copies, norms_nowait, read_reports
+from .._methods.arithmetic import Scalar
 
 MAX_LABEL_LENGTH = 500  # characters
 
@@ -21,7 +22,7 @@ class Step(NamedTuple):
     """One step. Until it is read, its values may be tensors on the device."""
 
     stats: Stats
-    lrs: list[Any]
+    lrs: list[Scalar]
     labels: list[Any]
 
     @property
@@ -57,7 +58,7 @@ class Recorder:
         self.pending: list[Step] = []
         self._labels: list[Any] = []
         self._tracked: list[Tracked] = []
-        self._norms: list[Any] = []  # a row for each pending step
+        self._norms: list[Scalar] = []  # a row for each pending step
         self.begin()
 
     def begin(self) -> None:
@@ -69,7 +70,7 @@ class Recorder:
             if tensor.has_report
         }
 
-    def label(self, label: Any) -> None:
+    def label(self, label: object) -> None:
         """Add a label to the coming step."""
         self._labels.append(label.detach().clone() if isinstance(label, Tensor) else _text(label))
 
@@ -171,7 +172,7 @@ def _position(stats: Stats) -> int:
     return stats.steps + stats.skipped_steps
 
 
-def _text(label: Any) -> str:
+def _text(label: object) -> str:
     text = str(label.tolist() if isinstance(label, Tensor) else label)
     return text if len(text) <= MAX_LABEL_LENGTH else text[:MAX_LABEL_LENGTH] + "…"
 

@@ -2,20 +2,22 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
 
 from .. import AutoSSTM, ClippedOptimizer, find_clipping
 from .._optim.clipper_groups import holder_of
 from .._optim.link import Link
 
 
-def with_modes(optimizers: Iterable[Any]) -> list[ClippedOptimizer]:
+def with_modes(optimizers: Iterable[Optimizer]) -> list[ClippedOptimizer]:
     """Return those of the optimizers, unwrapped, that keep averaged weights."""
     found = (find_clipping(optimizer) for optimizer in optimizers if optimizer is not None)
     return [optimizer for optimizer in found if isinstance(optimizer, ClippedOptimizer)]
 
 
-def link_for_training(optimizers: Iterable[Any], model: Any) -> list[ClippedOptimizer]:
+def link_for_training(optimizers: Iterable[Optimizer], model: nn.Module) -> list[ClippedOptimizer]:
     """Link those of the optimizers that the user has not linked, and return them."""
     unlinked = [optimizer for optimizer in with_modes(optimizers) if optimizer._run.link is None]
     for optimizer in unlinked:
@@ -23,7 +25,7 @@ def link_for_training(optimizers: Iterable[Any], model: Any) -> list[ClippedOpti
     return unlinked
 
 
-def figures_to_log(optimizers: Iterable[Any]) -> dict[str, float]:
+def figures_to_log(optimizers: Iterable[Optimizer]) -> dict[str, float]:
     """Return the step size in use and the skipped steps. This is a host sync on a GPU."""
     figures: dict[str, float] = {}
     for index, optimizer in enumerate(optimizers):
@@ -36,7 +38,7 @@ def figures_to_log(optimizers: Iterable[Any]) -> dict[str, float]:
 
 
 def warn_if_stacked(
-    optimizers: Iterable[Any], setting: str, max_norm: float | None, off: str
+    optimizers: Iterable[Optimizer], setting: str, max_norm: float | None, off: str
 ) -> None:
     """Warn if a framework clips the gradients before clipopt does."""
     clippings = filter(None, map(find_clipping, optimizers))

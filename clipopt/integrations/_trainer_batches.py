@@ -3,11 +3,13 @@
 So the whole run is given to it as one epoch, and a callback acts at the ends of the real ones.
 """
 
+from __future__ import annotations
+
 from bisect import bisect_left
 from collections.abc import Iterator, Sized
 from copy import copy
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 from transformers import DefaultFlowCallback, TrainerCallback
@@ -15,6 +17,9 @@ from transformers import DefaultFlowCallback, TrainerCallback
 from .. import _checks
 from .._scheduling.sampler import BatchOrder
 from ..schedules import Schedule
+
+if TYPE_CHECKING:
+    from transformers import TrainerControl, TrainerState, TrainingArguments
 
 LOADER_OPTIONS = (
     *("collate_fn", "num_workers", "pin_memory", "persistent_workers", "prefetch_factor"),
@@ -48,7 +53,7 @@ def follow_schedule(trainer: Any, schedule: Schedule) -> None:
 class _WholeRun:
     """Every step's batch in equal parts, which accelerate deals to the processes in turn."""
 
-    def __init__(self, args: Any, samples: int, schedule: Schedule) -> None:
+    def __init__(self, args: TrainingArguments, samples: int, schedule: Schedule) -> None:
         seed = args.seed if args.data_seed is None else args.data_seed
         self._parts = args.world_size * args.gradient_accumulation_steps
         drop_last = args.dataloader_drop_last
@@ -76,7 +81,9 @@ class _EpochEnds(TrainerCallback):
     def __init__(self, ends: list[int]) -> None:
         self._ends = ends
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
+    ) -> None:
         step = state.global_step
         epoch = bisect_left(self._ends, step)
         start, end = self._ends[epoch - 1 : epoch + 1]

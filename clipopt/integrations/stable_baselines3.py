@@ -51,7 +51,7 @@ def use_auto_sstm(agent: Any, **options: Any) -> Any:
 class AutoSSTMPolicy(torch.nn.Module):
     """A policy whose optimizers are `AutoSSTM`, each linked to its network."""
 
-    auto_sstm_options: ClassVar[dict[str, Any]]
+    auto_sstm_options: ClassVar[dict[str, float]]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -97,7 +97,7 @@ def _build(named_params: list[tuple[str, torch.Tensor]], options: dict[str, Any]
     return AutoSSTM(groups, **options)
 
 
-def _restore_rate(lr: float, optimizer: Optimizer, *_: Any) -> None:
+def _restore_rate(lr: float, optimizer: Optimizer, *_: object) -> None:
     """Undo the agent's writing of its own ``learning_rate``."""
     for group in optimizer.param_groups:
         group["lr"] = lr

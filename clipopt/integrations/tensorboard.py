@@ -1,21 +1,27 @@
 """Watching the gradient's tails in TensorBoard."""
 
+from __future__ import annotations
+
 import atexit
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch.distributed as dist
 from torch import nn
+from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
 from .. import BatchSizeScheduler, GradientClipper, _checks, find_clipping
 from .._optim.clipper_groups import holder_of
 from ._charts import Charts
 from ._recorder import Interval, Recorder, merged
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 __all__ = ["TensorBoardMonitor"]
 
@@ -43,13 +49,13 @@ class TensorBoardMonitor:
     def __init__(
         self,
         optimizer: Optimizer,
-        writer: Any,
+        writer: SummaryWriter,
         *,
         interval: int = 50,
         prefix: str = "clipopt",
         batch_size: int | Callable[[int], int] | None = None,
         model: nn.Module | None = None,
-        process_group: Any = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
         clipping = find_clipping(optimizer)
         if clipping is None:
@@ -71,8 +77,8 @@ class TensorBoardMonitor:
             )
         self._recorder, self._charts = Recorder(clipping, model), Charts(writer, prefix)
         self._has_failed = False
-        self._undo: list[Callable[[], Any]] = []
-        self._on_writer: list[Callable[[], Any]] = []  # these undo `_attach_to_writer`
+        self._undo: list[Callable[[], object]] = []
+        self._on_writer: list[Callable[[], object]] = []  # these undo `_attach_to_writer`
         self._writes = not (dist.is_available() and dist.is_initialized() and dist.get_rank() > 0)
         if self._writes:
             _checks.require(hasattr(writer, "add_scalar"), "writer", writer, "a SummaryWriter")
@@ -83,13 +89,13 @@ class TensorBoardMonitor:
         if self._writes or process_group is not None:
             self._attach_to_optimizer()
 
-    def __enter__(self) -> "TensorBoardMonitor":
+    def __enter__(self) -> TensorBoardMonitor:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self.remove()
 
-    def label(self, label: Any) -> None:
+    def label(self, label: object) -> None:
         """Attach a label, such as the batch's index, to the coming step. A spike shows it.
 
         Call it once for each batch that the step accumulates. A tensor is not read until a write.
@@ -139,7 +145,7 @@ class TensorBoardMonitor:
         while self._on_writer:
             self._on_writer.pop()()
 
-    def _unwrap_writer(self, name: str, wrapper: Any) -> None:
+    def _unwrap_writer(self, name: str, wrapper: object) -> None:
         # If another monitor has wrapped ours since, ours stays in the chain, and does nothing.
         if getattr(self._writer, name) is wrapper:
             setattr(self._writer, name, wrapper.args[0])
@@ -149,7 +155,7 @@ class TensorBoardMonitor:
             self._finish()
             self._writer.flush()
 
-    def _after_step(self, *_: Any) -> None:
+    def _after_step(self, *_: object) -> None:
         if self._writes and not self._on_writer:  # a SummaryWriter goes on after it is closed
             self._attach_to_writer()
         with self._warning_of_errors():
@@ -186,6 +192,6 @@ class TensorBoardMonitor:
         return None if scheduler is None else scheduler.batch_size
 
 
-def _call_after(method: Callable[[], Any], before: Callable[[], None]) -> Any:
+def _call_after(method: Callable[[], object], before: Callable[[], None]) -> Any:
     before()
     return method()

@@ -1,5 +1,7 @@
 """Support for Hugging Face's ``Trainer``."""
 
+from __future__ import annotations
+
 import copy
 import logging
 import math
@@ -16,6 +18,9 @@ from .._methods.rule import NewTensor
 from .._sharding_compat import fsdp1_modules_among, gather, is_fsdp1_flattened
 from ..schedules import Schedule
 from ._shared import figures_to_log, link_for_training, warn_if_stacked, with_modes
+
+if TYPE_CHECKING:
+    from transformers import Trainer, TrainerControl, TrainerState, TrainingArguments
 
 if TYPE_CHECKING:
     from transformers import TrainerCallback, TrainingArguments
@@ -81,7 +86,7 @@ def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **option
 
 
 def _create_optimizer(
-    trainer: Any, options: dict[str, Any], is_free: bool, *args: Any, create: Any, **kwargs: Any
+    trainer: Trainer, options: dict[str, Any], is_free: bool, *args: Any, create: Any, **kwargs: Any
 ) -> Any:
     """Let the trainer build AdamW, and take its groups, which a subclass may have chosen."""
     if trainer.optimizer is not None:
@@ -173,7 +178,7 @@ def _warn_of_lost_settings(args: Any, optimizer: Any) -> None:
 
 def _clip_if_asked(trainer: Any, clip: Any, parameters: Any, max_norm: float, *rest: Any) -> Any:
     accelerator, params = trainer.accelerator, list(parameters)
-    modules = fsdp1_modules_among([getattr(trainer, "model_wrapped", None)])
+    modules = fsdp1_modules_among([trainer.model_wrapped])
     is_deepspeed = getattr(accelerator, "distributed_type", None) == "DEEPSPEED"
     if (
         max_norm < math.inf
@@ -199,7 +204,9 @@ class ClipoptCallback(TrainerCallback):
         self._linked: list[ClippedOptimizer] = []
         self._wrapped_model: Callable[[], Any] = lambda: None
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
         """Link the optimizer to the model. The link outlasts a Ctrl-C."""
         # FSDP1 gathers the weights in a hook of its root, which may be around the model.
         model, *_ = *fsdp1_modules_among([self._wrapped_model()]), kwargs["model"]
@@ -207,17 +214,23 @@ class ClipoptCallback(TrainerCallback):
         warn_if_stacked([kwargs["optimizer"]], "max_grad_norm", args.max_grad_norm, "0")
         _warn_of_lost_settings(args, kwargs["optimizer"])
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
         """Before a save, show the averaged weights, so that the state dict needs no copy."""
         if control.should_save:
             self.on_epoch_end(args, state, control, **kwargs)
 
-    def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_epoch_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
         """Show the averaged weights, which other callbacks then find at the end of training."""
         for optimizer in with_modes([kwargs["optimizer"]]):
             optimizer.eval()
 
-    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
         """Leave the averaged weights in the model, and nothing else."""
         self.on_epoch_end(args, state, control, **kwargs)
         while self._linked:

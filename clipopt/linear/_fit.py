@@ -1,8 +1,10 @@
 """Fitting logistic regression with `AutoSSTM`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -12,6 +14,9 @@ from ..problems import choose_batches, is_separable, train
 from ..problems._logistic import DENSE_FROM, row_blocks
 from ._model import LogisticModel, with_first_class
 from ._rows import Rows, standardize
+
+if TYPE_CHECKING:
+    from numpy import ndarray
 
 np = _checks.import_extra("numpy", "examples")
 special = _checks.import_extra("scipy.special", "examples")
@@ -148,7 +153,7 @@ class Fit:
         gradients = self._gradients(*next(self._batches))
         self._weights.grad, self._intercepts.grad = map(torch.from_numpy, gradients)
 
-    def _gradients(self, batch: Any, targets: Any) -> tuple[Any, Any]:
+    def _gradients(self, batch: Any, targets: ndarray) -> tuple[ndarray, ndarray]:
         weights = self._weights.numpy()
         logits = batch @ (weights * self._units) + self._intercepts.numpy()
         slopes = special.softmax(with_first_class(logits), axis=1)
@@ -156,7 +161,7 @@ class Fit:
         slopes = slopes[:, -weights.shape[1] :] / len(targets)
         return batch.T @ slopes * self._units + self._penalties * weights, slopes.sum(0)
 
-    def _objective(self, weights: Any, intercepts: Any) -> float:
+    def _objective(self, weights: ndarray, intercepts: ndarray) -> float:
         features, targets, scaled = self._scaled.features, self._targets, weights * self._units
         loss = 0.0
         for block in row_blocks(len(targets), len(intercepts)):

@@ -1,17 +1,22 @@
 """A fitted classifier, and its file."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from .. import _checks
 from ..datasets._agreement import NumberingWarning, numbering_mismatch
 from ..problems._logistic import row_blocks
 from ._rows import Rows
+
+if TYPE_CHECKING:
+    from numpy import ndarray
 
 # Writing a file whole or not at all.
 
@@ -56,11 +61,11 @@ class LogisticModel:
     """
 
     labels: list[str]
-    indices: Any
-    weights: Any
-    intercepts: Any
+    indices: ndarray
+    weights: ndarray
+    intercepts: ndarray
 
-    def probabilities(self, rows: Rows) -> Any:
+    def probabilities(self, rows: Rows) -> ndarray:
         """Return an array with a line for each row, and a column for each label."""
         return np.vstack(
             [special.softmax(part, axis=1) for _, part in logits_in_blocks(self, rows)]
@@ -87,7 +92,7 @@ class LogisticModel:
         known = set(self._classes.tolist())
         return [text for value, text in rows.spellings.items() if value not in known]
 
-    def noise_norms(self, rows: Rows) -> Any:
+    def noise_norms(self, rows: Rows) -> ndarray:
         """Return how far each row's gradient of the loss lies from the mean of all."""
 
         def blocks() -> Iterator[tuple[Any, Any]]:
@@ -112,7 +117,7 @@ class LogisticModel:
             np.savez(file, kind=KIND, format_version=MODEL_VERSION, **vars(self))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "LogisticModel":
+    def load(cls, path: str | os.PathLike[str]) -> LogisticModel:
         """Read a saved model, or raise a ``ValueError`` that says what the file is not."""
         refusal = f"{path} is not a model that clipopt train saved, or it is damaged"
         with open(path, "rb") as file:
@@ -132,20 +137,22 @@ class LogisticModel:
         arrays = [saved.get(name) for name in ("labels", "indices", "weights", "intercepts")]
         if not is_ours or not _are_consistent(*arrays):
             raise ValueError(refusal)
-        return cls(saved["labels"].tolist(), *arrays[1:])
+        return cls(
+            saved["labels"].tolist(), saved["indices"], saved["weights"], saved["intercepts"]
+        )
 
     @property
-    def _classes(self) -> Any:
+    def _classes(self) -> ndarray:
         return np.array(list(map(float, self.labels)))
 
-    def _is_class(self, rows: Rows, block: slice) -> Any:
+    def _is_class(self, rows: Rows, block: slice) -> ndarray:
         return rows.labels[block, None] == self._classes
 
-    def _likeliest(self, rows: Rows) -> Any:
+    def _likeliest(self, rows: Rows) -> ndarray:
         return np.concatenate([logits.argmax(1) for _, logits in logits_in_blocks(self, rows)])
 
 
-def logits_in_blocks(model: LogisticModel, rows: Rows) -> Iterator[tuple[slice, Any]]:
+def logits_in_blocks(model: LogisticModel, rows: Rows) -> Iterator[tuple[slice, ndarray]]:
     """Yield runs of rows, each with its logits of all classes."""
     weights, indices = model.weights, model.indices
     if rows.indices is not indices:
@@ -157,7 +164,7 @@ def logits_in_blocks(model: LogisticModel, rows: Rows) -> Iterator[tuple[slice, 
         yield block, with_first_class(rows.features[block] @ weights + model.intercepts)
 
 
-def with_first_class(logits: Any) -> Any:
+def with_first_class(logits: ndarray) -> ndarray:
     """Return the logits of all classes. Of two, the first has the logit 0."""
     return np.hstack([np.zeros_like(logits), logits]) if logits.shape[1] == 1 else logits
 

@@ -1,13 +1,19 @@
 """A file's rows, on only the features that it uses, and scaled without filling a sparse matrix."""
 
+from __future__ import annotations
+
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import _checks
 from ..datasets._agreement import check_same_labels
 from ..datasets._parsing import parse
+
+if TYPE_CHECKING:
+    from numpy import ndarray
+    from scipy.sparse import csr_matrix
 
 np = _checks.import_extra("numpy", "examples")
 sparse = _checks.import_extra("scipy.sparse", "examples")
@@ -26,9 +32,9 @@ class Rows:
     """
 
     path: Path
-    features: Any
-    indices: Any
-    labels: Any
+    features: csr_matrix
+    indices: ndarray
+    labels: ndarray
     spellings: dict[float, str]
 
     def __len__(self) -> int:
@@ -55,7 +61,7 @@ def read_rows(
     return Rows(path, features, indices, labels, spellings)
 
 
-def _renumber(matrix: Any) -> tuple[Any, Any]:
+def _renumber(matrix: csr_matrix) -> tuple[Any, Any]:
     """Return the columns in use, and each entry's place among them."""
     if matrix.shape[1] > matrix.nnz:
         return np.unique(matrix.indices, return_inverse=True)
@@ -71,13 +77,13 @@ RARE_BELOW = 100  # a feature that fewer samples have is rare
 class Scaled(NamedTuple):
     """``features`` is the file's, less ``centres`` and over ``scales``, in float32."""
 
-    features: Any
-    centres: Any
-    scales: Any
-    largest: Any  # each column's largest magnitude, once centred; for a rare one, the file's
+    features: csr_matrix
+    centres: ndarray
+    scales: ndarray
+    largest: ndarray  # each column's largest magnitude, once centred; for a rare one, the file's
 
 
-def standardize(features: Any) -> Scaled:
+def standardize(features: csr_matrix) -> Scaled:
     """Centre the columns that most rows have, and scale each by the size of its nonzeros.
 
     The median and the geometric mean are used, since one wild value would decide the usual ones.

@@ -1,17 +1,22 @@
 """Logistic regression, with the paper's constants, methods and tuned settings."""
 
+from __future__ import annotations
+
 import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import resources
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
 
 from .. import ClippedOptimizer, ClippedSGD, ClippedSSTM, StepClip, _checks
+
+if TYPE_CHECKING:
+    from numpy import ndarray
 
 # Logistic regression, with the constants that the paper's experiments need.
 
@@ -36,7 +41,7 @@ class _Found(Exception):
     pass
 
 
-def is_separable(features: Any, targets: Any, has_intercept: bool) -> bool:
+def is_separable(features: Any, targets: ndarray, has_intercept: bool) -> bool:
     """Search for such weights. ``True`` is a proof; ``False`` means that the search found none.
 
     Args:
@@ -50,7 +55,7 @@ def is_separable(features: Any, targets: Any, has_intercept: bool) -> bool:
     intercept_scale = has_intercept / rows**0.5
     blocks = [(features[block], targets[block]) for block in row_blocks(rows, outputs)]
 
-    def squared_hinge(point: Any) -> tuple[float, Any]:
+    def squared_hinge(point: ndarray) -> tuple[float, Any]:
         weights, intercepts = np.split(point.reshape(-1, outputs), [width])
         loss, worst, gradient = 0.0, 0.0, np.zeros((width + 1, outputs))
         for part, classes in blocks:
@@ -183,15 +188,15 @@ class LogisticRegression:
         # The rows are stored times their labels' signs, so all count as the positive class.
         return not self.l2 and is_separable(self._sparse, np.ones(self.rows, int), False)
 
-    def _loss(self, x: Any) -> float:
+    def _loss(self, x: ndarray) -> float:
         penalty = self.l2 * (x @ x) / 2 if self.l2 else 0.0
         return float(np.logaddexp(0, -(self._signed @ x)).mean() + penalty)
 
-    def _gradient(self, x: Any, batch: Any) -> Any:
+    def _gradient(self, x: ndarray, batch: Any) -> ndarray:
         gradient = special.expit(-(batch @ x)) @ batch / -batch.shape[0]
         return gradient + self.l2 * x if self.l2 else gradient
 
-    def _hessian(self, x: Any) -> Any:
+    def _hessian(self, x: ndarray) -> ndarray:
         chance = special.expit(self._signed @ x)
         weighted = self._sparse.T * (chance * (1 - chance) / self.rows)
         # The small ridge keeps steps out of directions in which f is constant.
@@ -199,7 +204,7 @@ class LogisticRegression:
         return curvature + np.diag(self.l2 + 1e-10 * curvature.diagonal() + 1e-14)
 
 
-def _array(x: Tensor) -> Any:
+def _array(x: Tensor) -> ndarray:
     _checks.require(x.dtype == torch.float64, "x", x.dtype, "float64")
     return x.detach().numpy()
 

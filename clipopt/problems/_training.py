@@ -32,7 +32,7 @@ def choose_batches(features: Any, outputs: int, batch_size: int, steps: int) -> 
 
 
 def train(
-    optimizer: Optimizer, backward: Callable[[], Any], steps: int, reports: int = 1
+    optimizer: Optimizer, backward: Callable[[], object], steps: int, reports: int = 1
 ) -> Iterator[int]:
     """Take ``steps`` steps, pausing ``reports`` times in eval mode.
 

@@ -76,7 +76,7 @@ class NativeBackend:
             names = (*_kernels.COEFFICIENTS[self._kernel], *trace.read_by_host)
             buffers = job.cache["buffers"] = Buffers(trace, lanes, scalars, names, _kernels)
         self._buffers: Buffers = buffers
-        self.writes: list[Any] = []
+        self.writes: list[object] = []
 
     def measure(self) -> Measurement:
         job, buffers, lanes = self._job, self._buffers, self._lanes

@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import lru_cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
@@ -148,7 +149,12 @@ class Buffers:
     """Each is a bytearray of doubles."""
 
     def __init__(
-        self, trace: Trace, lanes: Lanes, scalars: Tables, names: tuple[str, ...], kernels: Any
+        self,
+        trace: Trace,
+        lanes: Lanes,
+        scalars: Tables,
+        names: tuple[str, ...],
+        kernels: ModuleType,
     ) -> None:
         self.lanes, self.scalars, self.coefficient_names = lanes, scalars, names
         self._trace, self._evaluate = trace, kernels.evaluate
@@ -159,7 +165,7 @@ class Buffers:
         self.coefficients = bytearray(_DOUBLE * len(names) * lanes.count)
         self._flags = bytearray(_DOUBLE * len(FLAG_NAMES))
         self._starts = _starts_of_rows(trace, lanes, names)
-        self._kept: dict[Any, tuple[bytearray, bytes, int]] = {}
+        self._kept: dict[object, tuple[bytearray, bytes, int]] = {}
         for key, kind in (COUNTS, None), *((SCALARS, kind) for kind in (None, *kinds)):
             table, first = scalars.holding(key, kind is None), lanes.first_column(scalars, kind)
             starts = array("q", range(first, first + self._counts[0 if kind is None else kind + 1]))
@@ -204,7 +210,7 @@ class Buffers:
 
 @lru_cache(maxsize=256)
 def _programs(
-    trace: Trace, kinds: tuple[int, ...], coefficient_names: tuple[str, ...], kernels: Any
+    trace: Trace, kinds: tuple[int, ...], coefficient_names: tuple[str, ...], kernels: ModuleType
 ) -> tuple[Program, Program]:
     """Return the program that says whether distance is due, and the one that decides."""
     of_lanes = _fields_of_lanes(trace, coefficient_names)

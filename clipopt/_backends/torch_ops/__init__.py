@@ -39,7 +39,7 @@ class TorchBackend:
         self._offsets = [_sample_offsets_on_device(bucket, job.cache) for bucket in job.buckets]
         self._expects_edits = expects_edits
         self._edit_sizes: list[Tensor] = []
-        self.writes: list[Any] = []
+        self.writes: list[object] = []
 
     def place(self, value: Scalar) -> Tensor:
         """Return a number on the device."""

@@ -6,7 +6,7 @@
 import importlib.util
 import os
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 
@@ -43,7 +43,7 @@ class TritonBackend:
         self._job, self._trace, self._home = job, trace, job.example.device
         self._pointers, self._grads = checked_addresses(job, DTYPES)
         self.places = {(pointers.device, pointers.dtype) for pointers in self._pointers}
-        self.writes: list[Any] = []
+        self.writes: list[object] = []
 
     def measure(self) -> Measurement:
         job, lanes = self._job, Lanes.of(self._job, self._trace)

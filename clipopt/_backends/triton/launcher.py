@@ -5,11 +5,13 @@ measures how far the weights have travelled, `measure`, `merge`, the decision, a
 `measure` and the update run once for each device and dtype.
 """
 
+from __future__ import annotations
+
 from array import array
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 import triton.language as tl
@@ -25,6 +27,9 @@ from ..tracing import Cell, Store, Trace, cast, group_numbers, run_numbers
 from . import measure, source, update
 from .chunks import BLOCK_LENGTH, Chunks, LaunchGroup
 
+if TYPE_CHECKING:
+    from triton import JITFunction
+
 DTYPES = {torch.float32: tl.float32, torch.bfloat16: tl.bfloat16, torch.float16: tl.float16}
 FIELDS = measure.FIELDS.value
 
@@ -32,8 +37,8 @@ FIELDS = measure.FIELDS.value
 class Program(NamedTuple):
     """The kernels that were generated from a trace."""
 
-    check_distance: Any  # None if the rule measures none
-    decide: Any
+    check_distance: JITFunction | None  # None if the rule measures none
+    decide: JITFunction
     slots: list[Hashable]  # the names of the integers that they read
     coefficients: list[str]  # the numbers for each tensor that the update, or the host, reads
 
@@ -46,7 +51,7 @@ def program_for(trace: Trace) -> Program:
     names = [name for name in names if not name.endswith(("_at", "DTYPE"))] + [*trace.read_by_host]
     slots: dict[Hashable, int] = {}
 
-    def kernel(name: str, flags: dict[str, type], stores: list[Store]) -> Any:
+    def kernel(name: str, flags: dict[str, type], stores: list[Store]) -> JITFunction:
         for flag, dtype in flags.items():
             stores.append(Store(Cell(tables.FLAGS, flag), cast(trace.flags[flag], dtype)))
         return source.load_kernel(name, source.write_kernel(name, stores, slots))
@@ -188,7 +193,7 @@ class Launcher:
         first = self.chunks.lanes.first_column(self._scalars, kind)
         return kept.values[kept.fields.rows[field], first:]
 
-    def _equip(self, group: LaunchGroup) -> "_GroupLauncher":
+    def _equip(self, group: LaunchGroup) -> _GroupLauncher:
         chunks = self.chunks
         shared = {
             "staged": self._staging.words,
@@ -234,7 +239,7 @@ class _GroupLauncher(NamedTuple):
             with _current_device(self.group.device):
                 self.local[name].copy_(self.shared[name], non_blocking=True)
 
-    def run(self, kernel: Any, reads: str, writes: str | None) -> None:
+    def run(self, kernel: JITFunction, reads: str, writes: str | None) -> None:
         self.fetch(reads)
         with _current_device(self.group.device):
             _launch(kernel, self.group.chunks.stop - self.group.chunks.start, self.arguments)
@@ -247,7 +252,7 @@ def _launch(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
     kernel[(programs,)](*map(arguments.__getitem__, kernel.arg_names), **options)
 
 
-def _current_device(device: torch.device) -> AbstractContextManager[Any]:
+def _current_device(device: torch.device) -> AbstractContextManager[object]:
     """Triton launches on the current device, whatever its arguments are on."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 

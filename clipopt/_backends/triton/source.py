@@ -5,14 +5,19 @@ so one kernel serves any number of tensors. A vector that needs the result of a 
 a later round of loops.
 """
 
+from __future__ import annotations
+
 import hashlib
 import linecache
 import math
 from collections.abc import Hashable
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..tracing import NORMS, NUMBERS, Cell, Expression, Store, in_order
+
+if TYPE_CHECKING:
+    from triton import JITFunction
 
 LANES = 128
 # Bools are bytes, as in torch's memory. Triton's interpreter cannot broadcast a comparison itself.
@@ -77,7 +82,7 @@ def write_kernel(name: str, stores: list[Store], slots: dict[Hashable, int]) -> 
 
 
 @cache
-def load_kernel(name: str, source: str) -> Any:
+def load_kernel(name: str, source: str) -> JITFunction:
     """Return the kernel that `write_kernel` wrote. Triton compiles it at its first launch."""
     import triton
     import triton.language

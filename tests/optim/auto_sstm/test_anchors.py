@@ -75,22 +75,25 @@ def test_on_an_endless_slope_the_step_size_stays_a_share_of_the_weights(fill, ce
     assert 0.002 < found / param.square().mean().sqrt() <= ceiling
 
 
-@each_preconditioner
-def test_an_outlier_moves_random_weights_by_a_twentieth_at_most(precondition):
+def test_an_outlier_moves_random_weights_by_a_twentieth_at_most():
     param = 0.2 * torch.randn(32, 32)
-    optimizer, slope = AutoSSTM([param], precondition=precondition), torch.randn(32, 32) / 1000
-    for step in range(49):  # a slope that is faint enough to raise the step size, and not to drift
-        param.grad = torch.randn(32, 32) / 300 + slope * (step > 0)
+    optimizer, slope = AutoSSTM([param]), torch.randn(32, 32) / 300
+    for _ in range(100):  # the slope raises the step size to its ceiling
+        param.grad = torch.randn(32, 32) / 100 + slope
         optimizer.step()
-    before, param.grad = param.clone(), torch.randn(32, 32)
+    before, param.grad = param.clone(), torch.randn(32, 32) / 10
     optimizer.step()
-    assert 0.02 < param.dist(before) / before.norm() < 0.06
+    assert 0.02 < param.dist(before) / before.norm() < 0.05
 
 
-def test_the_ceiling_does_not_rise_with_the_length_of_the_run():
-    param = 0.1 * torch.randn(16, 16)
-    (found,) = step_sizes([param], lambda weights: torch.ones_like(weights.mul_(0.9)), 1500)
-    assert found <= 0.05 * param.square().mean().sqrt() / 0.4
+@each_preconditioner
+def test_the_ceiling_does_not_rise_with_the_length_of_the_run(precondition):
+    param = 0.02 * torch.randn(16, 16)
+    optimizer = AutoSSTM([param], precondition=precondition)
+    for step in range(900):
+        param.grad = torch.full_like(param.clamp_(-0.1, 0.1), (-1) ** (step // 100))
+        optimizer.step()
+    assert scalars(optimizer, param)["found_step"] < 0.05 * 0.1 / 0.4
 
 
 @pytest.mark.parametrize("lr", [1.0, 2e-3])
