@@ -7,8 +7,6 @@ from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
-# Checks of arguments. Each error names the argument, its value and what is allowed.
-
 
 def is_real(value: object) -> bool:
     """Say whether the value is a real number; a bool is taken for a mistake."""

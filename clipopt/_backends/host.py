@@ -89,7 +89,7 @@ def _pinned(content: Any, device: torch.device) -> Tensor:
     return words.pin_memory() if device.type == "cuda" else words
 
 
-# Scalars on a device: computing with them there, and reading them, which is a host sync.
+# Reading scalars, which is a host sync, and computing with them where they are.
 
 
 def to_number(value: Scalar) -> Scalar:

@@ -16,8 +16,6 @@ from .._methods.rule import Bucket, State, memory_order
 from .._torch_compat import local_tensor_of, local_view, placements_of
 from .ranks import Shard, local_ranges, shard_of
 
-# Sorting a group's tensors into buckets, once, and filling those at each step.
-
 
 class Traits(NamedTuple):
     """What tensors must have in common to share a bucket, besides device, dtype and sharding."""

@@ -76,7 +76,7 @@ def _check(job: Job, trace: Trace) -> None:
         raise Unsupported(_FAILURES[device]) from error
 
 
-# An empty tensor, which is idle; two chunks with a tail; a tensor that is not aligned.
+# The small model's tensors: an empty, idle one; one just over a chunk long; a misaligned one.
 LENGTHS_AND_OFFSETS = ((0, 0), (MIN_CHUNK_LENGTH + 3, 0), (BLOCK_LENGTH + 1, 1))
 OF_LATE_TENSORS = ((5, 0), (7, 0))  # the first is idle
 GRADIENT_SCALES = (1.0, math.nan, 100.0)

@@ -1,7 +1,7 @@
 """The two phases that ``precondition="matrix"`` adds to a step. They run whitening.py.
 
 On a GPU each of them begins with a host sync. That lets the host leave out the products
-of a step that is skipped, of a sparse gradient, and of the travel in the 15 of 16 steps that do not
+of a step that is skipped, of a sparse gradient, and of the travel in the steps that do not
 measure it.
 """
 

@@ -108,7 +108,7 @@ def _count_blocks(length: int, longest: int) -> int:
     return next((count for count in near if length % count == 0), fewest)
 
 
-# Decorrelating the rows and the columns of a matrix's clipped gradient.
+# The products and the decompositions.
 
 MEMORY = 20.0  # steps
 # The steps between a side's decompositions. The covariances drift ever more slowly, so the interval

@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 from .arithmetic import LARGEST, SMALLEST, Arithmetic, Scalar
 
-# Norms and the clip operator.
-
 
 class Norms(NamedTuple):
     """What one pass measures of a clip unit: the whole model, or one tensor.

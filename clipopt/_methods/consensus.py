@@ -3,7 +3,7 @@
 Each tensor that a step updates casts `Votes`. The next step turns their sums into a `Consensus`,
 which every tensor follows. The delay lets ranks pool their votes between two steps.
 
-docs/algorithms.md has the whole method, and the reasons for the constants.
+reference.py states the whole method, and docs/algorithms.md gives the reasons for its parts.
 """
 
 from typing import Any, NamedTuple

@@ -64,7 +64,7 @@ class Bucket:
     late: bool = False  # each tensor counts its steps from when it joined the run
     roles: dict[int, int] = field(default_factory=dict)  # by place, unless it is `UPDATED`
     shard: Any = None
-    # For each tensor that is a shard or is not stored row by row, its `sketch.sample_offsets`.
+    # For each tensor that is a shard or is not stored row by row, its `clipping.sample_offsets`.
     sample_offsets: dict[int, "array[int]"] = field(default_factory=dict)
     # Only for precondition="matrix": "param" and "grad", before they were made local.
     to_whiten: dict[str, list[Any]] | None = None
@@ -222,7 +222,7 @@ class NoOptions(NamedTuple):
 
 
 class TensorScalars(NamedTuple):
-    """A parameter's numbers. A rule's own type has this field, and more."""
+    """A parameter's numbers. A rule's own type must have ``missed`` too."""
 
     missed: Scalar = 0.0  # steps since the tensor's last update
     averaged_from: Scalar = 0.0  # the step at which its average last began again

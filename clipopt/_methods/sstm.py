@@ -107,7 +107,7 @@ def divide_by_rms(grad: Tensor, old: Columns, coefficients: "Coefficients", out:
     return second_moment
 
 
-# clipped-SSTM: Algorithm 1 of Gorbunov, Danilova and Gasnikov (2020).
+# The state and the update.
 
 Y, Z = StateSpec("y", "weights", needs=("z",)), StateSpec("z", "weights", needs=("y",))
 ORIGIN = StateSpec("origin", "weights")  # distance is measured from here

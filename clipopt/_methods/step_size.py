@@ -6,7 +6,7 @@ high when successive steps agree, and low when they cancel. From update ``m`` to
 ``s ← s·(n/m)^rate``. The rate is positive while ρ is above `target` times a margin, and negative
 while ρ is below `target`. A further term pulls ``s`` up towards the mean step size of the model.
 
-docs/algorithms.md has the whole method, and the reasons for the constants.
+reference.py states the whole method, and docs/algorithms.md gives the reasons for its parts.
 """
 
 import math
@@ -60,7 +60,7 @@ class Travel(NamedTuple):
 
 
 class TravelController(Controller):
-    """It keeps the latest travel as `History.radius`, and follows consensus.py's target."""
+    """Changes a step size until ρ meets consensus.py's target. `History.radius` is ``‖z − y‖``."""
 
     State = Travel
     distance_from = "z"
@@ -192,8 +192,9 @@ def _anchored(
     rms = _rms_of_weights(ops, unit)
     of_random = ops.maximum(RANDOM_MOVE * rms / move, DEFAULT_STEP)  # tiny weights must grow
     of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
-    # A matrix from a checkpoint of format 3 has a score, but no spread.
-    is_in_network = (unit.consensus.init_score != 0.0) & (state.init_score == 0.0)
+    # A matrix from an older checkpoint has only a score, and goes on unbounded, as it began.
+    is_known = (state.init_score == 0.0) | (state.is_matrix > 0.0)
+    is_in_network = (unit.consensus.init_score != 0.0) & is_known
     near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
     ceiling = ops.where(is_in_network, near_model, math.inf)
     ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, ceiling))

@@ -61,7 +61,7 @@ for _module, _class in {"engine": "Engine", "sharding": "Scope", "upkeep": "Watc
 
 
 def migrate_pickle(pickled: StateDict, name: str) -> StateDict:
-    """Return the attributes of an optimizer or a clipper. Its groups are migrated as any others."""
+    """Return a pickled optimizer's attributes in the current format. `migrate` does its groups."""
     pickled = {key: value for key, value in pickled.items() if key != "_watches"}
     if (engine := pickled.pop("_engine", None)) is not None:
         of_engine = {"last_backend": engine.last_backend, "warned": engine._warned}

@@ -192,8 +192,6 @@ class HolderSSTM(ClippedOptimizer):
         holder_sstm.require_fixed_clip(options)
 
 
-# The signature of `AutoSSTM`. _methods/auto_sstm.py has the method.
-
 FIXED_OPTIONS = {"clip": "auto", "clip_mode": "tensor"}
 
 

@@ -269,7 +269,7 @@ class Iteration(Iterator[list[int]]):
             self._cursor.began = None
 
 
-# Batches of scheduled sizes for a ``DataLoader``.
+# The sampler itself.
 
 Item = TypeVar("Item")
 _Place = Place  # the name in pickles of format 1

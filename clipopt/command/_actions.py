@@ -72,7 +72,7 @@ def earlier_run_set_aside(folder: Path, *names: str) -> Iterator[Path | None]:
         raise
 
 
-# What ``train``, ``predict`` and ``diagnose`` do.
+# The three actions.
 
 np = _checks.import_extra("numpy", "examples")
 special = _checks.import_extra("scipy.special", "examples")

@@ -60,7 +60,7 @@ def _decoded_lines(stream: io.BufferedReader, path: Path) -> Iterator[str]:
             yield line
 
 
-# One file as a sparse matrix and its labels, or the line and the cause of a mistake in it.
+# Parsing lines into a sparse matrix and labels. An error names the line and the cause.
 
 MAX_INDEX = 2**31 - 2
 NO_LABEL = "nan"

@@ -64,7 +64,7 @@ def use_auto_sstm(trainer: Any, *, batch_sizes: Schedule | None = None, **option
     trainer.args = args = copy.copy(trainer.args)
     changes = [f"AutoSSTM replaces {args.optim.value}"]
     args.optim, trainer.optimizer_cls_and_kwargs = type(args.optim)("adamw_torch"), None
-    # A schedule's arguments, such as min_lr, may be rates too.
+    # A scheduler's argument, such as min_lr, may be an absolute rate. The user has then chosen one.
     is_default = args.learning_rate == TrainingArguments.learning_rate
     is_default = is_default and not args.lr_scheduler_kwargs
     is_free = "lr" not in options and is_default and not _may_be_pretrained(trainer.model, options)

@@ -39,7 +39,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-# A fitted classifier, and its file.
+# The classifier.
 
 np = _checks.import_extra("numpy", "examples")
 special = _checks.import_extra("scipy.special", "examples")

@@ -18,8 +18,6 @@ from .. import ClippedOptimizer, ClippedSGD, ClippedSSTM, StepClip, _checks
 if TYPE_CHECKING:
     from numpy import ndarray
 
-# Logistic regression, with the constants that the paper's experiments need.
-
 linalg = _checks.import_extra("scipy.sparse.linalg", "examples")
 np = _checks.import_extra("numpy", "examples")
 optimize = _checks.import_extra("scipy.optimize", "examples")

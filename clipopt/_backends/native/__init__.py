@@ -90,6 +90,7 @@ class NativeBackend:
         return lanes.measurement(buffers.norm_rows, due)
 
     def decide(self, measurement: Measurement) -> Decision:
+        # The measurement is a view of the buffers, so any change to it is already there.
         flags = self._buffers.decide(self._job)
         updates = self._lanes.updates(self._job, self._buffers.columns)
         return Decision(flags["step_taken"], flags["skipped"], flags["restart_due"], updates)

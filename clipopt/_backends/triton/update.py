@@ -83,7 +83,7 @@ def sgd(
     edit_tolerance: tensor,
     DTYPE: tl.constexpr,
 ) -> None:
-    """`RunningMean.adopt_edits`, `SGD.update` and `restart_bucket`."""
+    """Adopt edits, take an SGD step and restart if due, as the torch backend does."""
     index, start, end = _chunk(chunk_tensor, chunk_start, chunk_end)
     grad_at, param_at = tl.load(grad_at + index), tl.load(param_at + index)
     buffer_at, x_at = tl.load(momentum_buffer_at + index), tl.load(x_at + index)

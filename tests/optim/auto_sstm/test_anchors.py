@@ -237,6 +237,18 @@ def test_a_network_s_biases_and_scalars_stay_near_its_step_size(precondition, le
     assert of_matrix < of_vector < 3 * of_matrix
 
 
+@pytest.mark.parametrize("pretrained", [None, True, False])
+def test_a_matrix_of_zeros_stays_near_the_network_s_step_size(pretrained):
+    params = [0.1 * torch.randn(256, 256), torch.zeros(16, 4)]
+    of_matrix, of_zeros = step_sizes(
+        params,
+        lambda param: torch.randn_like(param) if len(param) > 16 else torch.ones_like(param),
+        100,
+        pretrained=pretrained,
+    )
+    assert of_zeros < 3 * max(of_matrix, 1e-3)
+
+
 def test_a_restart_looks_at_the_weights_again():
     params = [with_a_pattern(torch.empty(32, 32))]
     optimizer = AutoSSTM(params)
