@@ -140,7 +140,8 @@ def main() -> None:
     usual = "Running three experiments, in about half a minute."
     print("These runs are too short to compare." if options.quick else usual, flush=True)
     figure = Figure(figsize=(12, 4.8), layout="constrained")
-    figure.suptitle(f"clipopt on real data: the median and the range of {SEEDS} seeds")
+    about = "runs too short to compare" if options.quick else "clipopt on real data"
+    figure.suptitle(f"{about}: the median and the range of {SEEDS} seeds")
     panels = experiments(100 if options.quick else 2000).items()
     colours: dict[str, str] = {}  # a method keeps its colour in every panel
     for axes, ((title, score), methods) in zip(figure.subplots(1, 3), panels, strict=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import shutil
 import sys
 import tempfile
@@ -118,7 +119,7 @@ def train(options: Namespace) -> None:
         )
     kept = f" (the earlier run in this folder has moved to {aside})" if aside else ""
     print(f"Model: {out / MODEL_NAME}{kept}")
-    print(f"Plot: {out / LOSS_PLOT}\nLogs: tensorboard --logdir {out}")
+    print(f"Plot: {out / LOSS_PLOT}\nLogs: tensorboard --logdir {shlex.quote(str(out))}")
 
 
 def predict(options: Namespace) -> None:
@@ -154,7 +155,7 @@ def diagnose(options: Namespace) -> None:
     report = summarize_noise(fit.model().noise_norms(rows))
     report.plot(out / NOISE_PLOT)
     # The report's own text ends with advice on Python arguments, so it is not printed.
-    advice = "Give more rows." if report.verdict.startswith("too few") else None
+    advice = "A verdict would take more rows than this file has." if report.verdict.startswith("too few") else None
     print(report.summary(advice), f"Plot: {out / NOISE_PLOT}", sep="\n")
 
 
