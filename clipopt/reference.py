@@ -356,10 +356,10 @@ class Track:
         lookahead += (1 - lookahead) * scale * model.drift
         self.anchor_step_size(model, lookahead * max(fading * move_sq**0.5, 1))
         self.step_size = min(self.step_size, group.get("max_step_size") or math.inf)
+        limit = group["lr"] * (1.5 if model.init_score < 0 else 3)
         if is_rate and model.k > 0:
-            self.step_size = min(self.step_size, max(last_step_size, 3 * group["lr"]))
-        lr = min(self.step_size, 3 * group["lr"]) if is_rate else group["lr"] * self.step_size
-        lr *= fading
+            self.step_size = min(self.step_size, max(last_step_size, limit))
+        lr = fading * (min(self.step_size, limit) if is_rate else group["lr"] * self.step_size)
         self.z = self.z * (1 - min(lr * group["weight_decay"], 1)) - lr * move
 
         # Long travel, or a run of large gradients, shrinks the window, but not below 2/scale.

@@ -39,6 +39,7 @@ TRAINED_CEILING = 0.02
 OVER_MODEL = 2.0
 # The most that a step size may be over an lr in AdamW's units. An average moves more slowly than z.
 OVER_RATE = 3.0
+OVER_RATE_IF_TRAINED = 1.5  # with no decay, more than this makes a model forget
 
 SPARSE_FALL = 0.3  # offsets the first step of a rarely used row, which is √n times the step size
 
@@ -89,9 +90,8 @@ class TravelController(Controller):
         spread = ops.where(is_first & unit.distance_due, _spread(ops, unit), state.first_spread)
         move = self.lookahead(ops, seen) * ops.maximum(fading * ops.sqrt(grad_sq), 1.0)
         step_size = _anchored(ops, state, seen, step_size, spread, move)
-        lr = fading * ops.where(
-            seen.is_rate, ops.minimum(step_size, OVER_RATE * seen.lr), seen.lr * step_size
-        )
+        at_rate = ops.minimum(step_size, _limit_of_rate(ops, seen))
+        lr = fading * ops.where(seen.is_rate, at_rate, seen.lr * step_size)
         # The tiny steps between rare events all agree. Count each at the mean square, which is 1.
         has_rare_events = unit.history.rare_norm > HEADROOM * unit.history.typical_norm
         move_sq = lr**2 * ops.where(has_rare_events, has_gradient, grad_sq)
@@ -198,12 +198,18 @@ def _anchored(
     near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
     ceiling = ops.where(is_in_network, near_model, math.inf)
     ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, ceiling))
-    # If lr is in AdamW's units, a step size above OVER_RATE·lr has no effect, so it may not rise
-    # past that. One that is already higher stays, or a warm-up's small lr would pull it down.
-    unused_from = ops.maximum(state.found_step, OVER_RATE * seen.lr)
+    # A step size above a rate's limit has no effect, so it may not rise past that. One that is
+    # already higher stays, or a warm-up's small lr would pull it down.
+    unused_from = ops.maximum(state.found_step, _limit_of_rate(ops, seen))
     is_limited = seen.is_rate & (state.found_step > 0.0)
     ceiling = ops.where(is_limited, ops.minimum(ceiling, unused_from), ceiling)
     return ops.minimum(ops.maximum(step_size, floor), ops.minimum(ceiling, seen.max_step_size))
+
+
+def _limit_of_rate(ops: Arithmetic, seen: Observation) -> Scalar:
+    """Return the highest step size, if ``lr`` is in AdamW's units."""
+    is_trained = seen.unit.consensus.init_score < 0.0
+    return seen.lr * ops.where(is_trained, OVER_RATE_IF_TRAINED, OVER_RATE)
 
 
 def _margin(ops: Arithmetic, recent_level: Scalar, seen: Observation) -> Scalar:

@@ -211,9 +211,9 @@ class AutoSSTM(ClippedOptimizer):
     Args:
         params: The model, or tensors, or groups of them with their own options.
         lr: Leave it at 1, or keep the rate of an AdamW script. A rate, which is anything under
-            0.09, holds the step size to 3 times itself. Once any group has had more, or a torch
-            scheduler plans more, each ``lr`` multiplies the step instead. A group at 0 does
-            not move.
+            0.09, holds the step size to 3 times itself, or 1.5 in a trained model. Once any group
+            has had more, or a torch scheduler plans more, each ``lr`` multiplies the step instead.
+            A group at 0 does not move.
         max_step_size: An upper limit on ``s``, in the units of AdamW's learning rate. Give it to a
             group that must move slowly, such as a pretrained backbone.
         weight_decay: Decoupled, as in AdamW, and of the same size: 0.01 to 0.1.

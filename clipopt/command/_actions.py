@@ -155,7 +155,11 @@ def diagnose(options: Namespace) -> None:
     report = summarize_noise(fit.model().noise_norms(rows))
     report.plot(out / NOISE_PLOT)
     # The report's own text ends with advice on Python arguments, so it is not printed.
-    advice = "A verdict would take more rows than this file has." if report.verdict.startswith("too few") else None
+    advice = (
+        "A verdict would take more rows than this file has."
+        if report.verdict.startswith("too few")
+        else None
+    )
     print(report.summary(advice), f"Plot: {out / NOISE_PLOT}", sep="\n")
 
 

@@ -12,10 +12,6 @@ from .._optim.link import Link
 
 __all__ = ["use_auto_sstm"]
 
-# An agent's successive gradients go on agreeing: a policy can always be more certain, and a value's
-# target moves with the value. With no limit the step size would grow until the networks saturate.
-POLICY_MAX_STEP_SIZE = 2.5e-3
-VALUE_MAX_STEP_SIZE = 1e-2
 VALUE_MODULES = {"critic", "q_net", "value_net", "vf_features_extractor"}
 
 
@@ -24,8 +20,7 @@ def use_auto_sstm(agent: Any, **options: Any) -> Any:
 
     It is for PPO, A2C, DQN, SAC and TD3. ``predict`` and ``save`` then use the averaged weights,
     and the algorithm's own ``load`` gives an agent that needs no second call. ``max_grad_norm`` is
-    turned off, and ``learning_rate`` reaches only SAC's entropy coefficient. Unless you give a
-    ``max_step_size``, it is 0.01 for the networks that estimate values, and 0.0025 for the others.
+    turned off, and ``learning_rate`` reaches only SAC's entropy coefficient.
 
     Args:
         agent: One that has been built as usual.
@@ -87,14 +82,12 @@ class OnPolicy(AutoSSTMPolicy):
 
 
 def _build(named_params: list[tuple[str, torch.Tensor]], options: dict[str, Any]) -> AutoSSTM:
-    """Return an optimizer with a group for the policy's parameters, and one for the values'."""
-    by_limit: dict[float | None, list[tuple[str, torch.Tensor]]] = {}
+    """Return an optimizer with the groups that saved agents have: the policy's and the values'."""
+    groups: dict[bool, list[tuple[str, torch.Tensor]]] = {}
     for name, param in named_params:
-        is_of_policy = VALUE_MODULES.isdisjoint(name.split("."))
-        limit = POLICY_MAX_STEP_SIZE if is_of_policy else VALUE_MAX_STEP_SIZE
-        by_limit.setdefault(options.get("max_step_size", limit), []).append((name, param))
-    groups = [{"params": params, "max_step_size": limit} for limit, params in by_limit.items()]
-    return AutoSSTM(groups, **options)
+        is_apart = "max_step_size" not in options and VALUE_MODULES.isdisjoint(name.split("."))
+        groups.setdefault(is_apart, []).append((name, param))
+    return AutoSSTM([{"params": params} for params in groups.values()], **options)
 
 
 def _restore_rate(lr: float, optimizer: Optimizer, *_: object) -> None:

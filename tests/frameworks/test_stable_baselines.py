@@ -76,38 +76,15 @@ def test_a_saved_agent_has_the_averaged_weights_and_learns_again(algorithm, tmp_
         agent = loaded
 
 
-def limits_of(agent):
-    """Return the limit on the step size, by the name of each of the policy's modules."""
-    groups = [group for optimizer in optimizers_of(agent) for group in optimizer.param_groups]
-    return {
-        name.split(".")[0]: group["max_step_size"]
-        for group in groups
-        for name in group["param_names"]
-        if not name.startswith("mlp_extractor")
-    }
+def test_the_groups_are_those_that_saved_agents_have():
+    def modules_by_group(**options):
+        groups = use_auto_sstm(new_agent("A2C"), **options).policy.optimizer.param_groups
+        assert {group["max_step_size"] for group in groups} == {options.get("max_step_size")}
+        return [{name.split(".")[0] for name in group["param_names"]} for group in groups]
 
-
-@pytest.mark.parametrize(
-    ("algorithm", "limits"),
-    [
-        ("A2C", {"action_net": 0.0025, "value_net": 0.01}),
-        ("DQN", {"q_net": 0.01}),
-        ("TD3", {"actor": 0.0025, "critic": 0.01}),
-    ],
-)
-def test_policies_and_values_have_their_own_limits_unless_one_is_given(algorithm, limits):
-    assert limits_of(use_auto_sstm(new_agent(algorithm))) == limits
-    for limit in 0.1, None:
-        agent = use_auto_sstm(new_agent(algorithm), max_step_size=limit)
-        assert limits_of(agent) == dict.fromkeys(limits, limit)
-
-
-def test_the_limit_holds_a_step_size_that_would_grow():
-    def highest(**options):
-        agent = use_auto_sstm(new_agent("TD3"), **options).learn(200)
-        return max(stats.effective_lr for stats in agent.actor.optimizer.tensor_stats().values())
-
-    assert highest() < 0.0026 < 0.005 < highest(max_step_size=None)
+    policy, values = {"mlp_extractor", "action_net"}, {"mlp_extractor", "value_net"}
+    assert modules_by_group() == [policy, values]
+    assert modules_by_group(max_step_size=0.1) == [policy | values]
 
 
 def test_rollouts_are_gathered_with_the_weights_that_the_gradient_is_taken_at():

@@ -133,6 +133,13 @@ def test_each_group_s_rate_limits_its_step_size(maker):
     assert rates_along(optimizer, params, 40)[-1] == pytest.approx([6e-5, 3e-3], rel=0.01)
 
 
+@pytest.mark.parametrize(("fill", "factor"), [(nn.init.normal_, 3), (with_a_pattern, 1.5)])
+def test_a_trained_model_stays_nearer_to_its_rate(fill, factor):
+    params = [fill(torch.empty(32, 32)), torch.zeros(32)]
+    found = rates_along(AutoSSTM(params, 1e-5), params, 5)[-1]
+    assert found == pytest.approx([factor * 1e-5] * 2, rel=0.01)
+
+
 @pytest.mark.parametrize("way", ["loop", "scheduler"])
 @pytest.mark.filterwarnings("error")
 def test_a_rate_s_warm_up_and_decay_act(way):
