@@ -30,6 +30,9 @@ class WhitenedTravel(TravelController):
         # Little would undo an overshoot, so a high momentum earns no longer step.
         return ops.maximum(seen.lookahead, ops.where(seen.is_sparse, 0.0, LEAST_LOOKAHEAD))
 
+    def bounds_unknown(self, state: Travel) -> Scalar:
+        return state.matrices > 1.0  # one alone is a linear model, which cannot saturate
+
     def is_fragile(self, state: Travel, seen: Observation) -> Scalar:
         # Whitened steps soon spoil trained weights.
         return (state.init_score < 0.0) & (seen.is_sparse == 0)

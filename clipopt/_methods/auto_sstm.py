@@ -121,8 +121,12 @@ class AutoSSTM(sstm.SSTM):
         return self.options["precondition"]("precondition", group["precondition"]) == "matrix"
 
     def first_scalars(self, tensors: Sequence[NewTensor]) -> list[State]:
+        matrices = sum(len(new.shape) > 1 for new in tensors)
         return [
-            {"is_matrix": float(len(new.shape) > 1), "init_score": initialisation.init_score(new)}
+            {
+                "matrices": matrices * (len(new.shape) > 1),
+                "init_score": initialisation.init_score(new),
+            }
             for new in tensors
         ]
 

@@ -34,6 +34,7 @@ LONG_OVER_TYPICAL = 5.0  # the most, above a norm of 1
 RANDOM_FLOOR = 0.05  # of their first standard deviation, until FLOOR_UPDATES; then it falls as 1/√n
 FLOOR_UPDATES = 200.0
 RANDOM_MOVE = 0.05  # of their RMS: the most that one step may move the training weights
+LEAST_CEILING = 3e-3  # so that tiny random weights grow as fast as at AdamW's default rate
 TRAINED_CEILING = 0.02
 # A network's biases and gains show no size of their own, so they are held near its mean step size.
 OVER_MODEL = 2.0
@@ -56,7 +57,7 @@ class Travel(NamedTuple):
     long_norm: Scalar = 0.0  # the RMS of the clipped gradient's norm over up to 1,000 steps
     recent_level: Scalar = 1.0  # its RMS over the last few steps, divided by `long_norm`
     first_spread: Scalar = 0.0  # the standard deviation of the weights before their first step
-    is_matrix: Scalar = 0.0  # 1 if the tensor has two dimensions or more
+    matrices: Scalar = 0.0  # how many began together with this one; 0 if it is no matrix
     init_score: Scalar = 0.0  # 1 if those weights looked random, −1 if trained, 0 if neither
 
 
@@ -89,7 +90,7 @@ class TravelController(Controller):
         step_size = ops.maximum(step_size, _least_step_size(ops, state, seen))
         spread = ops.where(is_first & unit.distance_due, _spread(ops, unit), state.first_spread)
         move = self.lookahead(ops, seen) * ops.maximum(fading * ops.sqrt(grad_sq), 1.0)
-        step_size = _anchored(ops, state, seen, step_size, spread, move)
+        step_size = self._anchored(ops, state, seen, step_size, spread, move)
         at_rate = ops.minimum(step_size, _limit_of_rate(ops, seen))
         lr = fading * ops.where(seen.is_rate, at_rate, seen.lr * step_size)
         # The tiny steps between rare events all agree. Count each at the mean square, which is 1.
@@ -105,7 +106,7 @@ class TravelController(Controller):
             long_norm=long_norm,
             recent_level=level,
             first_spread=spread,
-            is_matrix=state.is_matrix,
+            matrices=state.matrices,
             init_score=state.init_score,
         )
 
@@ -117,9 +118,50 @@ class TravelController(Controller):
         """Return the share of a step of ``z`` that counts as a move of the training weights."""
         return seen.lookahead
 
+    def bounds_unknown(self, state: Travel) -> Scalar:
+        """Say whether a matrix has a random one's ceiling, if not even the model can be told."""
+        return False
+
     def is_fragile(self, state: Travel, seen: Observation) -> Scalar:
         """Say whether the step size must be slow to rise: by a wider margin, and with no pull."""
         return False
+
+    def _anchored(
+        self,
+        ops: Arithmetic,
+        state: Travel,
+        seen: Observation,
+        step_size: Scalar,
+        spread: Scalar,
+        move: Scalar,
+    ) -> Scalar:
+        """Return a step size within the bounds that the weights and the user's options set.
+
+        This step moves the training weights by ``move`` step sizes: less at a high momentum, and
+        several times more for an outlier.
+        """
+        unit, num_updates = seen.unit, ops.maximum(seen.num_updates, 1.0)
+        # A matrix that is too narrow to tell by is taken to be as most of the model is.
+        of_model = state.matrices * unit.consensus.init_score
+        score = ops.where(state.init_score == 0.0, of_model, state.init_score) * (spread > 0.0)
+        ramp = ops.minimum(num_updates / FIRST_UPDATES, ops.sqrt(FLOOR_UPDATES / num_updates))
+        floor = RANDOM_FLOOR * spread * ops.minimum(ramp, 1.0) * (score > 0.0)
+        rms = _rms_of_weights(ops, unit)
+        of_random = ops.maximum(RANDOM_MOVE * rms / move, LEAST_CEILING)
+        of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
+        # A matrix from an older checkpoint has only a score, and goes on unbounded, as it began.
+        is_known = (state.init_score == 0.0) | (state.matrices > 0.0)
+        is_in_network = (unit.consensus.init_score != 0.0) & is_known
+        near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
+        ceiling = ops.where(is_in_network, near_model, math.inf)
+        is_layer = (score > 0.0) | (self.bounds_unknown(state) & (spread > 0.0))
+        ceiling = ops.where(score < 0.0, of_trained, ops.where(is_layer, of_random, ceiling))
+        # A step size above a rate's limit has no effect, so it may not rise past that. One that is
+        # already higher stays, or a warm-up's small lr would pull it down.
+        unused_from = ops.maximum(state.found_step, _limit_of_rate(ops, seen))
+        is_limited = seen.is_rate & (state.found_step > 0.0)
+        ceiling = ops.where(is_limited, ops.minimum(ceiling, unused_from), ceiling)
+        return ops.minimum(ops.maximum(step_size, floor), ops.minimum(ceiling, seen.max_step_size))
 
     def _adapt(self, ops: Arithmetic, state: Travel, seen: Observation) -> tuple[Scalar, ...]:
         """Return ``found_step``, ``found_at_moves``, ``log_ratio`` and ``ratio_age``.
@@ -168,42 +210,6 @@ class TravelController(Controller):
         pull = _pull(ops, consensus.mean_log_step, state.found_step, excess)
         pull = pull / ops.maximum(ops.log(growth), 1.0)  # it closes the gap at most
         return rate + ops.where(is_fragile, 0.0, pull)
-
-
-def _anchored(
-    ops: Arithmetic,
-    state: Travel,
-    seen: Observation,
-    step_size: Scalar,
-    spread: Scalar,
-    move: Scalar,
-) -> Scalar:
-    """Return a step size within the bounds that the weights and the user's options set.
-
-    This step moves the training weights by ``move`` step sizes: less at a high momentum, and
-    several times more for an outlier.
-    """
-    unit, num_updates = seen.unit, ops.maximum(seen.num_updates, 1.0)
-    # A matrix that is too narrow to tell by is taken to be as most of the model is.
-    of_model = state.is_matrix * unit.consensus.init_score
-    score = ops.where(state.init_score == 0.0, of_model, state.init_score) * (spread > 0.0)
-    ramp = ops.minimum(num_updates / FIRST_UPDATES, ops.sqrt(FLOOR_UPDATES / num_updates))
-    floor = RANDOM_FLOOR * spread * ops.minimum(ramp, 1.0) * (score > 0.0)
-    rms = _rms_of_weights(ops, unit)
-    of_random = ops.maximum(RANDOM_MOVE * rms / move, DEFAULT_STEP)  # tiny weights must grow
-    of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
-    # A matrix from an older checkpoint has only a score, and goes on unbounded, as it began.
-    is_known = (state.init_score == 0.0) | (state.is_matrix > 0.0)
-    is_in_network = (unit.consensus.init_score != 0.0) & is_known
-    near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
-    ceiling = ops.where(is_in_network, near_model, math.inf)
-    ceiling = ops.where(score > 0.0, of_random, ops.where(score < 0.0, of_trained, ceiling))
-    # A step size above a rate's limit has no effect, so it may not rise past that. One that is
-    # already higher stays, or a warm-up's small lr would pull it down.
-    unused_from = ops.maximum(state.found_step, _limit_of_rate(ops, seen))
-    is_limited = seen.is_rate & (state.found_step > 0.0)
-    ceiling = ops.where(is_limited, ops.minimum(ceiling, unused_from), ceiling)
-    return ops.minimum(ops.maximum(step_size, floor), ops.minimum(ceiling, seen.max_step_size))
 
 
 def _limit_of_rate(ops: Arithmetic, seen: Observation) -> Scalar:

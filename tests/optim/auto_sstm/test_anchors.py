@@ -75,6 +75,24 @@ def test_on_an_endless_slope_the_step_size_stays_a_share_of_the_weights(fill, ce
     assert 0.002 < found / param.square().mean().sqrt() <= ceiling
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_narrow_whitened_matrices_have_a_ceiling_unless_there_is_only_one(count):
+    params, slope = [torch.randn(32, 4) for _ in range(count)], torch.randn(32, 4)
+    found = step_sizes(params, lambda _: slope, 22, precondition="matrix")
+    assert (found[0] < 0.05 / 0.6 * params[0].square().mean().sqrt()) == (count > 1)
+
+
+@each_preconditioner
+def test_tiny_random_weights_grow_to_a_usual_size(precondition):
+    param, truth = torch.rand(24, 96) / 576, 0.07 * torch.randn(24, 96)
+    optimizer = AutoSSTM([param], precondition=precondition)
+    for _ in range(200):
+        param.grad = param - truth
+        optimizer.step()
+    optimizer.eval()
+    assert param.dist(truth) < 0.15 * truth.norm()
+
+
 def test_an_outlier_moves_random_weights_by_a_twentieth_at_most():
     param = 0.2 * torch.randn(32, 32)
     optimizer, slope = AutoSSTM([param]), torch.randn(32, 32) / 300
