@@ -354,7 +354,7 @@ class Track:
 
         lookahead = scale * (1 - group["momentum"])
         lookahead += (1 - lookahead) * scale * model.drift
-        self.anchor_step_size(model, lookahead * max(fading * move_sq**0.5, 1))
+        self.anchor_step_size(model, lookahead, max(fading * move_sq**0.5, 1))
         self.step_size = min(self.step_size, group.get("max_step_size") or math.inf)
         limit = group["lr"] * (1.5 if model.init_score < 0 else 3)
         if is_rate and model.k > 0:
@@ -393,15 +393,16 @@ class Track:
         weights = self.v / self.mean_grad_sq if self.is_sparse else root / root.sum()
         return float((weights * (self.z - self.y) ** 2).sum())
 
-    def anchor_step_size(self, model: AutoSSTM, move: float) -> None:
-        """Bound the step size by the weights' size. This step moves x by ``move`` times it."""
+    def anchor_step_size(self, model: AutoSSTM, lookahead: float, length: float) -> None:
+        """Bound the step size by the weights' size. This step moves z by ``length`` times it."""
         if is_measured(model.k):
             self.rms = self.y.square().mean().sqrt().item()
         score = (self.init_score or model.init_score) * (self.y.dim() > 1 and self.spread > 0)
         if score > 0:
             n = max(self.updates, 1)
             floor = 0.05 * self.spread * min(n / 30, 1, math.sqrt(200 / n))
-            self.step_size = min(max(self.step_size, floor), max(0.05 * self.rms / move, 3e-3))
+            ceiling = max(0.05 * self.rms / (lookahead * length), 3e-3)
+            self.step_size = min(max(self.step_size, floor), ceiling)
         elif score < 0:
             self.step_size = min(self.step_size, max(0.02 * self.rms, 5e-5))
         elif model.init_score:  # a network's biases and gains

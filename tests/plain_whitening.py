@@ -66,6 +66,11 @@ class WhitenedTrack(reference.Track):
     def travel_sq(self):
         return self.whitening.mean_square((self.z - self.y).numpy())
 
+    def anchor_step_size(self, model, lookahead, length):
+        super().anchor_step_size(model, lookahead, length)
+        ceiling = max(0.05 * self.rms / (max(lookahead, 0.6) * length), 3e-3)
+        self.step_size = min(self.step_size, ceiling)
+
     def adapt_step_size(self, model):
         with_fixed_target = SimpleNamespace(target_ratio=1.05, k=model.k, step_size=model.step_size)
         with_fixed_target.lookahead_scale = model.lookahead_scale
@@ -73,7 +78,7 @@ class WhitenedTrack(reference.Track):
 
 
 def whitened_reference(params):
-    """The reference's `AutoSSTM`, with every tensor whitened. Each must have a side under 16."""
+    """The reference's `AutoSSTM`, with several tensors, all whitened and narrow."""
     optimizer = reference.AutoSSTM(params)
     optimizer.tracks.update((param, WhitenedTrack(param)) for param in params)
     return optimizer
