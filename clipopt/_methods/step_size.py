@@ -149,12 +149,13 @@ class TravelController(Controller):
         rms = _rms_of_weights(ops, unit)
         of_random = ops.maximum(RANDOM_MOVE * rms / move, LEAST_CEILING)
         of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
-        # A matrix from an older checkpoint has only a score, and goes on unbounded, as it began.
+        # An older checkpoint gives a matrix only a score. Unless that is random, it is unbounded.
         is_known = (state.init_score == 0.0) | (state.matrices > 0.0)
         is_in_network = (unit.consensus.init_score != 0.0) & is_known
         near_model = ops.maximum(OVER_MODEL * ops.exp(unit.consensus.mean_log_step), DEFAULT_STEP)
         ceiling = ops.where(is_in_network, near_model, math.inf)
-        is_layer = (score > 0.0) | (self.bounds_unknown(state) & (spread > 0.0))
+        is_layer = (score > 0.0) | (state.init_score > 0.0)
+        is_layer = is_layer | (self.bounds_unknown(state) & (spread > 0.0))
         ceiling = ops.where(score < 0.0, of_trained, ops.where(is_layer, of_random, ceiling))
         # A step size above a rate's limit has no effect, so it may not rise past that. One that is
         # already higher stays, or a warm-up's small lr would pull it down.
