@@ -401,7 +401,7 @@ class Track:
         if score > 0:
             n = max(self.updates, 1)
             floor = 0.05 * self.spread * min(n / 30, 1, math.sqrt(200 / n))
-            ceiling = max(0.05 * self.rms / (lookahead * length), 3e-3)
+            ceiling = max(0.05 * self.rms / (lookahead * length), 3e-3 if n <= 200 else 1e-3)
             self.step_size = min(max(self.step_size, floor), ceiling)
         elif score < 0:
             self.step_size = min(self.step_size, max(0.02 * self.rms, 5e-5))

@@ -68,7 +68,9 @@ class WhitenedTrack(reference.Track):
 
     def anchor_step_size(self, model, lookahead, length):
         super().anchor_step_size(model, lookahead, length)
-        ceiling = max(0.05 * self.rms / (max(lookahead, 0.6) * length), 3e-3)
+        ceiling = max(
+            0.05 * self.rms / (max(lookahead, 0.6) * length), 3e-3 if self.updates <= 200 else 1e-3
+        )
         self.step_size = min(self.step_size, ceiling)
 
     def adapt_step_size(self, model):

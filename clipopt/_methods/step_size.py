@@ -34,7 +34,7 @@ LONG_OVER_TYPICAL = 5.0  # the most, above a norm of 1
 RANDOM_FLOOR = 0.05  # of their first standard deviation, until FLOOR_UPDATES; then it falls as 1/√n
 FLOOR_UPDATES = 200.0
 RANDOM_MOVE = 0.05  # of their RMS: the most that one step may move the training weights
-LEAST_CEILING = 3e-3  # so that tiny random weights grow as fast as at AdamW's default rate
+EARLY_CEILING = 3e-3  # the least until FLOOR_UPDATES, so that tiny weights grow; then DEFAULT_STEP
 TRAINED_CEILING = 0.02
 # A network's biases and gains show no size of their own, so they are held near its mean step size.
 OVER_MODEL = 2.0
@@ -147,7 +147,8 @@ class TravelController(Controller):
         ramp = ops.minimum(num_updates / FIRST_UPDATES, ops.sqrt(FLOOR_UPDATES / num_updates))
         floor = RANDOM_FLOOR * spread * ops.minimum(ramp, 1.0) * (score > 0.0)
         rms = _rms_of_weights(ops, unit)
-        of_random = ops.maximum(RANDOM_MOVE * rms / move, LEAST_CEILING)
+        least = ops.where(num_updates <= FLOOR_UPDATES, EARLY_CEILING, DEFAULT_STEP)
+        of_random = ops.maximum(RANDOM_MOVE * rms / move, least)
         of_trained = ops.maximum(TRAINED_CEILING * rms, LEAST_FIRST_STEP)
         # An older checkpoint gives a matrix only a score. Unless that is random, it is unbounded.
         is_known = (state.init_score == 0.0) | (state.matrices > 0.0)
