@@ -9,14 +9,21 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence, Sized
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._checks import StateDict
 from .._scheduling.sampler import ScheduledBatchSampler, batches_left, scheduled_sampler_of
 from ._shared import figures_to_log, link_for_training, warn_if_stacked, with_modes
 
 if TYPE_CHECKING:
-    from lightning.pytorch import LightningModule, Trainer
+    import lightning.pytorch
+    import pytorch_lightning
+
+    # The two packages have the same classes, with no base in common.
+    Trainer: TypeAlias = lightning.pytorch.Trainer | pytorch_lightning.Trainer
+    LightningModule: TypeAlias = (
+        lightning.pytorch.LightningModule | pytorch_lightning.LightningModule
+    )
 
 NOT_SHARDED = (
     "every process trains on the same batches, since the ScheduledBatchSampler has world_size=1; "
