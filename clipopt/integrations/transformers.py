@@ -178,7 +178,7 @@ def _warn_of_lost_settings(args: Any, optimizer: Any) -> None:
 
 def _clip_if_asked(trainer: Any, clip: Any, parameters: Any, max_norm: float, *rest: Any) -> Any:
     accelerator, params = trainer.accelerator, list(parameters)
-    modules = fsdp1_modules_among([trainer.model_wrapped])
+    modules = fsdp1_modules_among([getattr(trainer, "model_wrapped", None)])
     is_deepspeed = getattr(accelerator, "distributed_type", None) == "DEEPSPEED"
     if (
         max_norm < math.inf

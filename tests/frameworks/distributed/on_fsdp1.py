@@ -102,3 +102,12 @@ def under_the_calls_of_trainer(original):
     logged = accelerator.clip_grad_norm_(model.parameters(), math.inf)
     assert logged.item() == pytest.approx(optimizer.stats.grad_norm)
     assert_same_weights(model.state_dict(), plain_result("sstm-auto"))
+
+    # A trainer that does not show its wrapper leaves the norm of the shards to accelerate.
+    accelerator = SimpleNamespace(clip_grad_norm_=lambda *_: "whole norm")
+    prepare_trainer(
+        SimpleNamespace(
+            accelerator=accelerator, callback_handler=handler, add_callback=callbacks.append
+        )
+    )
+    assert accelerator.clip_grad_norm_(model.parameters(), math.inf) == "whole norm"
