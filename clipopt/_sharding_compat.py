@@ -38,7 +38,7 @@ def _sharded_params(module: Any) -> list[Tensor]:
     return [param.sharded_param for group in groups if group for param in group.fsdp_params]
 
 
-def fsdp1_modules_among(modules: Iterable[nn.Module]) -> list[Any]:
+def fsdp1_modules_among(modules: Iterable[nn.Module | None]) -> list[Any]:
     """Return those that are a ``FullyShardedDataParallel``."""
     fsdp = sys.modules.get("torch.distributed.fsdp")
     return [m for m in modules if isinstance(m, fsdp.FullyShardedDataParallel)] if fsdp else []
